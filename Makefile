@@ -16,7 +16,7 @@ lint: .venv/.lint
 	$(BIN)/mypy
 
 benchmark: .venv/.benchmark
-	for name in speed memory motors accuracy heads fits; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in hinges speed memory motors accuracy heads fits; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # The kernel's tests on a copy of the package, built with AddressSanitizer and UBSan (gcc, Linux).
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -27,7 +27,7 @@ sanitize: .venv/.test
 	  ../../$(BIN)/python setup.py --quiet build_ext --inplace
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	  sh -c 'nm -D torchrga/kernel/_fused*.so | grep -q __asan_init && ../../$(BIN)/python -m pytest -s ../../tests/test_kernel.py'
+	  sh -c 'nm -D torchrga/kernel/_fused*.so | grep -q __asan_init && ../../$(BIN)/python -m pytest -s ../../tests/test_kernel.py ../../tests/test_odd_tensors.py'
 
 clean:
 	rm -rf .venv build dist *.egg-info torchrga/kernel/*.so

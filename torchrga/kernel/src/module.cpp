@@ -8,6 +8,7 @@
 
 #include "registration.h"
 #include "schedule.h"
+#include "threads.h"
 #include "tree.h"
 
 namespace {
@@ -103,6 +104,7 @@ struct Call {
 // A tensor without storage raises when it is asked for its strides or its address.
 PyObject* decline() {
   if (PyErr_Occurred() && !PyErr_ExceptionMatches(PyExc_Exception)) return nullptr;
+  if (PyErr_Occurred() == storage_error) return nullptr;
   PyErr_Clear();
   Py_INCREF(Py_None);
   return Py_None;
@@ -171,10 +173,10 @@ PyObject* statistic(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
   Owned result = allocate(out, in[s.inputs - 1], shape, 2, std::max(s.width, 1));
   if (!result) return decline();
   const bool large = items * size * s.widths[0] > 8192;
-  return fill(std::move(result), large, [&]([[maybe_unused]] int threads) {
-#pragma omp parallel for num_threads(threads) if (threads > 1)
-    for (Index b = 0; b < items; b++)
+  return fill(std::move(result), large, [&](int threads) {
+    parallel_for(items, threads, [&](Index b) {
       s.run[in[0].wide](job.slot, b, size, static_cast<double*>(out.data) + b * out.stride[0]);
+    });
   });
 }
 
@@ -205,11 +207,20 @@ PyObject* use(PyObject*, PyObject* isa) {
   return text ? PyBool_FromLong(choose(text)) : nullptr;
 }
 
+// share_threads(path of a library of torch) -> whether torch's threads were found
+PyObject* share_threads(PyObject*, PyObject* path) {
+  const char* bytes = PyBytes_AsString(path);
+  if (!bytes) return nullptr;
+  find_openmp(bytes);
+  return PyBool_FromLong(openmp.parallel != nullptr);
+}
+
 PyMethodDef methods[] = {
     {"forward", PyCFunction(reinterpret_cast<void*>(forward)), METH_FASTCALL, ""},
     {"backward", PyCFunction(reinterpret_cast<void*>(backward)), METH_FASTCALL, ""},
     {"statistic", PyCFunction(reinterpret_cast<void*>(statistic)), METH_FASTCALL, ""},
     {"use", use, METH_O, ""},
+    {"share_threads", share_threads, METH_O, ""},
     {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_fused", nullptr, -1, methods, {}, {}, {}, {}};
 
@@ -219,5 +230,9 @@ PyMODINIT_FUNC PyInit__fused() {
   if (!import_torch()) return nullptr;
   choose("best");
   pthread_atfork(nullptr, nullptr, [] { forked = true; });
-  return PyModule_Create(&definition);
+  PyObject* module = PyModule_Create(&definition);
+#ifdef Py_GIL_DISABLED
+  if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);  // calls share no state
+#endif
+  return module;
 }

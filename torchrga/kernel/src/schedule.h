@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "job.h"
+#include "threads.h"
 
 constexpr Index kMaxSlices = 64;
 constexpr Index kMinShared = 32;  // elements to a motor from which its matrix pays
@@ -68,7 +69,7 @@ inline Cut choose_cut(const Job& job) {
   return best;
 }
 
-inline void run_job(Job job, Loops* loops, [[maybe_unused]] int threads) {
+inline void run_job(Job job, Loops* loops, int threads) {
   simplify(job);
   // The gradient of a broadcast input is summed in doubles, and rounded once at the end.
   for (int i = kGradient; i < kSlots; i++)
@@ -97,12 +98,8 @@ inline void run_job(Job job, Loops* loops, [[maybe_unused]] int threads) {
     }
     loops(slice);
   };
-  if (cut.slices == 1) {
-    loops(job);
-  } else {
-#pragma omp parallel for num_threads(threads) schedule(static) if (threads > 1)
-    for (Index s = 0; s < cut.slices; s++) run_slice(s);
-  }
+  if (cut.slices == 1) loops(job);
+  else parallel_for(cut.slices, threads, run_slice);
 
   for (auto& r : result) {
     if (r.sums.empty()) continue;

@@ -12,7 +12,11 @@
 namespace {
 
 PyObject *tensor_type, *parameter_type, *float32, *float64, *get_num_threads, *empty_like;
-struct { PyObject *dtype, *is_cpu, *is_neg, *shape, *stride, *data_ptr, *new_empty; } name;
+PyObject* storage_error;  // raised past the fallback, since torch would read the same memory
+struct {
+  PyObject *dtype, *is_cpu, *is_neg, *shape, *stride, *data_ptr, *new_empty;
+  PyObject *storage_offset, *untyped_storage, *nbytes;
+} name;
 
 struct Release { void operator()(PyObject* o) const { Py_DECREF(o); } };
 using Owned = std::unique_ptr<PyObject, Release>;
@@ -33,6 +37,33 @@ struct Input {
 void* address(PyObject* tensor) {
   Owned pointer = call(tensor, name.data_ptr);
   return pointer ? PyLong_AsVoidPtr(pointer.get()) : nullptr;
+}
+
+// The whole number that a method returns, or -1.
+Index ask(PyObject* o, PyObject* method) {
+  Owned answer = call(o, method);
+  return answer ? PyLong_AsLongLong(answer.get()) : -1;
+}
+
+// Whether there is memory behind every element. data_ptr() does not tell: it adds the offset of a
+// view to the storage's address also where that is null, as it is in torch's zero tensors.
+bool is_backed(const Input& in) {
+  const Index itemsize = in.wide ? 8 : 4;
+  const Index offset = ask(in.tensor, name.storage_offset);
+  Owned storage = offset < 0 ? nullptr : call(in.tensor, name.untyped_storage);
+  const Index held = storage ? ask(storage.get(), name.nbytes) : -1;
+  if (held < 0) return false;
+  Index last = offset + (in.width - 1) * in.stride[in.dims];
+  for (int d = 0; d < in.dims; d++) last += (in.shape[d] - 1) * in.stride[d];
+  if (last >= held / itemsize) {
+    PyErr_Format(storage_error,
+                 "a tensor of shape %R needs %lld bytes, but its storage holds %lld. "
+                 "It was freed or resized: restore it before this call and its backward pass.",
+                 in.sizes.get(), (long long)((last + 1) * itemsize), (long long)held);
+    return false;
+  }
+  const Index address = reinterpret_cast<std::uintptr_t>(in.data);
+  return address != 0 && address != offset * itemsize;
 }
 
 // Accepts a plain, dense, non-empty CPU tensor of floats whose last dimension is `last`.
@@ -56,7 +87,8 @@ bool read(PyObject* tensor, int last, Input& in) {
   if (last == 0) in.stride[in.dims] = 1;
   else if (in.shape[in.dims] != last) return false;
   in.data = address(tensor);
-  return in.data && reinterpret_cast<std::uintptr_t>(in.data) % (in.wide ? 8 : 4) == 0;
+  if (PyErr_Occurred() || !is_backed(in)) return false;
+  return reinterpret_cast<std::uintptr_t>(in.data) % (in.wide ? 8 : 4) == 0;
 }
 
 // Lines an input up with the job's dimensions.
@@ -116,8 +148,10 @@ bool import_torch() {
     return false;
   auto intern = PyUnicode_InternFromString;
   name = {intern("dtype"),  intern("is_cpu"),   intern("is_neg"),   intern("shape"),
-          intern("stride"), intern("data_ptr"), intern("new_empty")};
-  return true;
+          intern("stride"), intern("data_ptr"), intern("new_empty"),
+          intern("storage_offset"), intern("untyped_storage"), intern("nbytes")};
+  storage_error = PyErr_NewException("torchrga.kernel.StorageError", PyExc_RuntimeError, nullptr);
+  return storage_error != nullptr;
 }
 
 }  // namespace
