@@ -78,6 +78,9 @@ LAYERS = {
     "Rotation": (lambda: nn.Rotation(lines(), 0.7, **FRAME), "x"),
     "Rotation of clouds": (lambda: nn.Rotation(lines(), 0.7, **FRAME), "c"),
     "Rotation by given angles": (lambda: nn.Rotation(lines(), **FRAME), "Ls"),
+    "Joint": (lambda: nn.Joint(lines(), 0.7, **FRAME), "x"),
+    "Joint that slides": (lambda: nn.Joint(lines(), 0.7, kind="prismatic", **FRAME), "G"),
+    "Joint that screws by given travels": (lambda: nn.Joint(kind="screw", **FRAME), "Ls"),
     "RigidMotion": (lambda: nn.RigidMotion(motors(), **FRAME), "x"),
     "RigidMotion of planes": (lambda: nn.RigidMotion(motors(), **FRAME), "G"),
     "Chain": (

@@ -149,6 +149,15 @@ def test_a_matrix_with_four_decimals_gives_the_nearest_rotation(dtype):
     close(Motor.from_matrix(rounded, dtype=dtype).as_matrix()[:, :3, :3], nearest)
 
 
+def test_published_poses_a_hundredth_from_orthonormal_give_the_nearest_rotation(dtype):
+    error = np.random.default_rng(0).uniform(-1, 1, (500, 3, 3))
+    error = error + error.transpose(0, 2, 1)
+    error *= 0.01 / np.abs(error).max((1, 2), keepdims=True)
+    nearest = Rotation.random(500, rng=0).as_matrix()
+    found = Motor.from_matrix(nearest @ (np.eye(3) + error), dtype=dtype)
+    close(found.as_matrix()[:, :3, :3], nearest, 20 * torch.finfo(dtype).eps)
+
+
 MOVED = Motor.translation([1.0, 2, 3]).as_matrix()
 
 
@@ -156,9 +165,12 @@ MOVED = Motor.translation([1.0, 2, 3]).as_matrix()
     ("call", "message"),
     [
         (lambda: Motor.from_matrix(np.diag([1, 1, -1])), "reflection"),
-        (lambda: Motor.from_matrix([np.eye(3), 1.1 * np.eye(3)]), "index 1 is scaled"),
+        (
+            lambda: Motor.from_matrix([np.eye(3), 1.1 * np.eye(3)]),
+            r"index 1 is scaled.* 0\.1 away.*check=False",
+        ),
         (lambda: Motor.from_matrix(np.zeros((3, 3))), "scaled"),
-        (lambda: Motor.from_matrix([[1, 0.05, 0], [0, 1, 0], [0, 0, 1]]), "sheared"),
+        (lambda: Motor.from_matrix([[1, 0.05, 0], [0, 1, 0], [0, 0, 1]]), r"sheared.* 0\.05,"),
         (lambda: Motor.from_matrix(MOVED.mT), "transposed"),
         (lambda: Motor.from_matrix(MOVED[:3].mT), "3×3, 3×4 or 4×4"),
         (lambda: Motor.from_matrix(MOVED * math.nan), "not finite"),
@@ -193,6 +205,22 @@ def test_interpolation_follows_the_screw_the_short_way():
     end = Motor.screw(axis, 5.0, 2.0) @ start
     expected = Motor.screw(axis, (5 - 2 * math.pi) * t, 2 * t) @ start
     close_up_to_sign(start.interpolate(end, t), expected)
+
+
+def test_blend_gives_one_answer_for_every_order(dtype):
+    turns = np.vstack([[math.pi, 0, 0], 0.9 * Rotation.random(50, rng=0).apply([1, 0, 0])])
+    q = torch.from_numpy(Rotation.from_rotvec(turns).as_quat())
+    mean = np.linalg.eigh((q.T @ q).numpy())[1][:, -1]
+    expected = Motor.from_quaternion((q @ torch.from_numpy(mean)).sign() @ q, order="xyzw")
+    for order in (q, q.flip(0), q[torch.randperm(51)]):
+        found = Motor.blend(Motor.from_quaternion(order, order="xyzw", dtype=dtype), [1] * 51)
+        close_up_to_sign(found, expected)
+
+
+def test_blend_of_two_motors_nearly_a_half_turn_apart_goes_the_short_way(dtype):
+    start = motors(200, dtype=dtype)
+    end = start @ Motor.rotation(lines(200, dtype=dtype), math.pi - 1e-3)
+    close_up_to_sign(Motor.blend(rga.stack([start, end], -1), [1, 1]), start.interpolate(end, 0.5))
 
 
 def test_blend_picks_and_averages():

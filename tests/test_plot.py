@@ -89,3 +89,10 @@ def test_without_matplotlib_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.draw(CUBE)
+
+
+def test_matplotlibs_aliases_replace_our_defaults():
+    values = randn(5, 3), lines(), planes(), motors()
+    points, line, *frame = plot.draw(*values, ms=2, ls="--", c="purple").lines
+    assert (points.get_markersize(), points.get_linestyle()) == (2, "--")
+    assert {artist.get_color() for artist in (points, line, *frame)} == {"purple"}

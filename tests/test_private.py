@@ -59,12 +59,58 @@ def test_bare_apply_joins_the_graph():
 @pytest.mark.parametrize("imports", ["torchrga, torch._dynamo", "torch._dynamo, torchrga"])
 def test_the_product_compiles_whichever_is_imported_first(imports):
     program = f"""
-import {imports}
+import sys, {imports}
 def square(a):
     a @= a @ a
     return a
 a = torchrga.Motor.random(3)
 compiled = torch.compile(square, fullgraph=True, backend="eager")
 torch.testing.assert_close(compiled(a).tensor, square(a).tensor)
+assert "Watcher" not in repr(sys.meta_path)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_default_device_is_told_from_other_modes():
+    assert not _private.has_default_device_alone()
+    with torch.device("cpu"):
+        assert _private.has_default_device_alone()
+        with torch.overrides.BaseTorchFunctionMode():
+            assert not _private.has_default_device_alone()
+
+
+def test_hooks_on_saved_tensors_are_noticed():
+    assert not _private.saves_through_hooks()
+    with torch.autograd.graph.save_on_cpu():
+        assert _private.saves_through_hooks()
+
+
+def test_without_the_private_names_it_warns_and_gives_the_same_results():
+    program = """
+import pytest, torch
+from torch.autograd import forward_ad
+from torch.utils.data._utils import collate
+with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning) as seen:
+    for owner, name in [
+        (torch._C, "_are_functorch_transforms_active"),
+        (torch._C, "_len_torch_dispatch_stack"),
+        (torch._C, "DisableTorchFunction"),
+        (torch._C, "_FunctionBase"),
+        (torch._C._autograd, "_top_saved_tensors_default_hooks"),
+        (torch.overrides, "_get_current_function_mode_stack"),
+        (torch.utils._pytree, "register_pytree_node"),
+        (forward_ad, "_current_level"),
+        (collate, "default_collate_fn_map"),
+    ]:
+        patch.delattr(owner, name)
+    import torchrga as rga
+assert len(seen) == 9
+layer = rga.nn.Rotation(rga.Line([0, 0, 1, 0, 0, 0]), torch.pi / 2)
+with torch.device("cpu"):
+    layer([1, 0, 0])[0].backward()
+torch.testing.assert_close(layer.angle.grad, torch.tensor(-1.0))
+with pytest.raises(ValueError, match="reflection"):
+    rga.Motor.from_matrix(-torch.eye(3))
+torch.func.vmap(lambda m: rga.Motor.from_matrix(m).tensor)(torch.eye(3)[None])
 """
     subprocess.run([sys.executable, "-c", program], check=True)

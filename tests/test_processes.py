@@ -4,8 +4,12 @@ import concurrent.futures
 import subprocess
 import sys
 
+import pytest
 import torch
 from common import close, motors, threads
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
 
 import torchrga as rga
 from torchrga import Line, losses, nn
@@ -47,24 +51,29 @@ class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()
         torch.manual_seed(0)
-        self.turn, self.move = nn.Rotation(angle=0.5), nn.RigidMotion()
+        self.turn, self.move = nn.Rotation(angle=[0.5]), nn.RigidMotion()
         self.pose, self.hinge = nn.MotorHead(3), nn.RotationHead(3)
+        self.joint = nn.Joint(travel=[0.5])
         self.chain = nn.Chain(Line(torch.randn(3, 6)))
 
     def forward(self, x):
-        x = self.move(self.turn(x))
+        x = self.move(self.joint(self.turn(x)))
         return self.pose(x) @ rga.Motor.rotation(*self.hinge(x)) @ self.chain(x)[:, -1]
 
 
 def gradients(model, x):
-    losses.pose_loss(model(x), rga.Motor.translation(x)).backward()
-    return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
+    # Two forward passes, between which the ranks exchange their buffers.
+    sum(losses.pose_loss(model(y), rga.Motor.translation(y)) for y in (x, -x)).backward()
+    found = [parameter.grad for parameter in model.parameters()]
+    return torch.cat([(x.full_tensor() if isinstance(x, DTensor) else x).flatten() for x in found])
 
 
 def rank_main(rank, folder, x, expected):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     model = torch.nn.parallel.DistributedDataParallel(Model(), find_unused_parameters=True)
     close(gradients(model, x.chunk(2)[rank]), expected)
+    sharded = fully_shard(Model(), mesh=init_device_mesh("cpu", (2,)))
+    close(gradients(sharded, x.chunk(2)[rank]), expected)
     torch.distributed.destroy_process_group()
 
 
@@ -79,4 +88,34 @@ def test_importing_brings_in_neither_matplotlib_nor_the_compiler():
         "import sys, torchrga; torchrga.plot.draw; "
         "assert not {'matplotlib', 'torch._dynamo'} & set(sys.modules)"
     )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not rga.kernel.available(), reason="reads /proc")
+def test_the_kernel_runs_on_torchs_own_threads():
+    program = """
+import os, torch, torchrga
+from torchrga.kernel import dispatch
+assert dispatch._fused.share_threads(os.fsencode(torch._C.__file__))
+torch.set_num_threads(3)
+x = torch.ones(10**6, 3) * 2
+before = os.listdir("/proc/self/task")
+torchrga.nn.Rotation()(x)
+assert os.listdir("/proc/self/task") == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_without_the_kernel_the_first_large_call_warns_once():
+    program = """
+import sys, warnings
+sys.modules["torchrga.kernel._fused"] = None
+import torch, torchrga
+with warnings.catch_warnings(record=True) as seen:
+    warnings.simplefilter("always")
+    for count, expected in [(10, 0), (10**5, 1), (10**5, 1)]:
+        torchrga.nn.Rotation()(torch.ones(count, 3))
+        assert len(seen) == expected
+assert "compiler" in str(seen[0].message)
+"""
     subprocess.run([sys.executable, "-c", program], check=True)

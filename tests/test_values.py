@@ -1,6 +1,5 @@
 """What all values share, and what is done with unusual and with bad input."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -30,8 +29,22 @@ def test_shapes_and_indices_leave_out_the_components(kind):
     close(rga.cat([x, x], -1), torch.cat([tensor, tensor], 1))
     with pytest.raises(IndexError, match="batch shape"):
         x[0, 0, 0]
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        x.tensor = tensor
+    with pytest.raises(TypeError, match="a single"):
+        list(x[0, 0])
+
+
+def test_a_compiled_loop_over_a_value():
+    def product(motors):
+        return [motor.inverse() for motor in motors]
+
+    x = motors(3)
+    close(rga.stack(torch.compile(product, fullgraph=True, backend="eager")(x)), x.inverse())
+
+
+def test_a_data_loader_pins_values(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: -x)  # pinning needs a GPU's driver
+    x = motors(3)
+    close(torch.utils.data._utils.pin_memory.pin_memory({"pose": x})["pose"], -x.tensor)
 
 
 @every_type

@@ -5,16 +5,28 @@ import math
 import torch
 from torch import Tensor
 
+from . import _private
 from ._inputs import require
-from ._private import is_transformed
 from .formulas.vectors import identity
+
+# Three printed decimals, with room to spare.
+_ROUNDING = 4e-3
+# For the entries of RᵀR − I. Published poses have columns up to 0.01 from orthonormal, which is
+# 0.02 in a squared length. A scale of 1.02, or a shear of 2°, is still refused.
+_SKEW = 0.025
 
 
 def can_read(x: Tensor) -> bool:
     """False where the numbers are not there: compiled, traced, transformed, fake or meta."""
-    return not (
-        torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta or is_transformed()
-    )
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
+        return False
+    if _private.SEES_TRANSFORMS:
+        return not _private.is_transformed()
+    try:
+        x.detach().sum().item()
+    except RuntimeError:
+        return False
+    return True
 
 
 def check_order(order: str) -> None:
@@ -38,8 +50,8 @@ def check_quaternion(name: str, q: Tensor) -> None:
 
 
 def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
-    """Raise unless ``m`` is rigid, but for rounding to three decimals or to its dtype."""
-    tolerance = max(4e-3, 4 * torch.finfo(dtype).eps)
+    """Raise unless ``m`` is rigid, but for the errors of measured and printed poses."""
+    tolerance = max(_ROUNDING, 4 * torch.finfo(dtype).eps)
     check_finite("the matrix m", m, 2)
     whole = identity(4, m)
     if m.shape[-2] == 4 and (wrong := (m[..., 3, :] - whole[3]).abs() > tolerance).any():
@@ -49,6 +61,7 @@ def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
             "the matrix m{at} seems transposed: its translation is in the bottom row. Pass m.mT.",
         )
         require(~wrong, "the matrix m{at} is not rigid: its bottom row must be 0 0 0 1.")
+    tolerance = max(_SKEW, tolerance)
     r = m[..., :3, :3].movedim((-2, -1), (0, 1)).contiguous()
     gram = (r[:, :, None] * r[:, None]).sum(0).movedim((0, 1), (-2, -1))
     error = (gram - whole[:3, :3]).abs()
@@ -60,12 +73,20 @@ def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
         volume >= 0,
         "the matrix m{at} is a reflection: its determinant is negative. Flip one of its axes.",
     )
-    require(
-        (gram.diagonal(0, -2, -1) - 1).abs().amax(-1) <= tolerance,
-        "the matrix m{at} is scaled or sheared: its columns are not of length 1. "
-        "Divide the scale out.",
+    lengths = gram.diagonal(0, -2, -1)
+    _refuse(
+        (lengths - 1).abs().amax(-1) > tolerance,
+        (lengths.sqrt() - 1).abs().amax(-1),
+        "is scaled or sheared: a column's length is {} away from 1. Divide the scale out",
     )
-    require(
-        error.amax((-2, -1)) <= tolerance,
-        "the matrix m{at} is sheared: its columns are not at right angles.",
+    _refuse(
+        error.amax((-2, -1)) > tolerance,
+        error.triu(1).amax((-2, -1)),
+        "is sheared: two columns have a dot product of {}, and not 0. Mend its source",
     )
+
+
+def _refuse(wrong: Tensor, deviation: Tensor, cause: str) -> None:
+    if wrong.any():
+        cause = cause.format(f"{deviation[wrong][0].item():.3g}")
+        require(~wrong, f"the matrix m{{at}} {cause}, or pass check=False to take it as it is.")

@@ -19,6 +19,7 @@ class Arg(NamedTuple):
     value: Any
     size: tuple[int, ...] | None = ()
     fills: bool = False  # one number may stand for all components
+    follows: bool = False  # it takes the dtype of the others, and has no say in it
 
 
 def describe(value: object) -> str:
@@ -101,9 +102,16 @@ def _common_device(args: Sequence[Arg], values: list[Any]) -> Device:
     return "cpu" if any(isinstance(value, Tensor) for value in values) else None
 
 
+def transfer(x: Tensor, device: Device, dtype: torch.dtype) -> Tensor:
+    """``x.to(device, dtype)`` in two steps, since Apple's MPS has no float64 even in passing."""
+    if dtype == torch.float64:
+        return x.to(device=device).to(dtype=dtype)
+    return x.to(dtype=dtype).to(device=device)
+
+
 def _convert(arg: Arg, value: Any, dtype: torch.dtype, device: Device) -> Tensor:
     if isinstance(value, Tensor):
-        tensor = value.to(device=device, dtype=dtype)
+        tensor = transfer(value, device, dtype)
     elif not isinstance(value, (list, tuple, range)):
         tensor = torch.full((), value, dtype=dtype, device=device)
     else:
@@ -154,7 +162,7 @@ def check_broadcast(shapes: Sequence[tuple[str, tuple[int, ...]]]) -> None:
 def _are_ready(args: Sequence[Arg]) -> bool:
     """The usual case, which needs no conversion: dense tensors of one working dtype and device."""
     first = args[0].value
-    for _, x, _, fills in args:
+    for _, x, _, fills, _ in args:
         if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_nested or fills:
             return False
         if x.dtype != first.dtype or x.device != first.device:
@@ -167,7 +175,8 @@ def _convert_all(
 ) -> tuple[list[Tensor], torch.dtype]:
     values = [_as_array(arg.name, arg.value) for arg in args]
     if dtype is None:
-        dtype = _common_dtype([value for value in values if isinstance(value, Tensor)])
+        leading = [value for arg, value in zip(args, values) if not arg.follows]
+        dtype = _common_dtype([value for value in leading if isinstance(value, Tensor)])
     elif not dtype.is_floating_point:
         raise TypeError(f"dtype must be a floating-point dtype, but is {dtype}.")
     if device is None:

@@ -21,7 +21,10 @@ def evaluate(source: Part, action: Part, *inputs: Any, degrees: bool = False) ->
     if result is not None:
         return result
     specs = [*source.inputs.items(), *action.inputs.items()]
-    tensors, dtype = gather(*(Arg(name, x, size) for (name, size), x in zip(specs, inputs)))
+    args = [
+        Arg(name, x, size, follows=name in dispatch.FRAME) for (name, size), x in zip(specs, inputs)
+    ]
+    tensors, dtype = gather(*args)
     if degrees:
         tensors[1] = radians(tensors[1])
     return dispatch.run(source, action, *tensors).to(dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,9 +13,10 @@ from ._private import register_wrapper
 V = TypeVar("V", bound="Value")
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
+# Lightning looks into a batch's dataclasses, and sets their fields on a copy: so, not frozen.
+@dataclass(eq=False, init=False, repr=False)
 class Value:
-    """An immutable batch of geometric values. Shapes and indices leave out the components."""
+    """A batch of geometric values. Shapes and indices leave out the components."""
 
     tensor: Tensor
     _size: ClassVar[int]
@@ -35,12 +36,12 @@ class Value:
                 f"a {type(self).__name__} needs a tensor of shape (..., {self._size}), "
                 f"but got shape {tuple(tensor.shape)}. {self._mend}"
             )
-        object.__setattr__(self, "tensor", tensor)
+        self.tensor = tensor
 
     def __init_subclass__(cls) -> None:
         def wrap(leaf: Any) -> Value:
             value = object.__new__(cls)
-            object.__setattr__(value, "tensor", leaf)
+            value.tensor = leaf
             return value
 
         register_wrapper(cls, wrap)
@@ -72,27 +73,42 @@ class Value:
     def detach(self: V) -> V:
         return type(self)(self.tensor.detach())
 
+    def pin_memory(self: V) -> V:
+        """A copy in pinned memory, as ``DataLoader(pin_memory=True)`` asks for."""
+        return type(self)(self.tensor.pin_memory())
+
     def reshape(self: V, *shape: Any) -> V:
         """The same values in another batch shape."""
         return type(self)(self.tensor.reshape(*sizes(shape), self._size))
 
     def __len__(self) -> int:
         if self.tensor.dim() == 1:
-            raise TypeError(f"a single {type(self).__name__} has no length: its shape is ().")
+            raise TypeError(
+                f"a single {type(self).__name__} has no length and no items: its shape is (). "
+                "Its components are in .tensor."
+            )
         return self.tensor.shape[0]
 
-    def __iter__(self: V) -> Iterator[V]:
-        return iter([self[index] for index in range(len(self))])
+    # Python iterates by indexing. With __iter__, Lightning would take a value for a container.
+    if TYPE_CHECKING:
+
+        def __iter__(self: V) -> Iterator[V]: ...
 
     def __getitem__(self: V, key: Any) -> V:
+        # len() raises TypeError for a single value. An IndexError would make it an empty sequence.
+        if type(key) is int and not torch.jit.is_tracing() and key >= self.__len__():
+            raise IndexError(self._misfit(f"{key} is past its end"))
         key = key if isinstance(key, tuple) else (key,)
         try:
             return type(self)(self.tensor[(*key, slice(None))])
         except IndexError as error:
-            raise IndexError(
-                f"the index does not fit a {type(self).__name__} of batch shape "
-                f"{tuple(self.shape)}; its components are in .tensor ({error})"
-            ) from None
+            raise IndexError(self._misfit(str(error))) from None
+
+    def _misfit(self, cause: str) -> str:
+        return (
+            f"the index does not fit a {type(self).__name__} of batch shape "
+            f"{tuple(self.shape)}; its components are in .tensor ({cause})"
+        )
 
     def __repr__(self) -> str:
         name = type(self).__name__

@@ -108,7 +108,8 @@ class Motor(Value):
     ) -> "Motor":
         """From matrices ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)`` on column vectors.
 
-        A rounded matrix gives the nearest rotation. ``translation`` ``(..., 3)`` goes with 3×3.
+        One whose columns are up to 0.01 from orthonormal gives the nearest rotation.
+        ``translation`` ``(..., 3)`` goes with 3×3.
         """
         (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
         size = tuple(int(n) for n in m.shape[-2:])
@@ -124,8 +125,8 @@ class Motor(Value):
                 _checks.check_finite("translation", t)
         if size != (3, 3):
             m, t = m[..., :3, :3], m[..., :3, 3]
-        # With errors of 1e-4 in the matrix, this many refinements reach the dtype's precision.
-        q = matrices.quaternion_of(m, 3 if m.dtype == torch.float64 else 1)
+        # With errors of 0.01 in the matrix, this many refinements reach the dtype's precision.
+        q = matrices.quaternion_of(m, 7 if m.dtype == torch.float64 else 3)
         return cls(evaluate(dispatch.POSE, dispatch.MOTOR, q, t).to(dtype))
 
     @classmethod

@@ -28,6 +28,10 @@ def draw(*values: Any, ax: Any = None, **style: Any) -> Any:
         ax = _matplotlib("matplotlib.pyplot").figure().add_subplot(projection="3d")
     if getattr(ax, "name", None) != "3d":
         raise TypeError('ax must be 3D axes. Make them with figure.add_subplot(projection="3d").')
+    # Full names in place of aliases such as ms and c, so that they replace our defaults.
+    style = _matplotlib("matplotlib.cbook").normalize_kwargs(
+        style, _matplotlib("matplotlib.lines").Line2D
+    )
     places = [_places(x) for x in values]
     bounded = [p for p, x in zip(places, values) if not isinstance(x, (Line, Plane))]
     has_view = ax.has_data() or not ax.get_autoscalez_on()
@@ -158,11 +162,12 @@ def _polygons(x: Plane, view: np.ndarray) -> list[np.ndarray]:
 
 
 def _draw_clipped(ax: Any, x: Line | Plane, style: dict[str, Any]) -> None:
-    x = x.detach().to("cpu", torch.float64, copy=True)
+    x = x.detach().to("cpu").to(torch.float64, copy=True)
     if isinstance(x, Line):
         (artist,) = ax.plot([], [], [], **style)
     else:
         sheets = _matplotlib("mpl_toolkits.mplot3d.art3d").Poly3DCollection
+        style = {key: value for key, value in style.items() if not key.startswith("marker")}
         artist = ax.add_collection(sheets([], **{"alpha": 0.25} | style), autolim=False)
 
     def clip(_: object = None) -> None:

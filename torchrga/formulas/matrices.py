@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .eigenvector import largest_row
 from .vectors import concat, cross, identity, perpendicular, reject, unit_or
 
 
@@ -36,9 +37,7 @@ def quaternion_of(matrix: Tensor, refinements: int) -> Tensor:
     error by the matrix's own distance from a rotation.
     """
     rows = _alignment_rows(matrix)
-    # Every row is a multiple of q, and the one with the largest diagonal is far from zero.
-    largest = torch.stack([rows.detach()[i, i] for i in range(4)], -1).argmax(-1)
-    q = rows.gather(0, largest.expand_as(rows[:1]))[0]
+    q = largest_row(rows)
     for _ in range(refinements):
         q = (rows * q).sum(1)
     return q.movedim(0, -1)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .eigenvector import leading_eigenvector, scatter
 from .transform import split_motor
 from .vectors import concat, cross, dot, reject, spread, unit
 
@@ -106,8 +107,11 @@ def canonical(motor: Tensor) -> Tensor:
 
 def blend(motors: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum of motors ``(..., K, 8)``, made valid (Kavan et al. 2008)."""
-    motors, weights = canonical(motors), weights[..., None]
-    turns, sizes = torch.broadcast_tensors(motors.detach()[..., :4], weights.detach().abs())
-    # Every motor joins the side of the heaviest one, so that Q and −Q do not cancel.
-    heaviest = turns.gather(-2, sizes.argmax(-2, keepdim=True))
-    return unitize((torch.where(dot(turns, heaviest) < 0, -weights, weights) * motors).sum(-2))
+    motors = canonical(motors)
+    turns = motors.detach()[..., :4]
+    # Every motor joins the side of the mean rotation (Markley et al. 2007), so that Q and −Q do
+    # not cancel, and the order of the motors does not matter.
+    mean = canonical(leading_eigenvector(scatter(turns, weights.detach().abs())))
+    weights = weights[..., None]
+    signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)
+    return unitize((signed * motors).sum(-2))

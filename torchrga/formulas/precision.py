@@ -4,14 +4,18 @@ import torch
 from torch import Tensor
 
 
+def is_autocast(x: Tensor) -> bool:
+    device = x.device.type
+    return torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+
+
 def matmul_is_exact(x: Tensor) -> bool:
     """False under autocast and TF32, and in a graph that may later run under them."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     if x.dtype == torch.float64:
         return True
-    device = x.device.type
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+    if is_autocast(x):
         return False
-    backend = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
+    backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
     return backend.matmul.fp32_precision in ("none", "ieee")

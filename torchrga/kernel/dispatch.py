@@ -5,21 +5,28 @@ An operation is a source, which makes a motor from its inputs, and an action, wh
 
 import contextlib
 import importlib
+import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._private import bare_apply, is_transformed
-from ..formulas import motors, registration, shared, transform
+from .. import _private
+from ..formulas import joints, motors, registration, shared, transform
 
 try:
     _fused: Any = importlib.import_module("._fused", __package__)
 except ImportError:
     _fused = None
+else:
+    _fused.share_threads(os.fsencode(_private.library_path()))
+
+# From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
+_LARGE = 30_000
 
 
 class Part(NamedTuple):
@@ -30,12 +37,16 @@ class Part(NamedTuple):
     inputs: dict[str, tuple[int, ...]]
 
 
-_FRAME = {"center": (3,), "scale": ()}
+FRAME = {"center": (3,), "scale": ()}
 GIVEN = Part(0, lambda motor: motor, {"motor": (8,)})
 ROTATION = Part(1, motors.rotation, {"axis": (6,), "angle": ()})
-PLACED_ROTATION = Part(2, motors.rotation, {**ROTATION.inputs, **_FRAME})
+PLACED_ROTATION = Part(2, motors.rotation, {**ROTATION.inputs, **FRAME})
 POSE = Part(3, motors.pose, {"q": (4,), "translation": (3,)})
-PLACED_POSE = Part(4, motors.pose, {**POSE.inputs, **_FRAME})
+PLACED_POSE = Part(4, motors.pose, {**POSE.inputs, **FRAME})
+JOINTS = {
+    twist.__name__: Part(-1, partial(joints.motor, twist), {"twist": (6,), "travel": (), **FRAME})
+    for twist in (joints.revolute, joints.prismatic, joints.screw)
+}
 
 XYZ = Part(0, partial(shared.move, transform.transform_xyz), {"points": (3,)})
 POINT = Part(1, partial(shared.move, transform.transform_point), {"points": (4,)})
@@ -75,43 +86,83 @@ def disabled() -> Iterator[None]:
         _switch.on = before
 
 
-def _is_plain(tensors: tuple[Any, ...]) -> bool:
+def _is_eager() -> bool:
     # Whatever records or transforms torch's calls would miss the kernel's, and freeze its result.
     return not (
-        torch.compiler.is_compiling()
-        or _fused is None
-        or not _switch.on
-        or is_transformed()
-        or torch.jit.is_tracing()
-        or torch.overrides.has_torch_function(tensors)
+        torch.compiler.is_compiling() or _private.is_transformed() or torch.jit.is_tracing()
     )
+
+
+def _ask(function: str, tensors: tuple[Any, ...], *arguments: object) -> Any:
+    """What a function of the kernel returns for the arguments, or None where it must not run."""
+    if not _is_eager() or _fused is None or not _switch.on:
+        return None
+    if not torch.overrides.has_torch_function(tensors):
+        return getattr(_fused, function)(*arguments)
+    if not _private.has_default_device_alone():
+        return None
+    with _private.without_function_modes():
+        return getattr(_fused, function)(*arguments)
 
 
 def try_kernel(source: Part, action: Part, inputs: tuple[Any, ...]) -> Tensor | None:
     """The kernel's result, or None. It checks its inputs itself, so they may be anything."""
-    if not _is_plain(inputs):
-        return None
-    result = _fused.forward(source.code, action.code, inputs)
-    if result is not None and torch.is_grad_enabled():
-        for tensor in inputs:
-            if tensor.requires_grad:
-                return _attach((source, action, result), *inputs)
+    result = _ask("forward", inputs, source.code, action.code, inputs)
+    if result is not None and _learns(inputs):
+        return _attach((source, action, result), *inputs)
     return result
 
 
 def run(source: Part, action: Part, *tensors: Tensor) -> Tensor:
     """The result for checked tensors, by the fastest route that is right."""
     result = try_kernel(source, action, tensors)
-    return _formula(source, action, tensors) if result is None else result
+    if result is not None:
+        return result
+    if source.code == -1 and action is not MOTOR:  # the kernel has the action, but not this source
+        count = len(source.inputs)
+        return run(GIVEN, action, source.formula(*tensors[:count]), *tensors[count:])
+    if _may_be_repeated(tensors):
+        with torch.no_grad():
+            result = _formula(source, action, tensors).detach()
+        return _attach((source, action, result), *tensors)
+    result = _formula(source, action, tensors)
+    if _fused is None and _is_eager() and _switch.on and result.is_cpu and result.numel() >= _LARGE:
+        _warn_of_missing_kernel()
+    return result
 
 
 def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """One of the registration's formulas. The kernel has them without their derivatives."""
     result = None
-    learns = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    if not learns and _is_plain(tensors):
-        result = _fused.statistic(_STATISTICS.index(formula), tensors)
+    if not _learns(tensors):
+        result = _ask("statistic", tensors, _STATISTICS.index(formula), tensors)
     return formula(*tensors) if result is None else result
+
+
+def _learns(tensors: tuple[Tensor, ...]) -> bool:
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor.requires_grad:
+                return True
+    return False
+
+
+def _may_be_repeated(tensors: tuple[Tensor, ...]) -> bool:
+    """Checkpointing repeats a call, maybe by another route, and both must save the same tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or _private.is_functional():
+        return False
+    return _private.saves_through_hooks() and _learns(tensors)
+
+
+@cache
+def _warn_of_missing_kernel() -> None:
+    warnings.warn(
+        "torchrga's kernel was not built, so it runs several times slower than it could. Install "
+        "a C++ compiler (g++ or clang++) and Python's headers, and then reinstall torchrga with "
+        "pip install -v --force-reinstall --no-deps --no-cache-dir, which shows the build.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _formula(source: Part, action: Part, tensors: tuple[Tensor, ...]) -> Tensor:
@@ -119,21 +170,39 @@ def _formula(source: Part, action: Part, tensors: tuple[Tensor, ...]) -> Tensor:
     return action.formula(source.formula(*tensors[:count]), *tensors[count:])
 
 
+def _unread(source: Part, action: Part, needed: tuple[bool, ...]) -> int | None:
+    """The input that no wanted gradient reads: one that learns alone, and enters linearly."""
+    if sum(needed) != 1 or not action.inputs:
+        return None
+    if needed[-1]:
+        return len(needed) - 1
+    return 0 if source is GIVEN and action is COMPOSE else None
+
+
 class _Fused(torch.autograd.Function):
-    """Attaches a result that the kernel has computed to the graph."""
+    """Attaches a result that has been computed to the graph, and saves inputs alone."""
 
     @staticmethod
     def forward(ctx: Any, call: tuple[Part, Part, Tensor], *tensors: Tensor) -> Tensor:
         ctx.source, ctx.action, result = call
-        ctx.save_for_backward(*tensors)
+        saved: list[Tensor | None] = list(tensors)
+        index = _unread(ctx.source, ctx.action, ctx.needs_input_grad[1:])
+        ctx.unread = None if index is None else tensors[index].shape
+        if index is not None:
+            saved[index] = None
+        ctx.save_for_backward(*saved)
         return result
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad
+        if ctx.unread is not None:
+            blank = upstream.new_zeros(()).expand(ctx.unread).requires_grad_()
+            tensors = tuple(blank if tensor is None else tensor for tensor in tensors)
         again = torch.is_grad_enabled()  # a second derivative is wanted
-        if not again and _is_plain((upstream,)):
-            found = _fused.backward(ctx.source.code, ctx.action.code, tensors, upstream, needed)
+        if not again:
+            codes = ctx.source.code, ctx.action.code
+            found = _ask("backward", (upstream,), *codes, tensors, upstream, needed)
             if found is not None:
                 return found
         with torch.enable_grad():
@@ -145,4 +214,4 @@ class _Fused(torch.autograd.Function):
         return tuple(next(gradients) if need else None for need in needed)
 
 
-_attach = bare_apply(_Fused)
+_attach = _private.bare_apply(_Fused)

@@ -1,12 +1,18 @@
 """What both heads share: a linear layer that keeps its precision."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
+from torch.overrides import TorchFunctionMode
 
 from .._inputs import Arg, Device, Numbers, gather
 from ..elements import Point
-from ..formulas.precision import matmul_is_exact
-from ._placed import Placed
+from ..formulas.precision import is_autocast
+from ._placed import Placed, overwrite
+
+_PRODUCTS = (torch.nn.functional.linear, torch.matmul, Tensor.matmul, torch.einsum)
 
 
 class Head(Placed):
@@ -26,22 +32,52 @@ class Head(Placed):
         super().__init__(center, scale, device=device, dtype=dtype)
         if in_features < 1:
             raise ValueError(f"in_features must be at least 1, but is {in_features}.")
-        device, dtype = self.center.device, self.center.dtype
+        device, dtype = self.center.device, self._dtype
         self.linear = torch.nn.Linear(in_features, self._outputs, device=device, dtype=dtype)
 
     def _read(self, features: Numbers) -> tuple[Tensor, Tensor, Tensor, torch.dtype]:
         """The linear layer's output, the center and the scale, and the result's dtype."""
-        (x, weight, bias, center, scale), dtype = gather(
-            Arg("features", features, (self.linear.in_features,)),
-            Arg("the head", self.linear.weight, None),
-            Arg("the head", self.linear.bias, None),
-            Arg("center", self.center, (3,)),
-            Arg("scale", self.scale),
-        )
-        if matmul_is_exact(x):
-            return torch.nn.functional.linear(x, weight, bias), center, scale, dtype
-        return (x[..., None, :] * weight).sum(-1) + bias, center, scale, dtype
+        # It may have been wrapped or quantized, and reading its weight may run a parametrization.
+        linear = self.linear
+        weights = [Arg("the head", x, None) for x in linear.parameters() if x.is_floating_point()]
+        width = getattr(linear, "in_features", None)
+        args = Arg("features", features, None if width is None else (width,)), *self._frame_args()
+        (x, center, scale, *_), dtype = gather(*args, *weights[:1])
+        if weights and weights[0].value.dtype != x.dtype:
+            with _ProductsIn(x.dtype):
+                numbers = _without_autocast(linear, x)
+        else:
+            numbers = _without_autocast(linear, x)
+        return numbers.to(x.dtype), center, scale, dtype
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
-        self.linear.reset_parameters()
+        for module in self.linear.modules():
+            if isinstance(module, torch.nn.Linear) and parametrize.is_parametrized(module):
+                fresh = torch.nn.Linear(module.in_features, module.out_features, device="cpu")
+                for name, value in fresh.named_parameters():
+                    overwrite(module, name, value)
+            elif callable(reset := getattr(module, "reset_parameters", None)):
+                reset()
+
+
+def _without_autocast(linear: torch.nn.Module, x: Tensor) -> Tensor:
+    if not is_autocast(x):
+        return linear(x)
+    with torch.autocast(x.device.type, enabled=False):
+        return linear(x)
+
+
+class _ProductsIn(TorchFunctionMode):
+    """Converts the factors of matrix products, for weights that are stored in another dtype."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+
+    def __torch_function__(
+        self, function: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function in _PRODUCTS:
+            args = [x.to(self.dtype) if isinstance(x, Tensor) else x for x in args]
+        return function(*args, **(kwargs or {}))

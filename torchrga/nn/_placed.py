@@ -1,15 +1,23 @@
 """What all layers share: positions are stored about a center, in units of a scale."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
 
 from .._checks import check_finite
-from .._inputs import Arg, Device, Numbers, compute, gather, require
+from .._inputs import Arg, Device, Numbers, compute, gather, require, transfer
+from .._private import members
 from ..elements import Line, Point, position
 from ..formulas.motors import place, unit_halves
 from ..formulas.vectors import concat, cross, spread
+
+# DistributedDataParallel copies into the buffers before each forward pass. Older releases count
+# that as a change, and then refuse the backward pass of an earlier call that saved them.
+_BROADCAST_CHANGES_BUFFERS = torch.__version__ < "2.13" and torch.distributed.is_available()
 
 
 class Placed(torch.nn.Module):
@@ -32,9 +40,11 @@ class Placed(torch.nn.Module):
         tensors, dtype = gather(*frame, *others, dtype=dtype, device=device)
         # What the constructor was given, exactly and off the device, for reset_parameters.
         self._initial: dict[str, Tensor] = {}
+        self._dtype = dtype  # of new parameters
         for arg in frame:
-            self._initial[arg.name] = initial = exact(arg).to(dtype).double()
-            self.register_buffer(arg.name, initial.to(tensors[0].device, dtype, copy=True))
+            initial = exact(arg).to(tensors[0].dtype)  # float32 at least, as _apply keeps it
+            self._initial[arg.name] = initial.double()
+            self.register_buffer(arg.name, initial.to(tensors[0].device, copy=True))
         center, scale = self._initial.values()
         if not center.is_meta:
             check_finite("center", center)
@@ -45,11 +55,43 @@ class Placed(torch.nn.Module):
 
     def _add_parameter(self, name: str, initial: Tensor, learn: bool = True) -> None:
         self._initial[name] = initial
-        tensor = self.center.new_empty(initial.shape).copy_(initial)
+        tensor = initial.to(self._dtype, copy=True).to(self.center.device)
         self.register_parameter(name, torch.nn.Parameter(tensor, requires_grad=learn))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Placed":
+        """``half()`` leaves center and scale in float32: it would move a center of 4007 by 1."""
+        frame = {"center": self.center, "scale": self.scale}
+        super()._apply(fn, recurse)
+        for name, before in frame.items():
+            after = getattr(self, name)
+            if after.dtype in (torch.float16, torch.bfloat16):
+                setattr(self, name, transfer(before, after.device, torch.float32))
+        return self
+
+    def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[Any, ...]:
+        """Two parameters, with ``given`` in place of the second, and then center and scale."""
+        one, other, center, scale = members(self, first, second)
+        if _BROADCAST_CHANGES_BUFFERS:
+            center, scale = self._frame()
+        return one, other if given is None else given, center, scale
+
+    def _frame(self) -> tuple[Tensor, Tensor]:
+        """Center and scale, for a forward pass."""
+        if _BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
+            return self.center.clone(), self.scale.clone()
+        return self.center, self.scale
+
+    def _frame_args(self) -> tuple[Arg, Arg]:
+        center, scale = self._frame()
+        return Arg("center", center, (3,), follows=True), Arg("scale", scale, follows=True)
 
     def _frame_beside(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._initial["center"].to(x.device), self._initial["scale"].to(x.device)
+
+    def _randn(self, size: int) -> Tensor:
+        """Normal numbers ``(..., size)``, a row for each center and scale."""
+        shape = (self.center[..., 0] * self.scale).shape
+        return torch.randn(*shape, size, dtype=torch.float64, device="cpu")
 
     def _localise(self, axis: Arg) -> Tensor:
         """Check a line that the constructor was given, and bring it into the layer's frame."""
@@ -71,17 +113,71 @@ class Placed(torch.nn.Module):
             m = place(v, m, center, scale)
             return concat(spread(v, m), m)
 
-        args = Arg("axis", line, (6,)), Arg("center", self.center, (3,)), Arg("scale", self.scale)
-        return Line(compute(formula, *args))
+        return Line(compute(formula, Arg("axis", line, (6,)), *self._frame_args()))
 
     def reset_parameters(self) -> None:
         """Return to what the constructor was given. What it drew at random is drawn anew."""
-        with torch.no_grad():
-            for name, initial in self._initial.items():
-                getattr(self, name).copy_(initial)
+        for name, initial in self._initial.items():
+            if initial.is_meta and not self.center.is_meta:
+                raise RuntimeError(
+                    f"this {type(self).__name__} was made from meta tensors, so {name} has no "
+                    "numbers to return to. Load a state_dict into it, or make its arguments "
+                    'with device="cpu", outside of the meta device.'
+                )
+        for name, initial in self._initial.items():
+            overwrite(self, name, initial)
+
+    def _structure(self) -> dict[str, Tensor]:
+        """The constructor's arguments that give the parameters their meaning, for the state_dict.
+
+        They are no buffers, which ``to_empty`` and the averaging of weights would spoil.
+        """
+        return {}
+
+    def _argument(self, name: str, stored: Tensor) -> object:
+        """An entry of ``_structure`` as the constructor takes it."""
+        return stored.tolist()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self._structure().items():
+            destination[prefix + name] = tensor
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """Refuse the state of another mechanism. Format 1 did not store which it was."""
+        differences = []
+        for name, own in self._structure().items():
+            stored = state_dict.pop(prefix + name, own)  # from a copy that torch has made
+            if not stored.is_meta and stored.tolist() != own.tolist():
+                theirs, ours = self._argument(name, stored), self._argument(name, own)
+                differences.append(
+                    f"{prefix}{name} is {theirs!r} in the state, but {ours!r} in this "
+                    f"{type(self).__name__}. Make it with {name}={theirs!r}."
+                )
+        if differences:
+            args[-1].extend(differences)  # torch's list of errors
+        else:
+            super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"center={brief(self.center)}, scale={brief(self.scale)}"
+
+
+@torch.no_grad()
+def overwrite(module: torch.nn.Module, name: str, value: Tensor) -> None:
+    """Set a module's tensor in place. Under a parametrization, as registering it would have."""
+    if not parametrize.is_parametrized(module, name):
+        target = getattr(module, name)
+        target.copy_(transfer(value, target.device, target.dtype))
+        return
+    steps = module.get_submodule(f"parametrizations.{name}")
+    originals = [*steps.parameters(recurse=False), *steps.buffers(recurse=False)]
+    stored: Any = transfer(value, originals[0].device, originals[0].dtype)
+    for step in reversed(list(steps.children())):
+        with contextlib.suppress(NotImplementedError):
+            stored = getattr(step, "right_inverse", lambda x: x)(stored)
+    for original, part in zip(originals, [stored] if isinstance(stored, Tensor) else stored):
+        original.copy_(part)
 
 
 def exact(arg: Arg) -> Tensor:

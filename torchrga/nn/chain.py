@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._inputs import Arg, Device, Numbers, check_broadcast, describe, gather
 from .._value import unwrap
@@ -26,7 +27,8 @@ class Chain(Placed):
         center, scale: where the mechanism lies, ``(..., 3)``, and its size.
         learn_axes: False freezes the axes.
 
-    The parameter is ``lines``, the axes about ``center`` in units of ``scale``.
+    The parameter is ``lines``, the axes about ``center`` in units of ``scale``. The
+    ``state_dict`` records ``parents`` and ``prismatic`` too, and loading it checks them.
     """
 
     lines: torch.nn.Parameter
@@ -68,8 +70,7 @@ class Chain(Placed):
 
     def forward(self, q: Numbers) -> Motor:
         """Each link's motion ``(..., J)`` away from its pose at q = 0, for ``q`` ``(..., J)``."""
-        args = [Arg("axes", self.lines, (6,)), Arg("q", q)]
-        args += [Arg("center", self.center, (3,)), Arg("scale", self.scale)]
+        args = Arg("axes", self.lines, (6,)), Arg("q", q), *self._frame_args()
         (lines, q, center, scale), dtype = gather(*args, broadcast=False)
         if not torch.jit.is_tracing():
             if q.shape[-1:] != (len(self._parents),):
@@ -84,6 +85,12 @@ class Chain(Placed):
             both = zip(self._slides, turns.unbind(-2), shifts.unbind(-2))
             turns = torch.stack([shift if slides else turn for slides, turn, shift in both], -2)
         return Motor(dispatch.run(dispatch.GIVEN, dispatch.tree(self._links), turns).to(dtype))
+
+    def _structure(self) -> dict[str, Tensor]:
+        return {
+            "parents": torch.tensor(self._parents, device="cpu"),
+            "prismatic": torch.tensor(self._slides, dtype=torch.bool, device="cpu"),
+        }
 
     def extra_repr(self) -> str:
         joints = "".join("P" if slides else "R" for slides in self._slides)

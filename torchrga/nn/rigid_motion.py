@@ -3,11 +3,9 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .._inputs import Device, Numbers, require
 from .._motion import evaluate, move
-from .._private import members
 from .._value import unwrap
 from ..elements import Point
 from ..formulas import motors
@@ -60,14 +58,12 @@ class RigidMotion(Placed):
 
     def motor(self) -> Motor:
         """The motion, unitized and attached to the graph."""
-        return Motor(evaluate(dispatch.PLACED_POSE, dispatch.MOTOR, *self._inputs()))
+        inputs = self._inputs("quaternion", "translation")
+        return Motor(evaluate(dispatch.PLACED_POSE, dispatch.MOTOR, *inputs))
 
     def forward(self, x: Any) -> Any:
         """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.PLACED_POSE, *self._inputs())
-
-    def _inputs(self) -> tuple[Tensor, ...]:
-        return members(self, "quaternion", "translation")
+        return move(x, dispatch.PLACED_POSE, *self._inputs("quaternion", "translation"))
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.quaternion.shape[:-1])}, {super().extra_repr()}"

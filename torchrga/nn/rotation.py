@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._inputs import Arg, Device, Numbers, require
 from .._motion import evaluate, move
-from .._private import members
 from .._value import unwrap
 from ..elements import Line, Point
 from ..formulas.vectors import concat, unit
@@ -67,19 +66,15 @@ class Rotation(Placed):
 
     def motor(self, angle: Numbers | None = None) -> Motor:
         """The rotation, by the stored angle unless one is given."""
-        return Motor(evaluate(dispatch.PLACED_ROTATION, dispatch.MOTOR, *self._inputs(angle)))
+        inputs = self._inputs("line", "angle", angle)
+        return Motor(evaluate(dispatch.PLACED_ROTATION, dispatch.MOTOR, *inputs))
 
     def forward(self, x: Any, angle: Numbers | None = None) -> Any:
         """Turn points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.PLACED_ROTATION, *self._inputs(angle))
-
-    def _inputs(self, angle: Numbers | None) -> tuple[Tensor, Numbers, Tensor, Tensor]:
-        line, stored, center, scale = members(self, "line", "angle")
-        return line, stored if angle is None else angle, center, scale
+        return move(x, dispatch.PLACED_ROTATION, *self._inputs("line", "angle", angle))
 
     def _draw(self) -> Tensor:
-        shape = (self.center[..., 0] * self.scale).shape
-        direction = unit(torch.randn(*shape, 3, dtype=torch.float64, device="cpu"))
+        direction = unit(self._randn(3))
         return concat(direction, torch.zeros_like(direction))
 
     def reset_parameters(self) -> None:

@@ -1,0 +1,37 @@
+"""The mean of quaternions, as the leading eigenvector of their scatter matrix.
+
+A symmetric 4×4 matrix is its ten entries on and above the diagonal, row by row.
+"""
+
+import torch
+from torch import Tensor
+
+_PAIRS = [(i, j) for i in range(4) for j in range(i, 4)]
+# The power 2¹⁶ tells eigenvalues apart that differ by 1e-4: two motors 0.01° short of a half turn
+# from each other. torch.linalg.eigh would wait for the device, and raise on NaN.
+_SQUARINGS = 16
+
+
+def scatter(q: Tensor, weights: Tensor) -> Tensor:
+    """Σ w q qᵀ ``(..., 10)``, of quaternions ``(..., K, 4)`` with weights ``(..., K)``."""
+    parts = q.unbind(-1)
+    return torch.stack([(weights * (parts[i] * parts[j])).sum(-1) for i, j in _PAIRS], -1)
+
+
+def leading_eigenvector(matrix: Tensor) -> Tensor:
+    """A multiple ``(..., 4)`` of that of matrices ``(..., 10)`` with no negative eigenvalue."""
+    entries = dict(zip(_PAIRS, matrix.unbind(-1)))
+    # The batch comes last here, so that torch runs along it and not along rows of four.
+    rows = torch.stack([entries[min(i, j), max(i, j)] for i in range(4) for j in range(4)])
+    rows = rows.unflatten(0, (4, 4))
+    for step in range(_SQUARINGS):
+        if step % 4 == 0:  # from a trace of 1, four squarings cannot underflow
+            rows = rows / (rows[0, 0] + rows[1, 1] + rows[2, 2] + rows[3, 3])
+        rows = (rows[:, :, None] * rows).sum(1)
+    return largest_row(rows).movedim(0, -1)
+
+
+def largest_row(rows: Tensor) -> Tensor:
+    """Of a matrix ``(4, 4, ...)`` near q qᵀ, the multiple of q that is farthest from zero."""
+    largest = torch.stack([rows.detach()[i, i] for i in range(4)], -1).argmax(-1)
+    return rows.gather(0, largest.expand_as(rows[:1]))[0]

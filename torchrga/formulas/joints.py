@@ -1,0 +1,60 @@
+"""From six unconstrained numbers ``(..., 6)`` to a joint: its twist, its motor and its axis.
+
+A twist has length 1 over all six numbers. So a slide, whose axis is at infinity, is an ordinary
+point among the hinges, and descent passes through it.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .exponential import exp
+from .motors import place
+from .transform import split_motor
+from .vectors import concat, dot, norm, reject, spread, unit
+
+Twist = Callable[[Tensor], Tensor]
+
+
+def revolute(numbers: Tensor) -> Tensor:
+    """The nearest twist with halves at right angles: two unit vectors' sum and difference are."""
+    v, m = numbers.chunk(2, -1)
+    a, b = unit(v + m), unit(v - m)
+    return concat(a + b, a - b) * 0.5
+
+
+def prismatic(numbers: Tensor) -> Tensor:
+    m = unit(numbers[..., 3:])
+    return concat(torch.zeros_like(m), m)
+
+
+def screw(numbers: Tensor) -> Tensor:
+    return unit(numbers)
+
+
+def motor(twist: Twist, numbers: Tensor, travel: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    """exp(travel · twist), for a twist about ``center`` in units of ``scale``."""
+    v, vw, m, mw = split_motor(exp(travel[..., None] * twist(numbers)))
+    m = place(v, m, center, scale)
+    return concat(spread(v, m), spread(vw, m), m, spread(scale[..., None] * mw, m))
+
+
+def axis(twist: Tensor) -> Tensor:
+    """The unitized line that a twist turns about. That of a slide passes through the origin."""
+    w, u = twist.chunk(2, -1)
+    rate = norm(w)
+    slides = rate == 0
+    direction = unit(torch.where(slides, u, w))
+    moment = reject(u, direction) / torch.where(slides, 1.0, rate)
+    return concat(direction, torch.where(slides, 0.0, moment))
+
+
+def rates(twist: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
+    """The angle, and the distance along the axis, for each unit of travel."""
+    w, u = twist.chunk(2, -1)
+    turn = norm(w)
+    slide = dot(u, axis(twist)[..., :3])
+    if not pitched:  # what is left of w · u is rounding
+        slide = torch.where(turn == 0, slide, 0.0)
+    return turn[..., 0], slide[..., 0]

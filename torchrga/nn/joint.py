@@ -1,0 +1,147 @@
+"""A learnable hinge, slide or screw."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._inputs import Arg, Device, Numbers, compute, require
+from .._motion import evaluate, move
+from .._value import unwrap
+from ..elements import Line, Point
+from ..formulas import joints
+from ..formulas.vectors import concat, unit
+from ..kernel import dispatch
+from ..motor import Motor
+from ._placed import Placed, exact, frame_of_data
+
+Kind = Literal["revolute", "prismatic", "screw"]
+
+_TWISTS = {"revolute": joints.revolute, "prismatic": joints.prismatic, "screw": joints.screw}
+# Only the direction of the six stored numbers counts. Adam's steps are absolute, so short numbers
+# turn quickly enough to cross from a wrong axis to the right one while the steps are still large.
+_LENGTH = 0.25
+# A drawn joint is nearer to a slide than to a turn. Each frame's travel then first follows its
+# shift, where a wrong hinge could send the frames of a long arc round it both ways.
+_TURN_OF_A_START = 0.25
+
+
+class Joint(Placed):
+    """Moves points, lines and planes by a joint, and learns its axis and its travel.
+
+    Descent finds a far axis, as that of a door seen at its handle, where ``Rotation`` stalls.
+
+    Args:
+        axis: a Line of any batch shape. Without one, a joint is drawn for each center and scale.
+        travel: ``(...)``, how far it has moved: travel² = angle² + (path of center / scale)².
+            ``torch.zeros(T, 1)`` with one axis is a joint in T frames.
+        kind: "revolute" turns about the axis, "prismatic" slides along it, and "screw" does both
+            in a learned proportion, which starts as a pure turn about a given axis.
+        center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
+        learn_axis, learn_travel: False freezes that parameter.
+
+    The parameters are ``travel`` and ``twist``, six numbers about ``center`` in units of ``scale``.
+    """
+
+    twist: torch.nn.Parameter
+    travel: torch.nn.Parameter
+
+    def __init__(
+        self,
+        axis: Line | None = None,
+        travel: Numbers = 0.0,
+        *,
+        kind: Kind = "revolute",
+        center: Point | Numbers = 0.0,
+        scale: Numbers = 1.0,
+        learn_axis: bool = True,
+        learn_travel: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not isinstance(kind, str) or kind not in _TWISTS:
+            raise ValueError(f'kind must be "revolute", "prismatic" or "screw", but is {kind!r}.')
+        moved = Arg("travel", travel)
+        given = [] if axis is None else [unwrap("axis", axis, Line)]
+        super().__init__(center, scale, *given, moved, device=device, dtype=dtype)
+        self._kind = kind
+        self._random = axis is None
+        twist = self._along(self._localise(*given)) if given else self._draw()
+        travel = exact(moved)
+        require(travel.isfinite(), "travel{at} is not finite.")
+        self._add_parameter("twist", twist, learn_axis)
+        self._add_parameter("travel", travel, learn_travel)
+
+    @classmethod
+    def for_data(
+        cls,
+        points: Point | Numbers,
+        axis: Line | None = None,
+        travel: Numbers = 0.0,
+        **options: Any,
+    ) -> "Joint":
+        """A layer with the center, scale, dtype and device of ``points`` ``(..., 3)``."""
+        return cls(axis, travel, **(frame_of_data(points) | options))
+
+    @property
+    def axis(self) -> Line:
+        """The axis, unitized and attached to the graph. That of a slide passes through center."""
+        twist = _TWISTS[self._kind]
+        line = compute(lambda x: joints.axis(twist(x)), Arg("twist", self.twist, (6,)))
+        return self._publish(line)
+
+    @property
+    def angle(self) -> Tensor:
+        """The turn ``(...)`` about ``axis`` that the stored travel makes, in radians."""
+        return self._amounts()[0]
+
+    @property
+    def distance(self) -> Tensor:
+        """The slide ``(...)`` along ``axis`` that the stored travel makes, in the data's units."""
+        return self._amounts()[1]
+
+    def motor(self, travel: Numbers | None = None) -> Motor:
+        """The motion, by the stored travel unless one is given."""
+        inputs = self._inputs("twist", "travel", travel)
+        return Motor(evaluate(dispatch.JOINTS[self._kind], dispatch.MOTOR, *inputs))
+
+    def forward(self, x: Any, travel: Numbers | None = None) -> Any:
+        """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
+        return move(x, dispatch.JOINTS[self._kind], *self._inputs("twist", "travel", travel))
+
+    def _amounts(self) -> tuple[Tensor, Tensor]:
+        def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+            turn, slide = joints.rates(_TWISTS[self._kind](numbers), self._kind == "screw")
+            return travel * turn, travel * slide * scale
+
+        args = Arg("twist", self.twist, (6,)), Arg("travel", self.travel), self._frame_args()[1]
+        return compute(formula, *args)
+
+    def _along(self, line: Tensor) -> Tensor:
+        if self._kind == "prismatic":
+            direction = line[..., :3]
+            line = concat(torch.zeros_like(direction), direction)
+        return _LENGTH * unit(line)
+
+    def _draw(self) -> Tensor:
+        v, m = self._randn(6).chunk(2, -1)
+        turn = 0 if self._kind == "prismatic" else _TURN_OF_A_START
+        return _LENGTH * unit(concat(turn * v, m))
+
+    def reset_parameters(self) -> None:
+        if self._random:
+            self._initial["twist"] = self._draw()
+        super().reset_parameters()
+
+    def _structure(self) -> dict[str, Tensor]:
+        return {"kind": torch.tensor(list(_TWISTS).index(self._kind), device="cpu")}
+
+    def _argument(self, name: str, stored: Tensor) -> object:
+        return dict(enumerate(_TWISTS)).get(int(stored))
+
+    def extra_repr(self) -> str:
+        return (
+            f"kind={self._kind!r}, axis_shape={tuple(self.twist.shape[:-1])}, "
+            f"travel_shape={tuple(self.travel.shape)}, {super().extra_repr()}, "
+            f"learn_axis={self.twist.requires_grad}, learn_travel={self.travel.requires_grad}"
+        )
