@@ -40,36 +40,29 @@ def load(path):
 
 
 def learn(tracks, steps=600, quiet=False):
-    """The layer, and the rms distance after every evaluation."""
+    """The layer, and the rms distance before each step and after the last."""
     seen = tracks.isfinite().all(-1, keepdim=True)
-    layer = rga.nn.Rotation.for_data(tracks, angle=torch.zeros(len(tracks), 1))
+    layer = rga.nn.Joint.for_data(tracks, travel=torch.zeros(len(tracks), 1))
     target = torch.where(seen, tracks, layer.center)
     # The shape starts as the fullest frame and, like the axis, is learned in units of the scale.
     start = target[seen.sum((1, 2)).argmax()]
     change = torch.zeros_like(start, requires_grad=True)
     history = []
 
-    def closure():
-        optimiser.zero_grad()
+    def loss():
         residual = (layer(start + layer.scale * change) - target) * seen
         square = residual.square().sum() / seen.sum()
         history.append(square.item() ** 0.5)
-        loss = square / layer.scale**2
-        loss.backward()
-        return loss
+        return square / layer.scale**2
 
-    # Adam finds the valley from any start, and L-BFGS follows it to the bottom.
-    parameters = [*layer.parameters(), change]
-    optimiser = torch.optim.Adam(parameters, lr=0.05)
-    for _ in trange(steps // 2, desc="Adam", disable=quiet):
-        optimiser.step(closure)
-    tolerances = {"tolerance_grad": 1e-12, "tolerance_change": 1e-16}
-    optimiser = torch.optim.LBFGS(
-        parameters, history_size=20, line_search_fn="strong_wolfe", **tolerances
-    )
-    for _ in trange(steps // 20, desc="L-BFGS", disable=quiet):
-        optimiser.step(closure)
-    closure()
+    optimiser = torch.optim.Adam([*layer.parameters(), change], lr=0.05)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in trange(steps, desc="Adam", disable=quiet):
+        optimiser.zero_grad()
+        loss().backward()
+        optimiser.step()
+        schedule.step()
+    loss()
     return layer, history
 
 
@@ -110,7 +103,7 @@ def main():
     if truth is not None:
         rga.plot.draw(truth, ax=space, color="orange", linestyle="--", label="true axis")
     space.legend(loc="upper left")
-    loss.set(xlabel="step (Adam, then L-BFGS)", ylabel="rms distance", yscale="log")
+    loss.set(xlabel="step of Adam", ylabel="rms distance", yscale="log")
     loss.plot(history)
     figure.savefig(args.picture)
     print("saved", args.picture)
