@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint benchmark sanitize clean
+.PHONY: demo test lint benchmark programs triton sanitize clean
 
 demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
@@ -18,6 +18,14 @@ lint: .venv/.lint
 benchmark: .venv/.benchmark
 	for name in hinges speed memory motors accuracy heads fits; do $(BIN)/python benchmarks/$$name.py || exit; done
 
+# Traces the formulas anew. The next command then compiles the kernel.
+programs: .venv/.package
+	$(BIN)/python -m torchrga.kernel.generate.trace
+
+# The GPU's kernels without a GPU: in Triton's interpreter, and compiled ahead of time.
+triton: .venv/.triton
+	$(BIN)/python -m pytest -n 2 tests/triton
+
 # The kernel's tests on a copy of the package, built with AddressSanitizer and UBSan (gcc, Linux).
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: .venv/.test
@@ -32,7 +40,7 @@ sanitize: .venv/.test
 clean:
 	rm -rf .venv build dist *.egg-info torchrga/kernel/*.so
 
-.venv/.package: constraints.txt pyproject.toml setup.py $(wildcard torchrga/kernel/src/*)
+.venv/.package: constraints.txt pyproject.toml setup.py $(wildcard torchrga/kernel/src/* torchrga/kernel/generate/*.*)
 	$(PYTHON) -m venv .venv
 	$(INSTALL) -e .
 	touch $@

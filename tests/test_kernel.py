@@ -1,20 +1,19 @@
 """The kernel against autograd on the formulas."""
 
-import itertools
 import math
 import random
+from functools import partial
 
 import pytest
 import torch
-from common import F64, close, randn, threads
+from common import F64, close, lines, motors, randn, threads
+from fused import FUSED, compare, near, random_inputs, scrambled
 
 import torchrga as rga
-from torchrga.kernel import dispatch
+from torchrga.kernel import dispatch, operations
+from torchrga.kernel.generate import program, trace
 
 pytestmark = pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled")
-
-SOURCES = ["GIVEN", "ROTATION", "PLACED_ROTATION", "POSE", "PLACED_POSE"]
-ACTIONS = ["XYZ", "POINT", "LINE", "PLANE", "COMPOSE", "MOTOR", "MATRIX"]
 
 
 @pytest.fixture(params=["baseline", "avx2", "avx512"])
@@ -25,82 +24,61 @@ def instructions(request):
     dispatch._fused.use("best")
 
 
-def scrambled(rng, shape, dtype):
-    """A random tensor that is contiguous, sliced, transposed or expanded."""
-    layout = rng.choice(["plain", "plain", "sliced", "transposed", "expanded"])
-    if layout == "sliced":
-        big = randn(*(2 * n + 1 for n in shape), dtype=dtype)
-        return big[tuple(slice(1, None, 2) for _ in shape)]
-    if layout == "transposed":
-        return randn(*shape[::-1], dtype=dtype).permute(tuple(range(len(shape)))[::-1])
-    if layout == "expanded" and len(shape) > 1:
-        return randn(1, *shape[1:], dtype=dtype).expand(shape)
-    return randn(*shape, dtype=dtype)
+def test_the_table_of_programs_is_what_the_formulas_give():
+    assert trace.table() == program.TABLE.read_text(), "run `make programs`"
 
 
-def random_inputs(rng, source, action, dtype):
-    batch = [rng.choice([1, 2, 3, 4, 8]) for _ in range(rng.randrange(3))]
-    batch += [rng.choice([1, 5, 16, 17, 33, 150, 1100])] * (rng.random() < 0.9)
-    shared = rng.random() < 0.5
-    tensors = []
-    for name, size in [*source.inputs.items(), *action.inputs.items()]:
-        own = [n if rng.random() < 0.7 else 1 for n in batch][rng.choice([0, 0, 0, 1, 9]) :]
-        if own and shared and name in source.inputs:
-            own[-1] = 1
-        tensor = scrambled(rng, (*own, *size), dtype)
-        learnable = name not in ("center", "scale") and rng.random() < 0.8
-        tensors.append(tensor.requires_grad_(learnable))
-    return tuple(tensors)
-
-
-def near(actual, expected):
-    tolerance = 1e-12 if actual.dtype == F64 else 3e-5
-    size = 1 + expected.abs().max()
-    close(actual / size, expected / size, tolerance)
-
-
-@pytest.mark.parametrize(("source", "action"), list(itertools.product(SOURCES, ACTIONS)))
-def test_random_shapes_and_strides(instructions, dtype, source, action):
-    rng = random.Random(source + action)
-    source, action = getattr(dispatch, source), getattr(dispatch, action)
-    for _ in range(12):
-        inputs = random_inputs(rng, source, action, dtype)
-        before = [x.detach().clone() for x in inputs]
-        exact = tuple(x.detach().double().requires_grad_(x.requires_grad) for x in inputs)
-        actual = dispatch.try_kernel(source, action, inputs)
-        with rga.kernel.disabled():
-            expected = dispatch.run(source, action, *exact)
-        near(actual, expected)
-        if actual.requires_grad:
-            upstream = scrambled(rng, actual.shape, dtype)
-            needed = (False, *(x.requires_grad for x in inputs))
-            found = dispatch._fused.backward(source.code, action.code, inputs, upstream, needed)
-            expected.backward(upstream.double())
-            for gradient, x in zip(found[1:], exact):
-                assert (gradient is None) == (x.grad is None)
-                if gradient is not None:
-                    near(gradient, x.grad)
-        assert all(torch.equal(a, b) for a, b in zip(inputs, before))
+@pytest.mark.parametrize("name", FUSED)
+def test_random_shapes_and_strides(instructions, dtype, name):
+    rng, operation = random.Random(name), FUSED[name]
+    forward = partial(dispatch._fused.forward, operation.code)
+    backward = partial(dispatch._fused.backward, operation.code)
+    for _ in range(8):
+        compare(rng, operation, random_inputs(rng, operation, dtype), forward, backward)
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (5,), (3, 8), (2, 1, 700)])
-def test_random_trees(dtype, batch):
+def test_random_trees(route, dtype, batch):
     rng = random.Random(len(batch))
     for joints in (1, 2, 3, 6, 8):
         order = rng.sample(range(joints), joints)
-        links = [(joint, rng.choice([-1, *order[:i]])) for i, joint in enumerate(order)]
-        action = dispatch.tree(tuple(link for link in links if link[1] >= 0))
+        parent = {joint: rng.choice([-1, *order[:i]]) for i, joint in enumerate(order)}
+        links = tuple(link for link in parent.items() if link[1] >= 0)
         x, upstream = (scrambled(rng, (*batch, joints, 8), dtype) for _ in range(2))
         exact = x.double().requires_grad_()
-        expected = action.formula(exact)
-        near(dispatch.try_kernel(dispatch.GIVEN, action, (x.detach(),)), expected)
-        found = dispatch._fused.backward(0, action.code, (x,), upstream, (False, True))
-        near(found[1], *torch.autograd.grad(expected, exact, upstream.double()))
+        world = list(exact.unbind(-2))
+        for joint, above in links:
+            world[joint] = operations.COMPOSE.definition(world[above], world[joint])
+        expected = torch.stack(world, -2)
+        parents = tuple(parent[joint] for joint in range(joints))
+        found = dispatch.accumulate(parents, links, x.requires_grad_())
+        near(found, expected)
+        gradient = torch.autograd.grad(expected, exact, upstream.double())
+        near(*torch.autograd.grad(found, x, upstream), *gradient)
 
 
 @pytest.mark.parametrize("link", [(3, 0), (1, 3), (1, -1), (1,), None])
 def test_the_kernel_declines_a_tree_that_does_not_fit(link):
-    assert dispatch._fused.forward(0, (link,), (randn(3, 8),)) is None
+    assert dispatch._fused.forward((*operations.COMPOSE.code, (link,)), (randn(3, 8),)) is None
+
+
+def test_a_loss_at_its_target_has_no_gradient_at_all(instructions, dtype):
+    for loss, x in [(rga.losses.pose_loss, motors(99)), (rga.losses.axis_loss, lines(99))]:
+        x = x.to(dtype)
+        guess = type(x)(x.tensor.clone().requires_grad_())
+        value = loss(guess, x, center=[1, 2, 3], scale=0.7)
+        assert value == 0 and not torch.autograd.grad(value, guess.tensor)[0].any()
+
+
+def test_the_arctangent_in_every_octant(instructions, dtype):
+    turn = torch.linspace(-math.pi, math.pi, 4001, dtype=F64)[1:-1]
+    turn = torch.cat([turn, torch.logspace(-20, 0, 99, dtype=F64)])
+    numbers = torch.zeros(len(turn), 8, dtype=dtype)
+    numbers[:, 6], numbers[:, 7] = turn.cos() - 1, turn.sin()
+    frame = torch.zeros(3, dtype=dtype), torch.ones((), dtype=dtype)
+    _, angle = dispatch.try_kernel(operations.ROTATION_HEAD, (numbers, *frame))
+    expected = torch.atan2(numbers[:, 7].double(), (numbers[:, 6] + 1).double())
+    torch.testing.assert_close(angle.double(), expected, atol=0, rtol=3 * torch.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 3), (1, 5000), (700, 17)])
@@ -153,14 +131,14 @@ def test_results_do_not_depend_on_the_number_of_threads(shapes):
             near(a, b)
 
 
-@pytest.mark.parametrize("action", ACTIONS[:4])
+@pytest.mark.parametrize("action", ["xyz", "point", "line", "plane"])
 def test_a_result_written_past_the_cache_equals_its_rows(instructions, dtype, action):
     def both(motor, x, upstream):
-        y = dispatch.try_kernel(dispatch.GIVEN, action, (motor, x.requires_grad_()))
+        y = dispatch.try_kernel(action, (motor, x.requires_grad_()))
         return y, *torch.autograd.grad(y, x, upstream)
 
-    action = getattr(dispatch, action)
-    ((width,),) = action.inputs.values()
+    action = FUSED[action]
+    _, (width,) = action.inputs.values()
     length = 2**22 // (width * dtype.itemsize) | 1  # 24 MiB in all, and rows that are not aligned
     inputs = randn(6, 1, 8, dtype=dtype), *torch.randn(2, 6, length, width, dtype=dtype)
     rows = zip(*(both(*row) for row in zip(*(x.detach() for x in inputs))))
@@ -201,7 +179,7 @@ def test_sine_and_cosine_of_any_angle(instructions, dtype):
     ],
 )
 def test_the_kernel_declines_what_it_cannot_read(x):
-    assert dispatch.try_kernel(dispatch.GIVEN, dispatch.XYZ, (torch.ones(5, 8), x)) is None
+    assert dispatch.try_kernel(operations.XYZ, (torch.ones(5, 8), x)) is None
 
 
 def test_disabled_nests_and_is_undone_after_an_error():

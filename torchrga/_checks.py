@@ -7,13 +7,8 @@ from torch import Tensor
 
 from . import _private
 from ._inputs import require
+from .formulas.matrices import ROUNDING, SKEW
 from .formulas.vectors import identity
-
-# Three printed decimals, with room to spare.
-_ROUNDING = 4e-3
-# For the entries of RᵀR − I. Published poses have columns up to 0.01 from orthonormal, which is
-# 0.02 in a squared length. A scale of 1.02, or a shear of 2°, is still refused.
-_SKEW = 0.025
 
 
 def can_read(x: Tensor) -> bool:
@@ -51,7 +46,7 @@ def check_quaternion(name: str, q: Tensor) -> None:
 
 def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
     """Raise unless ``m`` is rigid, but for the errors of measured and printed poses."""
-    tolerance = max(_ROUNDING, 4 * torch.finfo(dtype).eps)
+    tolerance = max(ROUNDING, 4 * torch.finfo(dtype).eps)
     check_finite("the matrix m", m, 2)
     whole = identity(4, m)
     if m.shape[-2] == 4 and (wrong := (m[..., 3, :] - whole[3]).abs() > tolerance).any():
@@ -61,7 +56,7 @@ def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
             "the matrix m{at} seems transposed: its translation is in the bottom row. Pass m.mT.",
         )
         require(~wrong, "the matrix m{at} is not rigid: its bottom row must be 0 0 0 1.")
-    tolerance = max(_SKEW, tolerance)
+    tolerance = max(SKEW, tolerance)
     r = m[..., :3, :3].movedim((-2, -1), (0, 1)).contiguous()
     gram = (r[:, :, None] * r[:, None]).sum(0).movedim((0, 1), (-2, -1))
     error = (gram - whole[:3, :3]).abs()

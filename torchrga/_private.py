@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def _find(module: str, name: str, cost: str) -> Any:
@@ -47,6 +48,7 @@ _SLOW = "everything runs on the slower formulas"
 _in_torch_func = _find("torch._C", "_are_functorch_transforms_active", _SLOW)
 _dispatch_modes = _find("torch._C", "_len_torch_dispatch_stack", _SLOW)
 _dual_level = _find("torch.autograd.forward_ad", "_current_level", _SLOW)
+_is_tracing = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
 SEES_TRANSFORMS = None not in (_in_torch_func, _dispatch_modes, _dual_level)
 
 _SLOW_BY_DEFAULT = "a default device turns the kernel off"
@@ -66,11 +68,22 @@ def is_transformed() -> bool:
     return is_functional() or _dispatch_modes() > 0
 
 
+def is_recorded() -> bool:
+    """``is_transformed`` or ``torch.jit.is_tracing``, in one call since every step asks."""
+    return (
+        not SEES_TRANSFORMS
+        or _in_torch_func()
+        or forward_ad._current_level >= 0
+        or _dispatch_modes() > 0
+        or _is_tracing()
+    )
+
+
 def is_functional() -> bool:
     """True inside ``torch.func`` or forward mode, and if there is no telling."""
     if not SEES_TRANSFORMS:
         return True
-    return _in_torch_func() or torch.autograd.forward_ad._current_level >= 0
+    return _in_torch_func() or forward_ad._current_level >= 0
 
 
 def has_default_device_alone() -> bool:

@@ -1,12 +1,16 @@
 """Points, lines and planes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ._inputs import Arg, Device, Numbers, compute, describe
 from ._value import Value
-from .formulas import incidence, motors
+from .formulas import incidence
 from .formulas.vectors import concat, cross, dot, norm, unit
+from .kernel import dispatch
+from .kernel.operations import UNITIZE_LINE
 
 
 class Point(Value):
@@ -93,7 +97,7 @@ class Line(Value):
 
     def unitize(self) -> "Line":
         """The lines with |v| = 1 and v · m = 0. A line at infinity gives NaN."""
-        return Line(compute(motors.unitize_line, Arg("line", self.tensor, None)))
+        return Line(compute(partial(dispatch.run, UNITIZE_LINE), Arg("line", self.tensor, None)))
 
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:

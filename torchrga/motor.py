@@ -6,23 +6,21 @@ from typing import Any, TypeVar, overload
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._inputs import Arg, Device, Numbers, check_broadcast, compute, describe, gather
+from . import _checks, _conversions
+from ._inputs import Arg, Device, Numbers, compute, describe
 from ._motion import evaluate, move
 from ._private import compile_matmul
 from ._value import Value, sizes, unwrap
 from .elements import Line, Plane, Point
-from .formulas import between, exponential, matrices, motors
-from .formulas.vectors import concat, dot, norm
+from .formulas import between, exponential, motors
+from .formulas.vectors import dot, norm
 from .geometry import Table, pairwise
-from .kernel import dispatch
+from .kernel import dispatch, operations
 
 Element = TypeVar("Element", Point, Line, Plane)
 Dtype = torch.dtype | None
 
-_rotation = partial(dispatch.run, dispatch.ROTATION, dispatch.MOTOR)
-_pose = partial(dispatch.run, dispatch.POSE, dispatch.MOTOR)
-_blend = motors.blend  # Motor.blend's argument hides the module
+_blend = partial(motors.blend, partial(dispatch.run, operations.MEAN_ROTATION))
 _BETWEEN: Table = {
     (Point, Point): between.between_points,
     (Line, Line): between.between_lines,
@@ -52,7 +50,7 @@ class Motor(Value):
     ) -> "Motor":
         """Motors uniform in orientation, with a standard normal translation."""
         draw = torch.randn(*sizes(shape), 7, generator=generator, dtype=dtype, device=device)
-        return cls(evaluate(dispatch.POSE, dispatch.MOTOR, draw[..., :4], draw[..., 4:]))
+        return cls(evaluate(operations.POSE, draw[..., :4], draw[..., 4:]))
 
     @classmethod
     def rotation(
@@ -65,12 +63,9 @@ class Motor(Value):
         device: Device = None,
     ) -> "Motor":
         """The right-handed turn by ``angle`` ``(...)`` about ``axis``, which is unitized."""
-
-        def formula(line: Tensor, angle: Tensor) -> Tensor:
-            return _rotation(line, motors.radians(angle) if degrees else angle)
-
-        args = unwrap("axis", axis, Line), Arg("angle", angle)
-        return cls(compute(formula, *args, dtype=dtype, device=device))
+        line = unwrap("axis", axis, Line).value
+        turn = operations.ROTATION.motor
+        return cls(evaluate(turn, line, angle, degrees=degrees, dtype=dtype, device=device))
 
     @classmethod
     def translation(cls, t: Numbers, *, dtype: Dtype = None, device: Device = None) -> "Motor":
@@ -94,7 +89,7 @@ class Motor(Value):
     @classmethod
     def exp(cls, twist: Numbers, *, dtype: Dtype = None, device: Device = None) -> "Motor":
         """The exponential of twists ``(..., 6)``, angular part first."""
-        return cls(compute(exponential.exp, Arg("twist", twist, (6,)), dtype=dtype, device=device))
+        return cls(evaluate(operations.EXP, twist, dtype=dtype, device=device))
 
     @classmethod
     def from_matrix(
@@ -111,23 +106,7 @@ class Motor(Value):
         One whose columns are up to 0.01 from orthonormal gives the nearest rotation.
         ``translation`` ``(..., 3)`` goes with 3×3.
         """
-        (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
-        size = tuple(int(n) for n in m.shape[-2:])
-        if size not in ((3, 3), (3, 4), (4, 4)):
-            raise ValueError(f"m must be 3×3, 3×4 or 4×4 matrices, but is {describe(m)}.")
-        if size != (3, 3) and translation is not None:
-            raise ValueError("m has a translation of its own. With translation, pass a 3×3 m.")
-        if not torch.jit.is_tracing():
-            check_broadcast([("m", tuple(m.shape[:-2])), ("translation", tuple(t.shape[:-1]))])
-        if check and _checks.can_read(m):
-            _checks.check_matrix(m.detach(), dtype)
-            if translation is not None:
-                _checks.check_finite("translation", t)
-        if size != (3, 3):
-            m, t = m[..., :3, :3], m[..., :3, 3]
-        # With errors of 0.01 in the matrix, this many refinements reach the dtype's precision.
-        q = matrices.quaternion_of(m, 7 if m.dtype == torch.float64 else 3)
-        return cls(evaluate(dispatch.POSE, dispatch.MOTOR, q, t).to(dtype))
+        return cls(_conversions.from_matrix(m, translation, check, dtype, device))
 
     @classmethod
     def from_quaternion(
@@ -141,12 +120,7 @@ class Motor(Value):
         device: Device = None,
     ) -> "Motor":
         """Turn by the quaternions ``(..., 4)``, which are normalised, and then shift."""
-        _checks.check_order(order)
-        (q, t), dtype = gather(Arg("q", q, (4,)), _shift(translation), dtype=dtype, device=device)
-        if check and _checks.can_read(q):
-            _checks.check_quaternion("q", q)
-            _checks.check_finite("translation", t)
-        return cls(_pose(_reorder(q, order, -1), t).to(dtype))
+        return cls(_conversions.from_quaternion(q, translation, order, check, dtype, device))
 
     @classmethod
     def from_dual_quaternion(
@@ -159,11 +133,7 @@ class Motor(Value):
         device: Device = None,
     ) -> "Motor":
         """From dual quaternions ``(..., 8)``, real part first, which are unitized."""
-        _checks.check_order(order)
-        (dq,), dtype = gather(Arg("dq", dq, (8,)), dtype=dtype, device=device)
-        if check and _checks.can_read(dq):
-            _checks.check_quaternion("dq", dq)
-        return cls(motors.unitize(_reorder(dq, order, -1)).to(dtype))
+        return cls(_conversions.from_dual_quaternion(dq, order, check, dtype, device))
 
     @classmethod
     def between(cls, a: Any, b: Any) -> "Motor":
@@ -187,52 +157,52 @@ class Motor(Value):
     def apply(self, x: Numbers) -> Tensor: ...
     def apply(self, x: Any) -> Any:
         """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.GIVEN, self.tensor)
+        return move(x, operations.ACTIONS, self.tensor)
 
     def __matmul__(self, other: "Motor") -> "Motor":
         if not isinstance(other, Motor):
             raise TypeError(
                 f"@ composes two Motors, but got {describe(other)}. To move it, use motor.apply(x)."
             )
-        return Motor(evaluate(dispatch.GIVEN, dispatch.COMPOSE, self.tensor, other.tensor))
+        return Motor(evaluate(operations.COMPOSE, self.tensor, other.tensor))
 
     def inverse(self) -> "Motor":
         """The motion back, for a unitized motor."""
-        return Motor(motors.inverse(self.tensor))
+        return Motor(evaluate(operations.INVERSE, self.tensor))
 
     def unitize(self) -> "Motor":
         """The valid motor that any eight numbers stand for; NaN if the first four are 0."""
-        return Motor(self._compute(motors.unitize))
+        return Motor(evaluate(operations.UNITIZE, self.tensor))
 
     def log(self) -> Tensor:
         """The twist ``(..., 6)``, angular part first, with an angle of at most π."""
-        return self._compute(exponential.log)
+        return evaluate(operations.LOG, self.tensor)
 
     def interpolate(self, other: "Motor", t: Numbers) -> "Motor":
         """The motion at ``t`` ``(...)`` along the shorter screw from here (0) to ``other`` (1)."""
-        args = unwrap("other", other, Motor), Arg("t", t)
-        return Motor(self._compute(exponential.interpolate, *args))
+        end = unwrap("other", other, Motor).value
+        return Motor(evaluate(operations.INTERPOLATE, self.tensor, end, t))
 
     def as_screw(self) -> tuple[Line, Tensor, Tensor]:
         """The axis, the angle in [0, π] and the distance that ``Motor.screw`` would take."""
-        axis, angle, distance = self._compute(exponential.as_screw)
+        axis, angle, distance = compute(exponential.as_screw, Arg("motor", self.tensor, (8,)))
         return Line(axis), angle, distance
 
     def as_matrix(self) -> Tensor:
         """Matrices ``(..., 4, 4)`` that act on homogeneous column vectors."""
-        return evaluate(dispatch.GIVEN, dispatch.MATRIX, self.tensor).unflatten(-1, (4, 4))
+        return evaluate(operations.AS_MATRIX, self.tensor)
 
     def as_quaternion(self, *, order: str) -> tuple[Tensor, Tensor]:
         """The quaternions ``(..., 4)`` and the translations ``(..., 3)``."""
-        return self.as_dual_quaternion(order=order)[..., :4], self._compute(motors.translation_of)
+        _checks.check_order(order)
+        return evaluate(operations.AS_QUATERNION[order], self.tensor)
 
     def as_dual_quaternion(self, *, order: str) -> Tensor:
         """Dual quaternions ``(..., 8)``, real part first."""
         _checks.check_order(order)
-        return _reorder(self.tensor, order, 1).clone()
-
-    def _compute(self, formula: Any, *args: Arg) -> Any:
-        return compute(formula, Arg("motor", self.tensor, (8,)), *args)
+        if order == "xyzw":
+            return self.tensor.clone()
+        return evaluate(operations.AS_DUAL_WXYZ, self.tensor)
 
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:
@@ -258,14 +228,4 @@ def rotate(x: Any, axis: Line, angle: Numbers, *, degrees: bool = False) -> Any:
     The turn is right-handed about the axis's direction. Returns the kind that it was given.
     """
     line = unwrap("axis", axis, Line).value
-    return move(x, dispatch.ROTATION, line, angle, degrees=degrees)
-
-
-def _shift(translation: Numbers | None) -> Arg:
-    missing = translation is None
-    return Arg("translation", 0.0 if missing else translation, (3,), fills=missing)
-
-
-def _reorder(x: Tensor, order: str, shift: int) -> Tensor:
-    """Each quaternion in ``x``, from xyzw to ``order`` (shift 1) or back (−1)."""
-    return x if order == "xyzw" else concat(*(q.roll(shift, -1) for q in x.split(4, -1)))
+    return move(x, operations.ROTATION.actions, line, angle, degrees=degrees)

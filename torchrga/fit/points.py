@@ -7,7 +7,7 @@ from ..formulas.matrices import alignment
 from ..formulas.motors import canonical
 from ..formulas.registration import eigensystem, misfits, moments
 from ..formulas.vectors import concat, cross, dot, identity, unit
-from ..kernel import dispatch
+from ..kernel import dispatch, operations
 from . import pose, solver, trust
 from .data import size_of
 from .results import Solution
@@ -42,7 +42,7 @@ def register(source: Tensor, target: Tensor, weights: Tensor, dtype: torch.dtype
     errors = dispatch.statistic(misfits, source, target, motion[:, None])
     square = (weights[:, None] @ errors)[:, 0, 0]
     start, end = centers.chunk(2, -1)
-    motor = pose.make(turn[:, :4], end - dispatch.run(dispatch.GIVEN, dispatch.XYZ, turn, start))
+    motor = pose.make(turn[:, :4], end - dispatch.run(operations.XYZ, turn, start))
 
     cost, dof = square.detach() / size**2, 3 * count.detach()[:, 0] - 6
     variance = torch.where(dof > 0, cost / dof, trust.UNKNOWN)[:, None]

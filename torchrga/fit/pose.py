@@ -12,21 +12,21 @@ from torch import Tensor
 
 from ..formulas import motors
 from ..formulas.vectors import concat, cross, dot, identity
-from ..kernel import dispatch
+from ..kernel import dispatch, operations
 from . import solver, trust
 from .solver import Linear, Problem
 
 
 def make(quaternion: Tensor, shift: Tensor) -> Tensor:
-    return dispatch.run(dispatch.POSE, dispatch.MOTOR, quaternion, shift)
+    return dispatch.run(operations.POSE, quaternion, shift)
 
 
 def compose(a: Tensor, b: Tensor) -> Tensor:
-    return dispatch.run(dispatch.GIVEN, dispatch.COMPOSE, a, b)
+    return dispatch.run(operations.COMPOSE, a, b)
 
 
 def matrix(motor: Tensor) -> Tensor:
-    return dispatch.run(dispatch.GIVEN, dispatch.MATRIX, motor).unflatten(-1, (4, 4))
+    return dispatch.run(operations.AS_MATRIX, motor)
 
 
 def move(state: Tensor, step: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Frame(NamedTuple):
 
     def enter(self, motor: Tensor) -> Tensor:
         """The state ``(B, 1, 8)`` for motors ``(B, 8)``."""
-        shift = dispatch.run(dispatch.GIVEN, dispatch.XYZ, motor, self.source) - self.target
+        shift = dispatch.run(operations.XYZ, motor, self.source) - self.target
         return make(motor[:, :4], shift / self.size[:, None])[:, None]
 
     def leave(self, state: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Frame(NamedTuple):
             identity(6, state)
             * concat(torch.ones_like(self.source), self.size[:, None].expand(-1, 3))[:, None]
         )
-        twists = dispatch.run(dispatch.GIVEN, dispatch.LINE, self._placed(state)[:, None], twists)
+        twists = dispatch.run(operations.LINE, self._placed(state)[:, None], twists)
         return (twists.mT @ covariance @ twists).detach()
 
     def _placed(self, state: Tensor) -> Tensor:

@@ -26,12 +26,16 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     rows = rows.unflatten(0, (4, 4))
     for step in range(_SQUARINGS):
         if step % 4 == 0:  # from a trace of 1, four squarings cannot underflow
-            rows = rows / (rows[0, 0] + rows[1, 1] + rows[2, 2] + rows[3, 3])
+            rows = rows * (1 / (rows[0, 0] + rows[1, 1] + rows[2, 2] + rows[3, 3]))
         rows = (rows[:, :, None] * rows).sum(1)
     return largest_row(rows).movedim(0, -1)
 
 
 def largest_row(rows: Tensor) -> Tensor:
     """Of a matrix ``(4, 4, ...)`` near q qᵀ, the multiple of q that is farthest from zero."""
-    largest = torch.stack([rows.detach()[i, i] for i in range(4)], -1).argmax(-1)
-    return rows.gather(0, largest.expand_as(rows[:1]))[0]
+    best, largest = rows[0], rows.detach()[0, 0]
+    for i in range(1, 4):
+        diagonal = rows.detach()[i, i]
+        best = torch.where(diagonal > largest, rows[i], best)
+        largest = torch.maximum(diagonal, largest)
+    return best

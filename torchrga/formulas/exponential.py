@@ -13,8 +13,9 @@ from .vectors import concat, dot, identity, norm, reject, unit, unit_or
 # for each tenth of it. Below this angle series take over, with terms enough for float64.
 SERIES_BELOW = 0.5
 
-# In θ²: cos(θ/2), and (cos(θ/2) / 2 − sin(θ/2) / θ) / θ².
+# In θ²: cos(θ/2), sin(θ/2) / θ, and (cos(θ/2) / 2 − sin(θ/2) / θ) / θ².
 _COSINE = [(-1 / 4) ** k / math.factorial(2 * k) for k in range(7)]
+_SINC = [(-1 / 4) ** k / (2 * math.factorial(2 * k + 1)) for k in range(7)]
 _BEND = [(-1 / 4) ** k * k / math.factorial(2 * k + 1) for k in range(1, 7)]
 # In r²: (r − atan r) / r³.
 _ARCTANGENT = [(-1) ** k / (2 * k + 3) for k in range(8)]
@@ -33,6 +34,15 @@ def _branches(square: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
     # Each branch gets a harmless input where it is not used, or its NaN would reach the gradient.
     small = square < limit**2
     return small, torch.where(small, square, 0.0), torch.where(small, 1.0, square)
+
+
+def half_turn(square: Tensor) -> tuple[Tensor, Tensor]:
+    """sin(θ/2) / θ and cos(θ/2), from θ². They are all of ``exp`` for a twist without pitch."""
+    small, near, far = _branches(square, SERIES_BELOW)
+    angle = far.sqrt()
+    half = angle / 2
+    sinc = torch.where(small, _series(near, _SINC), half.sin() / angle)
+    return sinc, torch.where(small, _series(near, _COSINE), half.cos())
 
 
 def exp(twist: Tensor) -> Tensor:

@@ -4,17 +4,13 @@ A twist has length 1 over all six numbers. So a slide, whose axis is at infinity
 point among the hinges, and descent passes through it.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from .exponential import exp
+from .exponential import exp, half_turn
 from .motors import place
 from .transform import split_motor
 from .vectors import concat, dot, norm, reject, spread, unit
-
-Twist = Callable[[Tensor], Tensor]
 
 
 def revolute(numbers: Tensor) -> Tensor:
@@ -33,9 +29,19 @@ def screw(numbers: Tensor) -> Tensor:
     return unit(numbers)
 
 
-def motor(twist: Twist, numbers: Tensor, travel: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+TWISTS = {"revolute": revolute, "prismatic": prismatic, "screw": screw}
+
+
+def motor(kind: str, numbers: Tensor, travel: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     """exp(travel · twist), for a twist about ``center`` in units of ``scale``."""
-    v, vw, m, mw = split_motor(exp(travel[..., None] * twist(numbers)))
+    twist, travel = TWISTS[kind](numbers), travel[..., None]
+    if kind == "screw":
+        v, vw, m, mw = split_motor(exp(travel * twist))
+    else:
+        w, u = twist.chunk(2, -1)
+        sinc, vw = half_turn(travel * travel * dot(w, w))
+        stretch = sinc * travel
+        v, m, mw = stretch * w, stretch * u, torch.zeros_like(vw)
     m = place(v, m, center, scale)
     return concat(spread(v, m), spread(vw, m), m, spread(scale[..., None] * mw, m))
 

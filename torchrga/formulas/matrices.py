@@ -1,10 +1,17 @@
-"""From matrices, and from pairs of vectors, to quaternions."""
+"""From matrices, and from pairs of vectors, to quaternions and motors."""
 
 import torch
 from torch import Tensor
 
 from .eigenvector import largest_row
-from .vectors import concat, cross, identity, perpendicular, reject, unit_or
+from .motors import pose
+from .vectors import concat, cross, dot, identity, perpendicular, reject, unit_or
+
+# How far a bottom row may be from 0 0 0 1: three printed decimals, with room to spare.
+ROUNDING = 4e-3
+# For the entries of RᵀR − I. Published poses have columns up to 0.01 from orthonormal, which is
+# 0.02 in a squared length. A scale of 1.02, or a shear of 2°, is still refused.
+SKEW = 0.025
 
 
 def alignment(matrix: Tensor) -> Tensor:
@@ -41,6 +48,34 @@ def quaternion_of(matrix: Tensor, refinements: int) -> Tensor:
     for _ in range(refinements):
         q = (rows * q).sum(1)
     return q.movedim(0, -1)
+
+
+def motor_of(matrix: Tensor) -> Tensor:
+    """The motor nearest to matrices ``(..., 4, 4)``."""
+    # With errors of 0.01 in the matrix, this many refinements reach the dtype's precision.
+    refinements = 7 if matrix.dtype == torch.float64 else 3
+    return pose(quaternion_of(matrix[..., :3, :3], refinements), matrix[..., :3, 3])
+
+
+def fault(matrix: Tensor) -> Tensor:
+    """How far matrices ``(..., 4, 4)`` are from rigid: over 1, or NaN, if that is too far."""
+    x, y, z, _ = matrix[..., :3, :].unbind(-1)
+    skew = concat(dot(x, x) - 1, dot(y, y) - 1, dot(z, z) - 1, dot(x, y), dot(y, z), dot(z, x))
+    bottom = matrix[..., 3, :] - identity(4, matrix)[3]
+    worst = concat(skew * (1 / SKEW), bottom * (1 / ROUNDING)).abs().amax(-1)
+    mirrored = dot(cross(x, y), z)[..., 0] < 0
+    return torch.where(mirrored, 2.0, worst) + matrix.flatten(-2).sum(-1) * 0
+
+
+def pad(matrix: Tensor) -> Tensor:
+    """From ``(..., 3, 4)`` to ``(..., 4, 4)``."""
+    return torch.cat([matrix, identity(4, matrix)[3].expand_as(matrix[..., :1, :])], -2)
+
+
+def assemble(turn: Tensor, shift: Tensor) -> Tensor:
+    """Matrices ``(..., 4, 4)`` from their parts ``(..., 3, 3)`` and ``(..., 3)``."""
+    turn, shift = torch.broadcast_tensors(turn, shift[..., None])
+    return pad(concat(turn, shift[..., :1]))
 
 
 def frame_of(a: Tensor, b: Tensor) -> Tensor:

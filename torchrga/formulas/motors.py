@@ -1,11 +1,12 @@
 """Making and combining motors. Angles and other scalars come without a last dimension."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .eigenvector import leading_eigenvector, scatter
+from .eigenvector import scatter
 from .transform import split_motor
 from .vectors import concat, cross, dot, reject, spread, unit
 
@@ -83,18 +84,20 @@ def compose(a: Tensor, b: Tensor) -> Tensor:
     )
 
 
-def compose_tree(links: tuple[tuple[int, int], ...], motors: Tensor) -> Tensor:
-    """Each of motors ``(..., J, 8)`` after its ancestors. A link is (joint, parent)."""
-    parts = list(motors.unbind(-2))
-    for joint, parent in links:
-        parts[joint] = compose(parts[parent], parts[joint])
-    return torch.stack(parts, -2)
-
-
 def inverse(motor: Tensor) -> Tensor:
     """The antireverse: the sign of every component changes, but for vw and mw."""
-    index = torch.arange(8, device=motor.device)
-    return motor * torch.where(index % 4 == 3, 1, -1).to(motor.dtype)
+    v, vw, m, mw = split_motor(motor)
+    return concat(-v, vw, -m, mw)
+
+
+def roll(shift: int, x: Tensor) -> Tensor:
+    """Each quaternion in ``x``, from xyzw to wxyz (shift 1) or back (−1)."""
+    return concat(*(q.roll(shift, -1) for q in x.split(4, -1)))
+
+
+def as_quaternion(motor: Tensor, shift: int = 0) -> tuple[Tensor, Tensor]:
+    """The quaternion, rolled by ``shift``, and the translation."""
+    return roll(shift, motor[..., :4]), translation_of(motor)
 
 
 def canonical(motor: Tensor) -> Tensor:
@@ -105,13 +108,16 @@ def canonical(motor: Tensor) -> Tensor:
     return motor * lead.sign()
 
 
-def blend(motors: Tensor, weights: Tensor) -> Tensor:
-    """The weighted sum of motors ``(..., K, 8)``, made valid (Kavan et al. 2008)."""
+def blend(eigenvector: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum of motors ``(..., K, 8)``, made valid (Kavan et al. 2008).
+
+    ``eigenvector`` is ``leading_eigenvector``, by whichever route the caller has.
+    """
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
     # Every motor joins the side of the mean rotation (Markley et al. 2007), so that Q and −Q do
     # not cancel, and the order of the motors does not matter.
-    mean = canonical(leading_eigenvector(scatter(turns, weights.detach().abs())))
+    mean = canonical(eigenvector(scatter(turns, weights.detach().abs())))
     weights = weights[..., None]
     signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)
     return unitize((signed * motors).sum(-2))

@@ -20,9 +20,9 @@ def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
         return transform(motor, x)
     size = x.shape[-1]
     if is_transformed() or not matmul_is_exact(x):
-        rows = _rows(transform, motor, size).split(1, -2)
-        result = rows[3] if size == 3 else torch.zeros_like(rows[0])
-        for component, row in zip(x.split(1, -1), rows):
+        images = rows(transform, motor, size).split(1, -2)
+        result = images[3] if size == 3 else torch.zeros_like(images[0])
+        for component, row in zip(x.split(1, -1), images):
             result = torch.addcmul(result, component, row)
         return result
 
@@ -44,7 +44,7 @@ def _is_shared(motor: Tensor, x: Tensor) -> bool:
     return shared and (x.shape[-2] >= 16 or motor.numel() <= 2048)
 
 
-def _rows(transform: Transform, motor: Tensor, size: int) -> Tensor:
+def rows(transform: Transform, motor: Tensor, size: int) -> Tensor:
     """A transform is linear, so its matrix is what it makes of the basis."""
     if size == 3:
         return transform(motor, *identity(4, motor).split_with_sizes((3, 1), -1))
@@ -59,7 +59,7 @@ def _coefficients(
     """The matrix is quadratic in the motor, so second differences read off its terms."""
 
     def at(motor: Tensor) -> Tensor:
-        return _rows(transform, motor[..., None, :], size).flatten(-2)
+        return rows(transform, motor[..., None, :], size).flatten(-2)
 
     b = torch.eye(8, dtype=dtype, device=device)
     a, constant = b[:4, None], at(0 * b[0])

@@ -47,5 +47,5 @@ def transform_plane(motor: Tensor, plane: Tensor) -> Tensor:
 
 
 def as_matrix(motor: Tensor) -> Tensor:
-    """The matrices ``(..., 16)``, row by row, that move homogeneous column vectors."""
-    return transform_point(motor[..., None, :], identity(4, motor)).mT.flatten(-2)
+    """The matrices ``(..., 4, 4)`` that move homogeneous column vectors."""
+    return transform_point(motor[..., None, :], identity(4, motor)).mT.contiguous()

@@ -53,7 +53,7 @@ def unit(x: Tensor, weight: int | None = None) -> Tensor:
 
 def unit_or(x: Tensor, fallback: Tensor) -> Tensor:
     """The direction of ``x``, or that of ``fallback`` where ``x`` is zero."""
-    return unit(torch.where(x.detach().abs().amax(-1, keepdim=True) == 0, fallback, x))
+    return unit(torch.where(x.detach().abs().sum(-1, keepdim=True) == 0, fallback, x))
 
 
 def reject(x: Tensor, direction: Tensor) -> Tensor:

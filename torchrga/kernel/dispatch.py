@@ -1,7 +1,4 @@
-"""The one place that chooses between the kernel and the formulas.
-
-An operation is a source, which makes a motor from its inputs, and an action, which uses it.
-"""
+"""The one place that chooses the route: the C++ kernel, Triton, or the formulas."""
 
 import contextlib
 import importlib
@@ -9,59 +6,44 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
+from torch.overrides import has_torch_function
 
 from .. import _private
-from ..formulas import joints, motors, registration, shared, transform
+from .._private import is_recorded
+from ..formulas import registration, tree
+from .generate.program import checksum
+from .operations import COMPOSE, Operation, Shape
 
-try:
-    _fused: Any = importlib.import_module("._fused", __package__)
-except ImportError:
-    _fused = None
-else:
-    _fused.share_threads(os.fsencode(_private.library_path()))
+Result = Any  # a tensor, or a tuple of them where the formula returns one
+
+ROUTE = os.environ.get("TORCHRGA_KERNEL", "")
+if ROUTE not in ("", "cpu", "off", "triton"):
+    raise ValueError(f'TORCHRGA_KERNEL must be unset, "cpu", "off" or "triton", but is {ROUTE!r}.')
 
 # From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
 _LARGE = 30_000
-
-
-class Part(NamedTuple):
-    """A source or an action: its number in job.h, its formula, its inputs' names and shapes."""
-
-    code: int | tuple[tuple[int, int], ...]
-    formula: Callable[..., Tensor]
-    inputs: dict[str, tuple[int, ...]]
-
-
-FRAME = {"center": (3,), "scale": ()}
-GIVEN = Part(0, lambda motor: motor, {"motor": (8,)})
-ROTATION = Part(1, motors.rotation, {"axis": (6,), "angle": ()})
-PLACED_ROTATION = Part(2, motors.rotation, {**ROTATION.inputs, **FRAME})
-POSE = Part(3, motors.pose, {"q": (4,), "translation": (3,)})
-PLACED_POSE = Part(4, motors.pose, {**POSE.inputs, **FRAME})
-JOINTS = {
-    twist.__name__: Part(-1, partial(joints.motor, twist), {"twist": (6,), "travel": (), **FRAME})
-    for twist in (joints.revolute, joints.prismatic, joints.screw)
-}
-
-XYZ = Part(0, partial(shared.move, transform.transform_xyz), {"points": (3,)})
-POINT = Part(1, partial(shared.move, transform.transform_point), {"points": (4,)})
-LINE = Part(2, partial(shared.move, transform.transform_line), {"lines": (6,)})
-PLANE = Part(3, partial(shared.move, transform.transform_plane), {"planes": (4,)})
-COMPOSE = Part(4, motors.compose, {"other": (8,)})
-MOTOR = Part(5, lambda motor: motor, {})
-MATRIX = Part(6, transform.as_matrix, {})
-
 _STATISTICS = registration.moments, registration.misfits, registration.eigensystem
 
 
-def tree(links: tuple[tuple[int, int], ...]) -> Part:
-    """The action that composes GIVEN motors along their last batch dimension."""
-    return Part(links, partial(motors.compose_tree, links), {})
+def _load() -> Any:
+    try:
+        module = importlib.import_module("._fused", __package__)
+    except (ImportError, AttributeError):  # the second, if torch lacks a method that it calls
+        return None
+    if getattr(module, "checksum", None) != checksum():
+        return None
+    module.share_threads(os.fsencode(_private.library_path()))
+    return module
+
+
+_fused = _load()
+_USES_CPP = _fused is not None and ROUTE in ("", "cpu")
 
 
 class _Switch(threading.local):
@@ -72,7 +54,7 @@ _switch = _Switch()
 
 
 def available() -> bool:
-    """Whether the kernel was compiled when the package was installed."""
+    """Whether the CPU's kernel was compiled when the package was installed."""
     return _fused is not None
 
 
@@ -86,57 +68,87 @@ def disabled() -> Iterator[None]:
         _switch.on = before
 
 
-def _is_eager() -> bool:
-    # Whatever records or transforms torch's calls would miss the kernel's, and freeze its result.
-    return not (
-        torch.compiler.is_compiling() or _private.is_transformed() or torch.jit.is_tracing()
-    )
-
-
-def _ask(function: str, tensors: tuple[Any, ...], *arguments: object) -> Any:
-    """What a function of the kernel returns for the arguments, or None where it must not run."""
-    if not _is_eager() or _fused is None or not _switch.on:
+def try_kernel(operation: Operation, inputs: tuple[Any, ...]) -> Result | None:
+    """The C++ kernel's result, or None. It checks its inputs itself, so they may be anything."""
+    if is_compiling() or not _USES_CPP:
         return None
-    if not torch.overrides.has_torch_function(tensors):
-        return getattr(_fused, function)(*arguments)
-    if not _private.has_default_device_alone():
-        return None
-    with _private.without_function_modes():
-        return getattr(_fused, function)(*arguments)
-
-
-def try_kernel(source: Part, action: Part, inputs: tuple[Any, ...]) -> Tensor | None:
-    """The kernel's result, or None. It checks its inputs itself, so they may be anything."""
-    result = _ask("forward", inputs, source.code, action.code, inputs)
+    result = _if_unwatched(_fused.forward, inputs, operation.code, inputs)
     if result is not None and _learns(inputs):
-        return _attach((source, action, result), *inputs)
+        return _attach((operation, result), *inputs)
     return result
 
 
-def run(source: Part, action: Part, *tensors: Tensor) -> Tensor:
+def run(operation: Operation, *tensors: Tensor) -> Result:
     """The result for checked tensors, by the fastest route that is right."""
-    result = try_kernel(source, action, tensors)
+    if is_compiling():
+        return operation.formula(*tensors)
+    result = try_kernel(operation, tensors)
     if result is not None:
         return result
-    if source.code == -1 and action is not MOTOR:  # the kernel has the action, but not this source
-        count = len(source.inputs)
-        return run(GIVEN, action, source.formula(*tensors[:count]), *tensors[count:])
-    if _may_be_repeated(tensors):
+    if _suits_triton(operation, tensors[0]):
+        result = _if_unwatched(_triton().forward, tensors, operation, tensors)
+    elif _fused is None and tensors[0].is_cpu and not is_recorded():
+        _mind_the_missing_kernel(tensors)
+    if not _learns(tensors):
+        return operation.formula(*tensors) if result is None else result
+    if result is None:
+        if not _may_be_repeated():
+            return operation.formula(*tensors)
         with torch.no_grad():
-            result = _formula(source, action, tensors).detach()
-        return _attach((source, action, result), *tensors)
-    result = _formula(source, action, tensors)
-    if _fused is None and _is_eager() and _switch.on and result.is_cpu and result.numel() >= _LARGE:
-        _warn_of_missing_kernel()
-    return result
+            result = _private.tree_map(Tensor.detach, operation.formula(*tensors))
+    return _attach((operation, result), *tensors)
+
+
+def accumulate(parents: tuple[int, ...], links: tree.Links, motors: Tensor) -> Tensor:
+    """Motors ``(..., J, 8)``, each composed with its ancestors."""
+    formula = partial(tree.accumulate, partial(run, COMPOSE), parents)
+    return run(Operation((*COMPOSE.code, links), formula, formula, {"motors": (8,)}), motors)
 
 
 def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """One of the registration's formulas. The kernel has them without their derivatives."""
+    """One of the registration's formulas. The C++ kernel has them without their derivatives."""
     result = None
-    if not _learns(tensors):
-        result = _ask("statistic", tensors, _STATISTICS.index(formula), tensors)
+    if not is_compiling() and _USES_CPP and not _learns(tensors):
+        result = _if_unwatched(_fused.statistic, tensors, _STATISTICS.index(formula), tensors)
     return formula(*tensors) if result is None else result
+
+
+def constant(value: object, shape: Shape, like: object) -> object:
+    """A Python number as a tensor that ``try_kernel`` can take beside ``like``. All else stays."""
+    if type(value) not in (int, float) or type(like) not in (Tensor, torch.nn.Parameter):
+        return value
+    assert isinstance(like, Tensor)
+    if is_compiling() or is_recorded() or not like.is_cpu or not like.is_floating_point():
+        return value
+    return _constant(value, shape, torch.promote_types(like.dtype, torch.float32))
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _constant(value: float, shape: Shape, dtype: torch.dtype) -> Tensor:
+    return torch.full(shape, value, dtype=dtype, device="cpu")
+
+
+def _if_unwatched(kernel: Callable[..., Any], tensors: tuple[Any, ...], *arguments: Any) -> Any:
+    """Whatever records or transforms torch's calls would miss a kernel's, and freeze its result."""
+    if not _switch.on or is_recorded():
+        return None
+    if not has_torch_function(tensors):
+        return kernel(*arguments)
+    if not _private.has_default_device_alone():
+        return None
+    with _private.without_function_modes():
+        return kernel(*arguments)
+
+
+def _suits_triton(operation: Operation, x: Tensor) -> bool:
+    is_tree = isinstance(operation.code[-1], tuple)  # its products come here one by one
+    return (ROUTE == "triton" or (ROUTE == "" and x.is_cuda)) and not is_tree
+
+
+@cache
+def _triton() -> Any:
+    return importlib.import_module(".triton_launch", __package__)
 
 
 def _learns(tensors: tuple[Tensor, ...]) -> bool:
@@ -147,15 +159,20 @@ def _learns(tensors: tuple[Tensor, ...]) -> bool:
     return False
 
 
-def _may_be_repeated(tensors: tuple[Tensor, ...]) -> bool:
+def _may_be_repeated() -> bool:
     """Checkpointing repeats a call, maybe by another route, and both must save the same tensors."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or _private.is_functional():
+    if torch.jit.is_tracing() or _private.is_functional():
         return False
-    return _private.saves_through_hooks() and _learns(tensors)
+    return _private.saves_through_hooks()
+
+
+def _mind_the_missing_kernel(tensors: tuple[Tensor, ...]) -> None:
+    if _switch.on and ROUTE != "off" and max(x.numel() for x in tensors) >= _LARGE:
+        _warn_of_the_missing_kernel()
 
 
 @cache
-def _warn_of_missing_kernel() -> None:
+def _warn_of_the_missing_kernel() -> None:
     warnings.warn(
         "torchrga's kernel was not built, so it runs several times slower than it could. Install "
         "a C++ compiler (g++ or clang++) and Python's headers, and then reinstall torchrga with "
@@ -165,53 +182,59 @@ def _warn_of_missing_kernel() -> None:
     )
 
 
-def _formula(source: Part, action: Part, tensors: tuple[Tensor, ...]) -> Tensor:
-    count = len(source.inputs)
-    return action.formula(source.formula(*tensors[:count]), *tensors[count:])
-
-
-def _unread(source: Part, action: Part, needed: tuple[bool, ...]) -> int | None:
-    """The input that no wanted gradient reads: one that learns alone, and enters linearly."""
-    if sum(needed) != 1 or not action.inputs:
-        return None
-    if needed[-1]:
-        return len(needed) - 1
-    return 0 if source is GIVEN and action is COMPOSE else None
-
-
 class _Fused(torch.autograd.Function):
     """Attaches a result that has been computed to the graph, and saves inputs alone."""
 
     @staticmethod
-    def forward(ctx: Any, call: tuple[Part, Part, Tensor], *tensors: Tensor) -> Tensor:
-        ctx.source, ctx.action, result = call
-        saved: list[Tensor | None] = list(tensors)
-        index = _unread(ctx.source, ctx.action, ctx.needs_input_grad[1:])
-        ctx.unread = None if index is None else tensors[index].shape
-        if index is not None:
-            saved[index] = None
+    def forward(ctx: Any, call: tuple[Operation, Result], *tensors: Tensor) -> Result:
+        operation, result = call
+        needed = ctx.needs_input_grad
+        saved: tuple[Tensor | None, ...] = tensors
+        unread = None
+        # No gradient reads an input that learns alone and enters linearly, so it may change.
+        if operation.linear and needed.count(True) == 1:
+            index = needed.index(True) - 1
+            if list(operation.inputs)[index] in operation.linear:
+                saved = (*tensors[:index], None, *tensors[index + 1 :])
+                unread = tensors[index].shape
+        ctx.call = operation, unread
         ctx.save_for_backward(*saved)
         return result
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        operation, unread = ctx.call
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad
-        if ctx.unread is not None:
-            blank = upstream.new_zeros(()).expand(ctx.unread).requires_grad_()
+        if unread is not None:
+            blank = upstream[0].new_zeros(()).expand(unread).requires_grad_()
             tensors = tuple(blank if tensor is None else tensor for tensor in tensors)
-        again = torch.is_grad_enabled()  # a second derivative is wanted
-        if not again:
-            codes = ctx.source.code, ctx.action.code
-            found = _ask("backward", (upstream,), *codes, tensors, upstream, needed)
-            if found is not None:
-                return found
-        with torch.enable_grad():
-            # Views keep apart the inputs that are the same tensor, or depend on each other.
-            views = tuple(tensor.view_as(tensor) for tensor in tensors)
-            result = _formula(ctx.source, ctx.action, views)
-        wanted = [view for view, need in zip(views, needed[1:]) if need]
-        gradients = iter(torch.autograd.grad(result, wanted, upstream, create_graph=again))
-        return tuple(next(gradients) if need else None for need in needed)
+        found = None
+        if not torch.is_grad_enabled() and not is_compiling():  # else it is differentiated again
+            arguments = tensors, upstream, needed
+            if _USES_CPP:
+                found = _if_unwatched(_fused.backward, upstream, operation.code, *arguments)
+            if found is None and _suits_triton(operation, upstream[0]):
+                found = _if_unwatched(_triton().backward, upstream, operation, *arguments)
+        return found or _backward_by_formula(operation, tensors, upstream, needed)
+
+
+def _backward_by_formula(
+    operation: Operation,
+    tensors: tuple[Tensor, ...],
+    upstream: tuple[Tensor, ...],
+    needed: tuple[bool, ...],
+) -> tuple[Tensor | None, ...]:
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep apart the inputs that are the same tensor, or depend on each other.
+        views = tuple(tensor.view_as(tensor) for tensor in tensors)
+        result = operation.formula(*views)
+    outputs = result if isinstance(result, tuple) else (result,)
+    moving = [(y, dy) for y, dy in zip(outputs, upstream) if y.requires_grad]
+    wanted = [view for view, need in zip(views, needed[1:]) if need]
+    outputs, upstream = zip(*moving)
+    gradients = iter(torch.autograd.grad(outputs, wanted, upstream, create_graph=again))
+    return tuple(next(gradients) if need else None for need in needed)
 
 
 _attach = _private.bare_apply(_Fused)

@@ -12,7 +12,7 @@ from .._value import unwrap
 from ..elements import Line, Point
 from ..formulas import motors
 from ..formulas.vectors import unit
-from ..kernel import dispatch
+from ..kernel import dispatch, operations
 from ..motor import Motor
 from ._placed import Placed
 
@@ -79,12 +79,12 @@ class Chain(Placed):
                     f"but is {describe(q)}: its length is wrong."
                 )
             check_broadcast([("axes", tuple(lines.shape[:-1])), ("q", tuple(q.shape))])
-        turns = dispatch.run(dispatch.PLACED_ROTATION, dispatch.MOTOR, lines, q, center, scale)
+        turns = dispatch.run(operations.PLACED_ROTATION.motor, lines, q, center, scale)
         if any(self._slides):
             shifts = motors.translation(q[..., None] * unit(lines[..., :3]))
             both = zip(self._slides, turns.unbind(-2), shifts.unbind(-2))
             turns = torch.stack([shift if slides else turn for slides, turn, shift in both], -2)
-        return Motor(dispatch.run(dispatch.GIVEN, dispatch.tree(self._links), turns).to(dtype))
+        return Motor(dispatch.accumulate(tuple(self._parents), self._links, turns).to(dtype))
 
     def _structure(self) -> dict[str, Tensor]:
         return {

@@ -11,13 +11,12 @@ from .._value import unwrap
 from ..elements import Line, Point
 from ..formulas import joints
 from ..formulas.vectors import concat, unit
-from ..kernel import dispatch
+from ..kernel import operations
 from ..motor import Motor
 from ._placed import Placed, exact, frame_of_data
 
 Kind = Literal["revolute", "prismatic", "screw"]
 
-_TWISTS = {"revolute": joints.revolute, "prismatic": joints.prismatic, "screw": joints.screw}
 # Only the direction of the six stored numbers counts. Adam's steps are absolute, so short numbers
 # turn quickly enough to cross from a wrong axis to the right one while the steps are still large.
 _LENGTH = 0.25
@@ -59,7 +58,7 @@ class Joint(Placed):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        if not isinstance(kind, str) or kind not in _TWISTS:
+        if not isinstance(kind, str) or kind not in joints.TWISTS:
             raise ValueError(f'kind must be "revolute", "prismatic" or "screw", but is {kind!r}.')
         moved = Arg("travel", travel)
         given = [] if axis is None else [unwrap("axis", axis, Line)]
@@ -86,7 +85,7 @@ class Joint(Placed):
     @property
     def axis(self) -> Line:
         """The axis, unitized and attached to the graph. That of a slide passes through center."""
-        twist = _TWISTS[self._kind]
+        twist = joints.TWISTS[self._kind]
         line = compute(lambda x: joints.axis(twist(x)), Arg("twist", self.twist, (6,)))
         return self._publish(line)
 
@@ -103,15 +102,17 @@ class Joint(Placed):
     def motor(self, travel: Numbers | None = None) -> Motor:
         """The motion, by the stored travel unless one is given."""
         inputs = self._inputs("twist", "travel", travel)
-        return Motor(evaluate(dispatch.JOINTS[self._kind], dispatch.MOTOR, *inputs))
+        return Motor(evaluate(operations.JOINTS[self._kind].motor, *inputs))
 
     def forward(self, x: Any, travel: Numbers | None = None) -> Any:
         """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.JOINTS[self._kind], *self._inputs("twist", "travel", travel))
+        return move(
+            x, operations.JOINTS[self._kind].actions, *self._inputs("twist", "travel", travel)
+        )
 
     def _amounts(self) -> tuple[Tensor, Tensor]:
         def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-            turn, slide = joints.rates(_TWISTS[self._kind](numbers), self._kind == "screw")
+            turn, slide = joints.rates(joints.TWISTS[self._kind](numbers), self._kind == "screw")
             return travel * turn, travel * slide * scale
 
         args = Arg("twist", self.twist, (6,)), Arg("travel", self.travel), self._frame_args()[1]
@@ -134,10 +135,10 @@ class Joint(Placed):
         super().reset_parameters()
 
     def _structure(self) -> dict[str, Tensor]:
-        return {"kind": torch.tensor(list(_TWISTS).index(self._kind), device="cpu")}
+        return {"kind": torch.tensor(list(joints.TWISTS).index(self._kind), device="cpu")}
 
     def _argument(self, name: str, stored: Tensor) -> object:
-        return dict(enumerate(_TWISTS)).get(int(stored))
+        return dict(enumerate(joints.TWISTS)).get(int(stored))
 
     def extra_repr(self) -> str:
         return (

@@ -1,9 +1,7 @@
 """From a network's features to a pose."""
 
 from .._inputs import Numbers
-from ..formulas.matrices import frame_of, quaternion_of
-from ..formulas.vectors import identity
-from ..kernel import dispatch
+from ..kernel import dispatch, operations
 from ..motor import Motor
 from ._head import Head
 
@@ -20,9 +18,4 @@ class MotorHead(Head):
     def forward(self, features: Numbers) -> Motor:
         """A unitized Motor ``(...)``."""
         numbers, center, scale, dtype = self._read(features)
-        a, b, shift = numbers.chunk(3, -1)
-        # The offsets make small outputs, as an untrained network gives, small motions.
-        x, y, _ = identity(3, numbers).unbind()
-        q = quaternion_of(frame_of(a + x, b + y), refinements=0)
-        motor = dispatch.run(dispatch.PLACED_POSE, dispatch.MOTOR, q, shift, center, scale)
-        return Motor(motor.to(dtype))
+        return Motor(dispatch.run(operations.MOTOR_HEAD, numbers, center, scale).to(dtype))

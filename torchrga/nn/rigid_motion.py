@@ -11,7 +11,7 @@ from ..elements import Point
 from ..formulas import motors
 from ..formulas.transform import transform_xyz
 from ..formulas.vectors import spread
-from ..kernel import dispatch
+from ..kernel import operations
 from ..motor import Motor
 from ._placed import Placed, exact, frame_of_data
 
@@ -59,11 +59,11 @@ class RigidMotion(Placed):
     def motor(self) -> Motor:
         """The motion, unitized and attached to the graph."""
         inputs = self._inputs("quaternion", "translation")
-        return Motor(evaluate(dispatch.PLACED_POSE, dispatch.MOTOR, *inputs))
+        return Motor(evaluate(operations.PLACED_POSE.motor, *inputs))
 
     def forward(self, x: Any) -> Any:
         """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.PLACED_POSE, *self._inputs("quaternion", "translation"))
+        return move(x, operations.PLACED_POSE.actions, *self._inputs("quaternion", "translation"))
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.quaternion.shape[:-1])}, {super().extra_repr()}"

@@ -10,7 +10,7 @@ from .._motion import evaluate, move
 from .._value import unwrap
 from ..elements import Line, Point
 from ..formulas.vectors import concat, unit
-from ..kernel import dispatch
+from ..kernel import operations
 from ..motor import Motor
 from ._placed import Placed, exact, frame_of_data
 
@@ -67,11 +67,11 @@ class Rotation(Placed):
     def motor(self, angle: Numbers | None = None) -> Motor:
         """The rotation, by the stored angle unless one is given."""
         inputs = self._inputs("line", "angle", angle)
-        return Motor(evaluate(dispatch.PLACED_ROTATION, dispatch.MOTOR, *inputs))
+        return Motor(evaluate(operations.PLACED_ROTATION.motor, *inputs))
 
     def forward(self, x: Any, angle: Numbers | None = None) -> Any:
         """Turn points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
-        return move(x, dispatch.PLACED_ROTATION, *self._inputs("line", "angle", angle))
+        return move(x, operations.PLACED_ROTATION.actions, *self._inputs("line", "angle", angle))
 
     def _draw(self) -> Tensor:
         direction = unit(self._randn(3))

@@ -1,12 +1,10 @@
 """From a network's features to an axis line and an angle."""
 
-import torch
 from torch import Tensor
 
 from .._inputs import Numbers
 from ..elements import Line
-from ..formulas.incidence import line_through
-from ..formulas.vectors import identity, unit_or
+from ..kernel import dispatch, operations
 from ._head import Head
 
 
@@ -22,9 +20,5 @@ class RotationHead(Head):
     def forward(self, features: Numbers) -> tuple[Line, Tensor]:
         """A unitized Line ``(...)`` and an angle ``(...)`` in [−π, π]."""
         numbers, center, scale, dtype = self._read(features)
-        direction, point, circle = numbers.split_with_sizes((3, 3, 2), -1)
-        # The offsets keep small outputs, as an untrained network gives, away from the singularity.
-        z, east = identity(3, numbers)[2], identity(2, numbers)[0]
-        axis = line_through(center + scale[..., None] * point, unit_or(direction + z, z))
-        cosine, sine = unit_or(circle + east, east).unbind(-1)
-        return Line(axis.to(dtype)), torch.atan2(sine, cosine).to(dtype)
+        axis, angle = dispatch.run(operations.ROTATION_HEAD, numbers, center, scale)
+        return Line(axis.to(dtype)), angle.to(dtype)

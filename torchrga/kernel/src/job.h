@@ -1,39 +1,86 @@
-// What the binding hands to the loops: strided arrays over one batch shape.
+// What the binding hands to the loops: programs to run, and strided arrays over one batch shape.
 #pragma once
 #include <cstdint>
 
 using Index = std::int64_t;
 
-// A source makes a motor from its inputs, and an action uses it. The orders match dispatch.py.
-enum Source { kGiven, kRotation, kPlacedRotation, kPose, kPlacedPose, kSources };
-enum Action { kXyz, kPoint, kLine, kPlane, kCompose, kMotor, kMatrix, kActions };
-
 constexpr int kMaxDims = 12;
+constexpr int kMaxInputs = 6;
+constexpr int kMaxOutputs = 2;
 
-// The slots of a job: up to four inputs of the source, the element, and the output. A backward
-// job reads the upstream gradient from kOutput and writes that of slot i to kGradient + i.
-constexpr int kElement = 4, kOutput = 5, kGradient = 6, kSlots = 11;
+// The slots of a job: its inputs, and then its outputs. A backward job reads the upstream
+// gradients from the outputs' slots, and writes that of input i to kGradient + i.
+constexpr int kOutput = kMaxInputs;
+constexpr int kGradient = kOutput + kMaxOutputs;
+constexpr int kSlots = kGradient + kMaxInputs;
 
+// Of one element: a number, a vector or a matrix.
+struct Shape {
+  int rank;
+  int rows;
+  int columns;
+};
+
+struct Shapes {
+  int count;
+  int width;  // the components of them all
+  Shape at[kMaxInputs];
+};
+
+struct Signature {
+  const char* name;
+  Shapes inputs;
+  Shapes outputs;
+  unsigned learns;  // a bit for each input that has a gradient
+  int matrix;       // for a motor's action, the program that makes its matrix; else -1
+};
+
+#include "signatures.h"  // generated: kSignatures, one for each program
+
+// Strides and steps count numbers, not bytes.
 struct Array {
   void* data = nullptr;  // null in a slot that is not used
   bool wide;             // double, not float
-  bool summed;           // several lanes add into one place, which then holds doubles
-  int width;             // components
-  Index step;            // between components; strides count numbers, not bytes
+  bool summed;           // several elements add into one place, which then holds doubles
+  int rows;
+  int columns;
+  Index row_step;
+  Index step;  // between columns
   Index stride[kMaxDims];
 };
 
+struct Link {
+  Index joint;
+  Index parent;
+};
+
+// The joints are one more dimension of the arrays, which the job's shape leaves out.
+struct Tree {
+  const Link* links;  // parents before their children
+  Index link_count;
+  Index joints;
+  Index input_stride;
+  Index output_stride;
+  void* scratch;  // kTreeBytes for each joint, aligned for any pack
+};
+
+constexpr int kRowBytes = 256;  // of one component in a block: a whole block stays in the L1 cache
+constexpr int kTreeBytes = 32 * kRowBytes;
+
 struct Job {
-  Source source;
-  Action action;
-  // kDirect moves each element by its own motor. Where many share one, kTabulate turns the motors
-  // into the action's matrices, and kMultiply applies those, from slot 0.
-  enum { kDirect, kTabulate, kMultiply } stage;
-  bool backward, wide;
+  // kEach runs the programs on every element. kMultiply applies an action's matrices, which are in
+  // slot 0, to the elements in slot 1. kTree composes along a tree.
+  enum { kEach, kMultiply, kTree } kind;
+  int first;  // a program whose output is the first input of `last`, or -1
+  int last;
+  bool backward;
+  bool wide;
   bool streams = false;  // kMultiply writes past the cache
+  int ahead = 0;         // how many bytes ahead memory is asked for
   int dims;
   Index shape[kMaxDims];
   Array slot[kSlots];
+  const Tree* tree = nullptr;
 };
 
 // loops.cpp is compiled once for each of these.

@@ -4,12 +4,23 @@
 #include <cmath>
 #include <tuple>
 
-#include "formulas.h"
 #include "job.h"
 
 namespace {
 
-using Vector = Vec<double>;
+struct Vector {
+  double x, y, z;
+};
+Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+Vector operator-(Vector a, Vector b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
+Vector operator*(double s, Vector a) { return {s * a.x, s * a.y, s * a.z}; }
+double dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+
+void put(double* to, Vector a) {
+  to[0] = a.x;
+  to[1] = a.y;
+  to[2] = a.z;
+}
 
 // Element n of item b.
 template <class T> struct Rows {
@@ -61,7 +72,8 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
   constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
   for (int sweep = 0, turned = 1; turned && sweep < 30; sweep++) {  // five sweeps are usual
     turned = 0;
-    UNROLL for (const auto& [p, q] : kPairs) {
+#pragma GCC unroll 6
+    for (const auto& [p, q] : kPairs) {
       if (!(std::abs(a[p][q]) > 1e-17 * size)) continue;
       const double ratio = (a[q][q] - a[p][p]) / (2 * a[p][q]);
       const double tangent = 1 / (ratio + std::copysign(std::sqrt(1 + ratio * ratio), ratio));
@@ -70,7 +82,8 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
         std::tie(x, y) = std::pair(c * x - s * y, s * x + c * y);
       };
       a[p][p] -= tangent * a[p][q], a[q][q] += tangent * a[p][q], a[p][q] = a[q][p] = 0;
-      UNROLL for (int k = 0; k < 4; k++) {
+#pragma GCC unroll 4
+      for (int k = 0; k < 4; k++) {
         if (k != p && k != q) turn(a[p][k], a[q][k]), a[k][p] = a[p][k], a[k][q] = a[q][k];
         turn(v[p][k], v[q][k]);
       }

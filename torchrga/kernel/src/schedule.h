@@ -2,19 +2,20 @@
 // How a job is cut depends on its shape alone, so no result depends on the number of threads.
 #pragma once
 #include <algorithm>
+#include <memory>
 #include <vector>
 
 #include "job.h"
+#include "machine.h"
 #include "threads.h"
+
+namespace {
 
 constexpr Index kMaxSlices = 64;
 constexpr Index kMinShared = 32;  // elements to a motor from which its matrix pays
-// A call that touches more bytes than a cache holds writes past it, which saves reading the result's
-// memory first. After a smaller call the result is still there for the next operation.
-constexpr Index kCache = 32 << 20;
+constexpr Index kGrain = 2048;    // the fewest elements that are worth waking a thread for
 
-// The fewest elements that are worth waking a thread for.
-inline Index grain(const Job& job) { return job.stage == Job::kMultiply ? 4096 : 2048; }
+inline Index grain(const Job& job) { return job.kind == Job::kMultiply ? 2 * kGrain : kGrain; }
 
 inline Index count(const Job& job) {
   Index n = 1;
@@ -24,7 +25,7 @@ inline Index count(const Job& job) {
 
 // How many numbers an array holds: it has stride 0 where it is broadcast.
 inline Index numbers(const Job& job, const Array& a) {
-  Index n = a.width;
+  Index n = a.rows * a.columns;
   for (int d = 0; d < job.dims; d++) n *= a.stride[d] ? job.shape[d] : 1;
   return n;
 }
@@ -74,7 +75,12 @@ inline void run_job(Job job, Loops* loops, int threads) {
   // The gradient of a broadcast input is summed in doubles, and rounded once at the end.
   for (int i = kGradient; i < kSlots; i++)
     if (Array& a = job.slot[i]; a.data)
-      a.summed = numbers(job, a) < count(job) * a.width || (job.stage == Job::kMultiply && i == kGradient);
+      a.summed = numbers(job, a) < count(job) * a.rows * a.columns ||
+                 (job.kind == Job::kMultiply && i == kGradient);
+  Index bytes = 0;
+  for (const Array& a : job.slot)
+    if (a.data) bytes += numbers(job, a) * (a.wide ? 8 : 4);
+  tune(job, bytes);
   const Cut cut = choose_cut(job);
   struct { std::vector<double> sums; void* data; bool wide; Index size, pitch; } result[kSlots];
   for (int i = 0; i < kSlots; i++) {
@@ -110,36 +116,70 @@ inline void run_job(Job job, Loops* loops, int threads) {
   }
 }
 
-// `motors` is the batch shape of the source's inputs alone, in the job's dimensions.
-inline void run_call(const Job& job, const Index* motors, Loops* loops, int threads) {
+// `motors` is the batch shape of an action's motors, in the job's dimensions.
+inline bool is_shared(const Job& job, const Index* motors) {
   Index shared = 1;
   for (int d = job.dims - 1; d >= 0 && motors[d] == 1; d--) shared *= job.shape[d];
-  if (job.action > kPlane || shared < kMinShared) return run_job(job, loops, threads);
+  return shared >= kMinShared;
+}
 
-  Job tabulate = job, multiply = job;
-  tabulate.stage = Job::kTabulate, multiply.stage = Job::kMultiply;
+// Turns the motors into matrices, in doubles, and applies those to the input `element`.
+inline void run_shared(const Job& job, const Index* motors, int element, Loops* loops, int threads) {
+  Job tabulate = job;
+  tabulate.last = kSignatures[job.last].matrix;
+  tabulate.wide = true;
   std::copy_n(motors, job.dims, tabulate.shape);
-  Array table{nullptr, true, false, job.action == kLine ? 36 : 16, 1, {}};
-  Index size = table.width;
-  for (int d = job.dims - 1; d >= 0; d--)
-    table.stride[d] = motors[d] == 1 ? 0 : size, size *= motors[d];
+  const Shape shape = kSignatures[tabulate.last].outputs.at[0];
+  Array table{nullptr, true, false, shape.rows, shape.columns, shape.columns, 1, {}};
+  Index size = shape.rows * shape.columns;
+  for (int d = job.dims - 1; d >= 0; d--) {
+    table.stride[d] = motors[d] == 1 ? 0 : size;
+    size *= motors[d];
+  }
   std::vector<double> matrices(size);
   table.data = matrices.data();
-
-  tabulate.slot[kElement].data = tabulate.slot[kGradient + kElement].data = nullptr;
+  tabulate.slot[element].data = nullptr;
+  tabulate.slot[kGradient + element].data = nullptr;
   tabulate.slot[kOutput] = table;
-  Job first = tabulate;
-  first.backward = false;
-  for (int i = 0; i < kElement; i++)
-    first.slot[kGradient + i].data = multiply.slot[i].data = multiply.slot[kGradient + i].data = nullptr;
-  run_job(first, loops, threads);
 
-  // The matrices' gradient is written when they have been read, and so can take their place.
-  const bool learns = job.slot[kGradient].data || job.slot[kGradient + 1].data;
+  Job multiply = job;
+  multiply.kind = Job::kMultiply;
+  for (Array& a : multiply.slot) a.data = nullptr;
   multiply.slot[0] = table;
-  const Index bytes = count(job) * job.slot[kElement].width * (job.wide ? 8 : 4);
-  multiply.streams = bytes * (job.backward ? 3 : 2) >= kCache;
+  multiply.slot[1] = job.slot[element];
+  multiply.slot[kOutput] = job.slot[kOutput];
+  multiply.slot[kGradient + 1] = job.slot[kGradient + element];
+
+  Job forward = tabulate;
+  forward.backward = false;
+  bool learns = false;
+  for (int i = kGradient; i < kSlots; i++) {
+    learns |= forward.slot[i].data != nullptr;
+    forward.slot[i].data = nullptr;
+  }
+  // The matrices' gradient is written when they have been read, and so can take their place.
   if (learns) multiply.slot[kGradient] = table;
+  run_job(forward, loops, threads);
   run_job(multiply, loops, threads);
   if (learns) run_job(tabulate, loops, threads);
 }
+
+// The job's last dimension is that of the joints.
+inline void run_tree(Job job, const std::vector<Link>& links, Loops* loops) {
+  struct alignas(64) Scratch {
+    char bytes[kTreeBytes];
+  };
+  const int along = --job.dims;
+  const std::unique_ptr<Scratch[]> scratch(new Scratch[job.shape[along]]);
+  const Tree tree{links.data(),
+                  Index(links.size()),
+                  job.shape[along],
+                  job.slot[0].stride[along],
+                  job.slot[kOutput].stride[along],
+                  scratch.get()};
+  job.tree = &tree;
+  simplify(job);
+  loops(job);
+}
+
+}  // namespace

@@ -1,0 +1,54 @@
+"""How far apart two axes or two poses are."""
+
+import torch
+from torch import Tensor
+
+from .motors import unit_halves
+from .transform import transform_xyz
+from .vectors import angle_between, cross, dot, norm, unit
+
+
+def _compare_axes(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Both directions, and the gap between the points nearest to ``at``."""
+    (av, am), (bv, bm) = unit_halves(a), unit_halves(b)
+    return av, bv, cross(av, am - cross(at, av)) - cross(bv, bm - cross(at, bv))
+
+
+def _compare_poses(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Both quaternions, and the gap between the images of ``at``."""
+    a, b = unit(a, 4), unit(b, 4)
+    return a[..., :4], b[..., :4], transform_xyz(a, at) - transform_xyz(b, at)
+
+
+def _sine_squared(a: Tensor, b: Tensor) -> Tensor:
+    # 1 − (a · b)² for unit vectors, in a form that does not cancel, and is exactly 0 at a = ±b.
+    return dot(a - b, a - b) * dot(a + b, a + b) / 4
+
+
+def _total(turn: Tensor, gap: Tensor, scale: Tensor) -> Tensor:
+    gap = gap / scale[..., None]
+    return (turn + dot(gap, gap))[..., 0]
+
+
+def axis(oriented: bool, a: Tensor, b: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    av, bv, gap = _compare_axes(a, b, center)
+    return _total(dot(av - bv, av - bv) if oriented else _sine_squared(av, bv), gap, scale)
+
+
+def pose(a: Tensor, b: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    p, q, gap = _compare_poses(a, b, center)
+    return _total(4 * _sine_squared(p, q), gap, scale)
+
+
+def _error(a: Tensor, b: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+    angle = angle_between(a, torch.where(dot(a, b) < 0, -b, b))
+    return angle.expand_as(gap[..., :1])[..., 0], norm(gap)[..., 0]
+
+
+def axis_error(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    return _error(*_compare_axes(a, b, at))
+
+
+def pose_error(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    half, gap = _error(*_compare_poses(a, b, at))
+    return 2 * half, gap

@@ -1,0 +1,140 @@
+"""From traced programs to those that run: joined, differentiated, and in the targets' steps."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from .program import Builder, Program, Step, width
+
+
+def _replay(
+    program: Program,
+    build: Builder,
+    inputs: Sequence[int],
+    rewrite: Callable[..., int] | None = None,
+) -> list[int]:
+    """Add the program's steps to ``build``, and return the places of its results."""
+    places: list[int] = []
+    for step in program.steps:
+        if step.op == "input":
+            places.append(inputs[int(step.number)])
+        elif step.op == "const":
+            places.append(build.const(step.number))
+        else:
+            places.append((rewrite or build)(step.op, *(places[a] for a in step.args)))
+    return [places[result] for result in program.results]
+
+
+def join(first: Program, second: Program) -> Program:
+    """``second``, with the output of ``first`` as its first input."""
+    build = Builder()
+    shapes = first.inputs + second.inputs[1:]
+    inputs = [build.input(index) for index in range(width(shapes))]
+    middle = _replay(first, build, inputs)
+    results = _replay(second, build, middle + inputs[width(first.inputs) :])
+    return build.finish(shapes, first.learns + second.learns[1:], second.outputs, results)
+
+
+def backward(program: Program, wanted: Sequence[bool]) -> Program:
+    """Reverse mode: from the inputs and the outputs' gradients to those of the wanted inputs."""
+    build = Builder()
+    shapes = program.inputs + program.outputs
+    inputs = [build.input(index) for index in range(width(shapes))]
+    results = _replay(program, build, inputs)
+    zero = build.const(0)
+    starts = [width(program.inputs[:index]) for index in range(len(program.inputs) + 1)]
+    chosen = [index for index, on in enumerate(wanted) if on]
+    sources = [place for index in chosen for place in inputs[starts[index] : starts[index + 1]]]
+    varying = _varying(build.steps, sources)
+
+    gradients = [zero] * len(build.steps)
+    for result, upstream in zip(results, inputs[starts[-1] :]):
+        gradients[result] = build("add", gradients[result], upstream)
+    for place in sorted(varying, reverse=True):
+        if gradients[place] != zero:
+            for arg, part in _pull_back(build, build.steps[place], place, gradients[place]):
+                gradients[arg] = build("add", gradients[arg], part)
+    outputs = [program.inputs[index] for index in chosen]
+    return build.finish(shapes, [False] * len(shapes), outputs, [gradients[at] for at in sources])
+
+
+def _varying(steps: Sequence[Step], sources: Sequence[int]) -> set[int]:
+    """The places that a gradient can pass through on its way to the sources."""
+    varying = set(sources)
+    for place, step in enumerate(steps):
+        if step.op not in ("detach", "vanish", "less", "equal") and varying & set(step.args):
+            varying.add(place)
+    return varying
+
+
+def _pull_back(build: Builder, step: Step, y: int, g: int) -> list[tuple[int, int]]:
+    """What the gradient ``g`` of the step's result ``y`` adds to each argument's."""
+    zero, one = build.const(0), build.const(1)
+    match step.op, *step.args:
+        case "add", a, b:
+            return [(a, g), (b, g)]
+        case "sub", a, b:
+            return [(a, g), (b, build("neg", g))]
+        case "neg", a:
+            return [(a, build("neg", g))]
+        case "mul", a, b if a == b:
+            return [(a, build("mul", build("add", g, g), a))]
+        case "mul", a, b:
+            return [(a, build("mul", g, b)), (b, build("mul", g, a))]
+        case "div", a, b:
+            share = build("mul", g, build("div", one, b))
+            return [(a, share), (b, build("neg", build("mul", share, y)))]
+        case "sqrt", a:
+            return [(a, build("mul", build("mul", g, build.const(0.5)), build("div", one, y)))]
+        case "sin", a:
+            return [(a, build("mul", g, build("cos", a)))]
+        case "cos", a:
+            return [(a, build("neg", build("mul", g, build("sin", a))))]
+        case "atan2", a, b:
+            share = build("div", g, build("add", build("mul", a, a), build("mul", b, b)))
+            return [(a, build("mul", share, b)), (b, build("neg", build("mul", share, a)))]
+        case "select", mask, a, b:
+            return [(a, build("select", mask, g, zero)), (b, build("select", mask, zero, g))]
+        case ("input",):
+            return []
+    raise NotImplementedError(f"derive.py has no derivative of {step.op}. Detach its argument.")
+
+
+def lower(program: Program, dtype: str) -> Program:
+    """The same results without ``detach`` and ``atan2``, and with fewer divisions."""
+    build = Builder()
+
+    def rewrite(op: str, *args: int) -> int:
+        if op == "detach":
+            return args[0]
+        if op == "atan2":
+            return _arctangent(build, args[0], args[1], dtype)
+        # Several numbers share a root's reciprocal, which unlike others cannot overflow.
+        if op == "div" and build.steps[args[1]].op == "sqrt":
+            return build("mul", args[0], build("div", build.const(1), args[1]))
+        return build(op, *args)
+
+    inputs = [build.input(index) for index in range(width(program.inputs))]
+    results = _replay(program, build, inputs, rewrite)
+    return build.finish(program.inputs, program.learns, program.outputs, results)
+
+
+def _arctangent(build: Builder, y: int, x: int, dtype: str) -> int:
+    """Neither vector registers nor Triton's interpreter have one, so it is a Taylor series."""
+    const = build.const
+    up, along = build("abs", y), build("abs", x)
+    steep = build("less", along, up)
+    low, high = build("select", steep, along, up), build("select", steep, up, along)
+    # Past π/8, turn back by π/4. The ratio r is then at most tan(π/8) = 0.414.
+    past = build("less", build("mul", high, const(math.tan(math.pi / 8))), low)
+    top = build("select", past, build("sub", low, high), low)
+    bottom = build("select", past, build("add", low, high), high)
+    r = build("div", top, build("select", build("equal", bottom, const(0)), const(1), bottom))
+    square, series = build("mul", r, r), const(0)
+    terms = 9 if dtype == "float32" else 20  # the next is below the rounding
+    for k in reversed(range(1, terms)):
+        series = build("mul", build("add", series, const((-1) ** k / (2 * k + 1))), square)
+    angle = build("add", r, build("mul", r, series))
+    angle = build("add", angle, build("select", past, const(math.pi / 4), const(0)))
+    angle = build("select", steep, build("sub", const(math.pi / 2), angle), angle)
+    angle = build("select", build("less", x, const(0)), build("sub", const(math.pi), angle), angle)
+    return build("select", build("less", y, const(0)), build("neg", angle), angle)

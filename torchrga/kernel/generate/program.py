@@ -1,0 +1,177 @@
+"""A program is a list of scalar steps for one element. programs.txt holds one for each formula."""
+
+import math
+import operator
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+TABLE = Path(__file__).with_name("programs.txt")
+DTYPES = ("float32", "float64")
+_MARK = """\
+# Generated from formulas/ by `make programs`. Do not edit.
+# name | dtypes | inputs, with * for those that get a gradient | outputs | results | steps
+"""
+
+Shape = tuple[int, ...]
+
+
+class Step(NamedTuple):
+    """An operation on the results of earlier steps, which are named by their places in the list.
+
+    input, const    have a ``number``: which component of all inputs, or the value
+    add sub mul div neg abs max sqrt sin cos atan2
+    less equal      give a mask, for ``select(mask, a, b)``
+    detach          passes no gradient
+    vanish          is 0 · x: zero, but NaN where x is not finite
+    """
+
+    op: str
+    args: tuple[int, ...] = ()
+    number: float = 0
+
+
+class Program(NamedTuple):
+    """The components of all inputs, and of all outputs, are counted through, row by row."""
+
+    inputs: tuple[Shape, ...]
+    learns: tuple[bool, ...]
+    outputs: tuple[Shape, ...]
+    results: tuple[int, ...]
+    steps: tuple[Step, ...]
+
+
+def width(shapes: Iterable[Shape]) -> int:
+    return sum(math.prod(shape) for shape in shapes)
+
+
+_ON_CONSTANTS: dict[str, Callable[..., float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "abs": abs,
+    "max": max,
+    "less": operator.lt,
+    "equal": operator.eq,
+    "detach": float,
+}
+
+
+class Builder:
+    """Collects steps. Each is kept once, and those with a known result are left out."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self._places: dict[Step, int] = {}
+
+    def input(self, index: int) -> int:
+        return self._keep(Step("input", number=index))
+
+    def const(self, value: float) -> int:
+        return self._keep(Step("const", number=float(value) + 0.0))  # −0 becomes 0
+
+    def __call__(self, op: str, *args: int) -> int:
+        known = [self.steps[a].number if self.steps[a].op == "const" else None for a in args]
+        if op in _ON_CONSTANTS and None not in known:
+            return self.const(_ON_CONSTANTS[op](*known))
+        if op == "select" and (known[0] is not None or args[1] == args[2]):
+            return args[1] if known[0] else args[2]
+        if op in ("add", "mul"):
+            for value, other in zip(known, reversed(args)):
+                if value == (0 if op == "add" else 1):
+                    return other
+                if value == 0:
+                    return self.const(0)
+            args = tuple(sorted(args))
+        if (op, known[-1]) in (("sub", 0), ("div", 1)):
+            return args[0]
+        if op == "sub" and known[0] == 0:
+            return self("neg", args[1])
+        if op == "div" and known[1] and math.frexp(known[1])[0] == 0.5:  # a power of two: exact
+            return self("mul", args[0], self.const(1 / known[1]))
+        return self._keep(Step(op, args))
+
+    def _keep(self, step: Step) -> int:
+        if step not in self._places:
+            self._places[step] = len(self.steps)
+            self.steps.append(step)
+        return self._places[step]
+
+    def finish(
+        self,
+        inputs: Sequence[Shape],
+        learns: Sequence[bool],
+        outputs: Sequence[Shape],
+        results: Sequence[int],
+    ) -> Program:
+        """The program of the steps that the results need."""
+        needed = set(results)
+        for place in reversed(range(len(self.steps))):
+            if place in needed:
+                needed.update(self.steps[place].args)
+        moved = {old: new for new, old in enumerate(sorted(needed))}
+        kept = [self.steps[old] for old in moved]
+        steps = tuple(step._replace(args=tuple(moved[a] for a in step.args)) for step in kept)
+        results = tuple(moved[result] for result in results)
+        return Program(tuple(inputs), tuple(learns), tuple(outputs), results, steps)
+
+
+def write(programs: dict[str, dict[str, Program]]) -> str:
+    """The table's text, from a program for each name and dtype."""
+    lines = []
+    for name, by_dtype in programs.items():
+        for program in dict.fromkeys(by_dtype.values()):
+            dtypes = [dtype for dtype in DTYPES if by_dtype[dtype] == program]
+            inputs = [_shape_text(s) + "*" * on for s, on in zip(program.inputs, program.learns)]
+            fields = [
+                name,
+                " ".join(dtypes),
+                " ".join(inputs),
+                " ".join(map(_shape_text, program.outputs)),
+                " ".join(map(str, program.results)),
+                ",".join(
+                    " ".join(map(str, (s.op, *(s.args or [s.number])))) for s in program.steps
+                ),
+            ]
+            lines.append(" | ".join(fields) + "\n")
+    return _MARK + "".join(lines)
+
+
+def read() -> dict[str, dict[str, Program]]:
+    """The table's programs, by name and dtype."""
+    programs: dict[str, dict[str, Program]] = {}
+    for line in TABLE.read_text(encoding="ascii").splitlines():
+        if line.startswith("#"):
+            continue
+        name, dtypes, inputs, outputs, results, steps = line.split(" | ")
+        program = Program(
+            tuple(map(_parse_shape, inputs.split())),
+            tuple(text.endswith("*") for text in inputs.split()),
+            tuple(map(_parse_shape, outputs.split())),
+            tuple(map(int, results.split())),
+            tuple(map(_parse_step, steps.split(","))),
+        )
+        programs.setdefault(name, {}).update(dict.fromkeys(dtypes.split(), program))
+    return programs
+
+
+def checksum() -> int:
+    """Tells a kernel that was built from another table, as after a pull into a clone."""
+    return zlib.crc32(TABLE.read_bytes())
+
+
+def _shape_text(shape: Shape) -> str:
+    return "(" + ",".join(map(str, shape)) + ")"
+
+
+def _parse_shape(text: str) -> Shape:
+    return tuple(int(size) for size in text.strip("()*").split(",") if size)
+
+
+def _parse_step(text: str) -> Step:
+    op, *words = text.split()
+    if op in ("input", "const"):
+        return Step(op, number=int(words[0]) if op == "input" else float(words[0]))
+    return Step(op, tuple(map(int, words)))

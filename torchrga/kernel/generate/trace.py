@@ -1,0 +1,149 @@
+"""Runs each formula on one element, and records its scalar steps. ``make programs`` calls this.
+
+While a formula runs, a tensor holds no values, but the places of the steps that compute them. So
+views, splits and ``cat`` run as they are and leave no step, and only arithmetic needs a rule.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..operations import FRAME, OPERATIONS, Operation
+from .program import DTYPES, TABLE, Builder, Program, write
+
+_MOVES = {
+    *("alias", "cat", "clone", "expand", "permute", "roll", "select", "slice", "split"),
+    *("split_with_sizes", "squeeze", "stack", "t", "transpose", "unbind", "unsqueeze"),
+    *("view", "_unsafe_view"),
+}
+_CONSTANTS = {"eye", "full_like", "ones_like", "scalar_tensor", "zeros_like"}
+_STEPS = {
+    **{op: op for op in ("abs", "atan2", "cos", "detach", "div", "neg", "sin", "sqrt")},
+    **{"eq": "equal", "lt": "less", "maximum": "max", "where": "select"},
+}
+
+
+class _Recorder(TorchDispatchMode):
+    """Each ATen call that is no single step is the method of its name."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.builder = Builder()
+        self.dtype = dtype
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = func.overloadpacket.__name__, kwargs or {}
+        if name in _MOVES:
+            return func(*args, **kwargs)
+        if name in _CONSTANTS:
+            values = func(*args, **kwargs | {"dtype": torch.float64})
+            return self.places([*map(self.builder.const, values.flatten().tolist())], values.shape)
+        if name in _STEPS:
+            return self.each(_STEPS[name], *args)
+        if not hasattr(self, name):
+            raise NotImplementedError(f"trace.py has no rule for {func}.")
+        return getattr(self, name)(*args, **kwargs)
+
+    def places(self, places: list[int], shape: Sequence[int]) -> Tensor:
+        return torch.tensor(places, dtype=self.dtype).view(shape)
+
+    def each(self, op: str, *args: Tensor | float) -> Tensor:
+        """A step for each component of the broadcast arguments."""
+        tensors = torch.broadcast_tensors(
+            *(
+                x if isinstance(x, Tensor) else self.places([self.builder.const(x)], ())
+                for x in args
+            )
+        )
+        columns = [x.flatten().long().tolist() for x in tensors]
+        return self.places([self.builder(op, *row) for row in zip(*columns)], tensors[0].shape)
+
+    def fold(self, op: str, x: Tensor, dims: list[int], keepdim: bool) -> Tensor:
+        (dim,) = dims
+        result = functools.reduce(functools.partial(self.each, op), x.unbind(dim))
+        return result.unsqueeze(dim) if keepdim else result
+
+    def add(self, a: Tensor, b: Tensor | float, alpha: float = 1) -> Tensor:
+        return self.each("add", a, self.each("mul", b, alpha))
+
+    def sub(self, a: Tensor | float, b: Tensor | float) -> Tensor:
+        return self.each("sub", a, b)
+
+    def rsub(self, a: Tensor, b: float) -> Tensor:
+        return self.each("sub", b, a)
+
+    def mul(self, a: Tensor, b: Tensor | float) -> Tensor:
+        # A written 0 carries NaN on purpose. The zeros of a constant tensor are left out.
+        if not isinstance(b, Tensor) and b == 0:
+            return self.each("vanish", a)
+        return self.each("mul", a, b)
+
+    def addcmul(self, x: Tensor, a: Tensor, b: Tensor, value: float = 1) -> Tensor:
+        return self.add(x, self.each("mul", a, b), value)
+
+    def reciprocal(self, x: Tensor) -> Tensor:
+        return self.each("div", 1, x)
+
+    def atan(self, x: Tensor) -> Tensor:
+        return self.each("atan2", x, 1)
+
+    def gt(self, a: Tensor, b: Tensor | float) -> Tensor:
+        return self.each("less", b, a)
+
+    def sign(self, x: Tensor) -> Tensor:
+        negative = self.each("select", self.gt(self.each("neg", x), 0), -1, 0)
+        return self.each("select", self.gt(x, 0), 1, negative)
+
+    def sum(self, x: Tensor, dims: list[int], keepdim: bool = False) -> Tensor:
+        return self.fold("add", x, dims, keepdim)
+
+    def amax(self, x: Tensor, dims: list[int], keepdim: bool = False) -> Tensor:
+        """Unlike torch's, this may pass over a NaN."""
+        return self.fold("max", x, dims, keepdim)
+
+    def linalg_vector_norm(self, x: Tensor, _: int, dims: list[int], keepdim: bool) -> Tensor:
+        return self.each("sqrt", self.sum(self.mul(x, x), dims, keepdim))
+
+    def linalg_cross(self, a: Tensor, b: Tensor) -> Tensor:
+        def product(shift: int) -> Tensor:
+            return self.mul(a.roll(-shift, -1), b.roll(shift, -1))
+
+        return self.sub(product(1), product(-1))
+
+
+def trace(operation: Operation, dtype: torch.dtype) -> Program:
+    recorder = _Recorder(dtype)
+    formula: Callable[..., Tensor | tuple[Tensor, ...]] = operation.definition
+    inputs, count = [], 0
+    for shape in operation.inputs.values():
+        components = range(count, count + math.prod(shape))
+        inputs.append(recorder.places([*map(recorder.builder.input, components)], shape))
+        count += len(components)
+    with recorder:
+        result = formula(*inputs)
+    outputs = result if isinstance(result, tuple) else (result,)
+    return recorder.builder.finish(
+        list(operation.inputs.values()),
+        [operation.learns and name not in FRAME for name in operation.inputs],
+        [tuple(x.shape) for x in outputs],
+        [place for x in outputs for place in x.flatten().long().tolist()],
+    )
+
+
+def table() -> str:
+    """The text of programs.txt. Each dtype is traced, since series are shorter in float32."""
+    return write(
+        {
+            name: {dtype: trace(operation, getattr(torch, dtype)) for dtype in DTYPES}
+            for name, operation in OPERATIONS.items()
+        }
+    )
+
+
+if __name__ == "__main__":
+    TABLE.write_text(table(), encoding="ascii")

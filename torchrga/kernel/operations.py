@@ -1,0 +1,138 @@
+"""The table of fused operations. A line here and ``make programs`` give a formula its kernels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..formulas import eigenvector, exponential, heads, joints, losses, matrices, motors, shared
+from ..formulas import transform as moves
+
+Shape = tuple[int, ...]
+Formula = Callable[..., Any]  # returns a tensor, or a tuple of them
+
+# These inputs are constants as a rule. Where one needs a gradient, the formulas give it.
+FRAME: dict[str, Any] = {"center": (3,), "scale": ()}
+
+
+class Operation(NamedTuple):
+    """A formula, with what the kernels must know of it."""
+
+    code: tuple[Any, ...]  # its programs' places in the table: one, or one that feeds another
+    definition: Formula  # what is traced
+    formula: Formula  # what runs in torch: the same, or a quicker way to it
+    inputs: dict[str, Shape]  # the shape of one element of each
+    linear: tuple[str, ...] = ()  # inputs whose gradient does not depend on themselves
+    learns: bool = True  # False if it has no derivative
+
+
+OPERATIONS: dict[str, Operation] = {}
+
+
+def fuse(
+    name: str,
+    formula: Formula,
+    *,
+    linear: tuple[str, ...] = (),
+    learns: bool = True,
+    **sizes: int | Shape,
+) -> Operation:
+    """An operation on inputs of the given sizes: a number of components, or a shape."""
+    inputs = {key: size if isinstance(size, tuple) else (size,) for key, size in sizes.items()}
+    OPERATIONS[name] = Operation((len(OPERATIONS),), formula, formula, inputs, linear, learns)
+    return OPERATIONS[name]
+
+
+def action(name: str, transform: Formula, **element: int) -> Operation:
+    """A motor's action on an element. Where many share the motor, it becomes a matrix."""
+    ((kind, size),) = element.items()
+    fuse(f"{name}_matrix", lambda motor: shared.rows(transform, motor[None], size), motor=8)
+    plain = fuse(name, transform, linear=(kind,), learns=True, motor=8, **element)
+    OPERATIONS[name] = plain._replace(formula=partial(shared.move, transform))
+    return OPERATIONS[name]
+
+
+def join(first: Operation, second: Operation) -> Operation:
+    """``second``, with the result of ``first`` as its first input, in one pass over memory."""
+
+    def feed(formula: Formula, *tensors: Tensor) -> Any:
+        count = len(first.inputs)
+        return formula(first.formula(*tensors[:count]), *tensors[count:])
+
+    rest = dict(list(second.inputs.items())[1:])
+    linear = tuple(name for name in second.linear if name in rest)
+    inputs = first.inputs | rest
+    definition, formula = partial(feed, second.definition), partial(feed, second.formula)
+    return Operation(first.code + second.code, definition, formula, inputs, linear, second.learns)
+
+
+class Motion(NamedTuple):
+    """A way to make a motor, and that joined with its action on each kind of element."""
+
+    motor: Operation
+    actions: tuple[Operation, ...]  # in the order of ACTIONS
+
+
+def motion(name: str, formula: Callable[..., Tensor], **sizes: Any) -> Motion:
+    motor = fuse(name, formula, **sizes)
+    return Motion(motor, tuple(join(motor, action) for action in ACTIONS))
+
+
+# What a motor does to an element.
+XYZ = action("xyz", moves.transform_xyz, points=3)
+POINT = action("point", moves.transform_point, points=4)
+LINE = action("line", moves.transform_line, lines=6)
+PLANE = action("plane", moves.transform_plane, planes=4)
+ACTIONS = XYZ, POINT, LINE, PLANE
+
+# Motors, from what describes them.
+ROTATION = motion("rotation", motors.rotation, axis=6, angle=())
+PLACED_ROTATION = motion("placed_rotation", motors.rotation, axis=6, angle=(), **FRAME)
+PLACED_POSE = motion("placed_pose", motors.pose, q=4, translation=3, **FRAME)
+JOINTS = {
+    kind: motion(kind, partial(joints.motor, kind), twist=6, travel=(), **FRAME)
+    for kind in joints.TWISTS
+}
+POSE = fuse("pose", motors.pose, q=4, translation=3)
+EXP = fuse("exp", exponential.exp, twist=6)
+
+# Between motors.
+COMPOSE = fuse("compose", motors.compose, linear=("motor", "other"), motor=8, other=8)
+INVERSE = fuse("inverse", motors.inverse, linear=("motor",), motor=8)
+UNITIZE = fuse("unitize", motors.unitize, motor=8)
+UNITIZE_LINE = fuse("unitize_line", motors.unitize_line, line=6)
+LOG = fuse("log", exponential.log, motor=8)
+INTERPOLATE = fuse("interpolate", exponential.interpolate, motor=8, other=8, t=())
+MEAN_ROTATION = fuse("mean_rotation", eigenvector.leading_eigenvector, learns=False, scatter=10)
+
+# Conversions, by the matrix's shape or the quaternion's order.
+AS_MATRIX = fuse("matrix_of", moves.as_matrix, motor=8)
+_MOTOR_OF = fuse("motor_of", matrices.motor_of, m=(4, 4))
+_FAULT = fuse("matrix_fault", matrices.fault, learns=False, m=(4, 4))
+_PADS = {
+    (3, 3): fuse("pad_3x3", matrices.assemble, m=(3, 3), translation=3),
+    (3, 4): fuse("pad_3x4", matrices.pad, m=(3, 4)),
+}
+FROM_MATRIX = {(4, 4): _MOTOR_OF} | {size: join(pad, _MOTOR_OF) for size, pad in _PADS.items()}
+MATRIX_FAULT = {(4, 4): _FAULT} | {size: join(pad, _FAULT) for size, pad in _PADS.items()}
+AS_QUATERNION = {
+    "xyzw": fuse("xyzw_of", motors.as_quaternion, motor=8),
+    "wxyz": fuse("wxyz_of", partial(motors.as_quaternion, shift=1), motor=8),
+}
+FROM_QUATERNION = {
+    "xyzw": POSE,
+    "wxyz": join(fuse("from_wxyz", partial(motors.roll, -1), q=4), POSE),
+}
+AS_DUAL_WXYZ = fuse("dual_wxyz_of", partial(motors.roll, 1), linear=("motor",), motor=8)
+FROM_DUAL_QUATERNION = {
+    "xyzw": UNITIZE._replace(inputs={"dq": (8,)}),
+    "wxyz": join(fuse("from_dual_wxyz", partial(motors.roll, -1), dq=8), UNITIZE),
+}
+
+# A network's last step.
+MOTOR_HEAD = fuse("motor_head", heads.motor, numbers=9, **FRAME)
+ROTATION_HEAD = fuse("rotation_head", heads.hinge, numbers=8, **FRAME)
+POSE_LOSS = fuse("pose_loss", losses.pose, a=8, b=8, **FRAME)
+AXIS_LOSS = fuse("axis_loss", partial(losses.axis, False), a=6, b=6, **FRAME)
+ORIENTED_LOSS = fuse("oriented_loss", partial(losses.axis, True), a=6, b=6, **FRAME)
