@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint benchmark programs triton sanitize clean
+.PHONY: demo test lint benchmark programs triton gpu sanitize clean
 
 demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
@@ -19,12 +19,16 @@ benchmark: .venv/.benchmark
 	for name in hinges speed memory motors accuracy heads fits; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # Traces the formulas anew. The next command then compiles the kernel.
-programs: .venv/.package
+programs: | .venv/.package
 	$(BIN)/python -m torchrga.kernel.generate.trace
 
 # The GPU's kernels without a GPU: in Triton's interpreter, and compiled ahead of time.
 triton: .venv/.triton
-	$(BIN)/python -m pytest -n 2 tests/triton
+	TORCHRGA_KERNEL=triton TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/triton_route/test_interpreted.py
+	$(BIN)/python -m pytest -n 2 tests/triton_route/test_compiled.py
+
+gpu: .venv/.triton
+	$(BIN)/python benchmarks/gpu.py
 
 # The kernel's tests on a copy of the package, built with AddressSanitizer and UBSan (gcc, Linux).
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all

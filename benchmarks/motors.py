@@ -16,6 +16,7 @@ from kornia.geometry.linalg import inverse_transformation
 from kornia.geometry.quaternion import Quaternion
 from peers import NAMES
 from timing import describe, duration, fastest, race, row, step, table
+from torch.nn.functional import mse_loss
 
 import torchrga as rga
 from torchrga import Motor
@@ -37,7 +38,15 @@ def operations(size):
             return x.r.q.data, x.t if isinstance(x.t, torch.Tensor) else x.t.data
         return x.linear, x.translation
 
-    quat, se = roma.RigidUnitQuat, pypose.SE3
+    def kornia_between(p, s, q, t, share):
+        start = se3(p, s)
+        return parts(start * Se3.exp(share[:, None] * (start.inverse() * se3(q, t)).log()))
+
+    def pypose_between(a, b, share):
+        twist = (se(a).Inv() @ se(b)).Log().tensor()
+        return (se(a) @ pypose.se3(share[:, None] * twist).Exp()).tensor()
+
+    quat, se, share = roma.RigidUnitQuat, pypose.SE3, torch.rand(size)
     return {
         "`a @ b`": {
             "ours": (lambda a, b: (Motor(a) @ Motor(b)).tensor, a.tensor, b.tensor),
@@ -66,6 +75,14 @@ def operations(size):
             "ours": (lambda a: Motor(a).log(), a.tensor),
             "Kornia": (lambda p, s: se3(p, s).log(), pw, s),
             "PyPose": (lambda a: se(a).Log().tensor(), ps),
+        },
+        "`interpolate`": {
+            "ours": (
+                lambda a, b, share: Motor(a).interpolate(Motor(b), share).tensor,
+                *(a.tensor, b.tensor, share),
+            ),
+            "Kornia": (kornia_between, pw, s, qw, t, share),
+            "PyPose": (pypose_between, ps, qt, share),
         },
         "`as_matrix`": {
             "ours": (lambda a: Motor(a).as_matrix(), a.tensor),
@@ -104,8 +121,39 @@ def motors():
                     row(name + suffix, label, duration(times[ours]), *peers, gain)
 
 
+def pose_step():
+    title = "From 16 features to the loss of a pose, and back"
+    table(title, "batch", "`MotorHead`, `pose_loss`", "RoMa", "the linear layer alone", "gain")
+    head = rga.nn.MotorHead(16)
+    for size, label in {100: "10²", 100_000: "10⁵"}.items():
+        features, truth = torch.randn(size, 16), Motor.random(size)
+        matrix = truth.as_matrix()
+        turn, shift = matrix[:, :3, :3].contiguous(), matrix[:, :3, 3].contiguous()
+
+        def by_roma(features=features, turn=turn, shift=shift):
+            columns, moved = head.linear(features).split((6, 3), -1)
+            rotation = roma.special_gramschmidt(columns.unflatten(-1, (3, 2)))
+            squares = mse_loss(rotation, turn, reduction="sum")
+            return (squares + mse_loss(moved, shift, reduction="sum")) / len(features)
+
+        steps = {
+            "ours": lambda x=features, truth=truth: rga.losses.pose_loss(head(x), truth),
+            "RoMa": by_roma,
+            "linear": lambda x=features: head.linear(x),
+        }
+        times = race({who: step(f, [*head.parameters()]) for who, f in steps.items()}, 1)
+        row(label, *map(duration, times.values()), f"{times['RoMa'] / times['ours']:.1f}")
+
+
 def chain():
-    table("Six joints, forward and backward", "batch", "`nn.Chain`", "pytorch-kinematics", "gain")
+    table(
+        "Six joints, forward and backward",
+        "batch",
+        "`nn.Chain`",
+        "pytorch-kinematics",
+        "gain",
+        "gain of the formulas",
+    )
     offsets, directions = torch.randn(6, 3), torch.nn.functional.normalize(torch.randn(6, 3))
     joints = "".join(
         f'<link name="l{j + 1}"/><joint name="j{j}" type="continuous"><parent link="l{j}"/>'
@@ -119,6 +167,7 @@ def chain():
     tip = offsets.sum(0)
     routes = {
         "ours": lambda q: arm(q)[:, -1].apply(tip),
+        "formulas": rga.kernel.disabled()(lambda q: arm(q)[:, -1].apply(tip)),
         "peer": lambda q: peer.forward_kinematics(q).get_matrix()[:, :3, 3],
         "peer, tensors": lambda q: peer.forward_kinematics_tensor(q)[-1, :, :3, 3],
     }
@@ -128,7 +177,8 @@ def chain():
             torch.testing.assert_close(route(q), routes["ours"](q), atol=1e-4, rtol=0)
         times = race({name: from_leaves(route, q) for name, route in routes.items()}, 1)
         best = fastest(times, "peer")
-        row(size, duration(times["ours"]), duration(best), f"{best / times['ours']:.1f}")
+        gains = [f"{best / times[name]:.2f}" for name in ("ours", "formulas")]
+        row(size, duration(times["ours"]), duration(best), *gains)
 
 
 def importing():
@@ -144,5 +194,6 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     describe("roma", "kornia", "pypose", "pytorch_kinematics")
     motors()
+    pose_step()
     chain()
     importing()

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+from functools import partial
 
 import matplotlib.pyplot as plt
 import peers
@@ -21,10 +22,15 @@ def through(layer, kind, x):
     return layer(x) if wrap is None else layer(wrap(x)).tensor
 
 
+def shapes(layout, size):
+    """The batch shapes of the peers' parameters, of ours, and of the elements."""
+    each = [((), (), (size,)), ((50,), (50, 1), (50, size // 50)), ((size,),) * 3]
+    return each[LAYOUTS.index(layout)]
+
+
 def rivals(kind, layout, size, backward=True, hinge=True, **like):
     """Each rival's step on the same elements. Gradients go to the parameters and the elements."""
-    shapes = [((), (), (size,)), ((50,), (50, 1), (50, size // 50)), ((size,),) * 3]
-    theirs, ours, batch = shapes[LAYOUTS.index(layout)]
+    theirs, ours, batch = shapes(layout, size)
     x = torch.randn(*batch, KINDS[kind][0], requires_grad=True, **like)
     if hinge:
         axis = rga.Line.from_point_direction(*torch.randn(2, *ours, 3, **like))
@@ -94,6 +100,24 @@ def grid(device):
             row(layer, kind, name, *(", ".join(f"{x:.1f}" for x in cell) for cell in gains))
 
 
+def joints(device):
+    table("nn.Joint over nn.Rotation, in time, at " + ", ".join(SIZES.values()), "kind", *LAYOUTS)
+    cells = {kind: [] for kind in ("revolute", "prismatic", "screw")}
+    for layout, size in itertools.product(LAYOUTS, SIZES):
+        _, shape, batch = shapes(layout, size)
+        x = torch.randn(*batch, 3, requires_grad=True, device=device)
+        axis = rga.Line.from_point_direction(*torch.randn(2, *shape, 3, device=device))
+        amount = torch.randn(shape, device=device)
+        layers = {kind: rga.nn.Joint(axis, amount, kind=kind) for kind in cells}
+        layers["Rotation"] = rga.nn.Rotation(axis, amount)
+        steps = {name: step(partial(f, x), [*f.parameters(), x]) for name, f in layers.items()}
+        times = race(steps, 0.3, device, rounds=15)
+        for kind, found in cells.items():
+            found.append(f"{times[kind] / times['Rotation']:.2f}")
+    for kind, found in cells.items():
+        row(kind, *(", ".join(found[i : i + len(SIZES)]) for i in range(0, len(found), len(SIZES))))
+
+
 def beside_a_copy(device):
     table("One motor, forward, over the time of `x * 2`", "kind", *LARGE.values())
     motor = rga.Motor.random(device=device)
@@ -137,6 +161,7 @@ def main():
     describe("roma", "kornia", "pypose")
     peers.check()
     chart(headline(args.device), args.chart)
+    joints(args.device)
     beside_a_copy(args.device)
     if not args.quick:
         grid(args.device)

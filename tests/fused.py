@@ -20,11 +20,14 @@ def _collect(item):
 _NAMES = list(program.read())
 _PUBLIC = {name: x for name, x in vars(operations).items() if name.isupper() and name[0] != "_"}
 del _PUBLIC["OPERATIONS"]  # this also holds the parts of joined operations
-FUSED = {"+".join(_NAMES[i] for i in found.code): found for found in _collect(_PUBLIC)}
+FUSED = {
+    "+".join(part if isinstance(part, str) else _NAMES[part] for part in found.code): found
+    for found in _collect(_PUBLIC)
+}
 
 
 def scramble(rng, x):
-    """The tensor in a layout that is contiguous, sliced or transposed, or its first row expanded."""
+    """The tensor contiguous, sliced or transposed, or its first row expanded."""
     layout = rng.choice(["plain", "plain", "sliced", "transposed", "expanded"])
     if layout == "sliced":
         big = x.new_zeros([2 * n + 1 for n in x.shape])

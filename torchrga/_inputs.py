@@ -209,7 +209,11 @@ def compute(
 ) -> Any:
     """Check the arguments and apply a formula, which returns a tensor or a tuple of them."""
     tensors, dtype = gather(*args, dtype=dtype, device=device)
-    result = formula(*tensors)
+    return cast(formula(*tensors), dtype)
+
+
+def cast(result: Any, dtype: torch.dtype) -> Any:
+    """A tensor, or each of a tuple of them, in the dtype."""
     if isinstance(result, tuple):
         return tuple(part.to(dtype) for part in result)
     return result.to(dtype)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ._inputs import Arg, Device, describe, gather
+from ._inputs import Arg, Device, cast, describe, gather
 from ._value import Value
 from .elements import Line, Plane, Point
 from .formulas.motors import radians
@@ -34,8 +34,7 @@ def evaluate(
     tensors, dtype = gather(*args, dtype=dtype, device=device)
     if degrees:
         tensors[1] = radians(tensors[1])
-    result = dispatch.run(operation, *tensors)
-    return tuple(x.to(dtype) for x in result) if isinstance(result, tuple) else result.to(dtype)
+    return cast(dispatch.run(operation, *tensors), dtype)
 
 
 def move(x: Any, actions: tuple[Operation, ...], *inputs: Any, degrees: bool = False) -> Any:

@@ -109,6 +109,15 @@ def members(module: torch.nn.Module, first: str, second: str) -> tuple[Any, Any,
     return found
 
 
+def frame(module: torch.nn.Module) -> tuple[Tensor, Tensor]:
+    """The buffers center and scale, as quickly."""
+    try:
+        found: Any = module._buffers["center"], module._buffers["scale"]
+    except (AttributeError, KeyError):
+        found = module.center, module.scale
+    return found
+
+
 def register_wrapper(cls: type, wrap: Callable[[Any], Any]) -> None:
     """Teach pytrees and ``default_collate`` a class that holds one ``.tensor``.
 

@@ -31,7 +31,7 @@ class Value:
             name = f"the tensor of a {type(self).__name__}"
             tensor = compute(lambda x: x, Arg(name, tensor, None), dtype=dtype, device=device)
         assert isinstance(tensor, Tensor)
-        if not torch.jit.is_tracing() and tensor.shape[-1:] != (self._size,):
+        if not torch.jit.is_tracing() and not (tensor.dim() and tensor.size(-1) == self._size):
             raise ValueError(
                 f"a {type(self).__name__} needs a tensor of shape (..., {self._size}), "
                 f"but got shape {tuple(tensor.shape)}. {self._mend}"

@@ -13,7 +13,7 @@ __all__ = ["axis_error", "axis_loss", "pose_error", "pose_loss"]
 
 
 def _loss(
-    operation: operations.Operation,
+    by_reduction: dict[str, operations.Operation],
     *args: Arg,
     center: Point | Numbers,
     scale: Numbers,
@@ -23,19 +23,12 @@ def _loss(
         raise ValueError(f'reduction must be "mean", "sum" or "none", but is {reduction!r}.')
     if isinstance(scale, (int, float)) and not 0 < scale < float("inf"):
         raise ValueError(f"scale must be positive and finite, but is {scale}. Use the data's size.")
-    values = [arg.value for arg in args]
-    frame = dispatch.constant(center, (3,), values[0]), dispatch.constant(scale, (), values[0])
-    loss = dispatch.try_kernel(operation, (*values, *frame))
+    a, b = args[0].value, args[1].value
+    loss = dispatch.try_kernel(by_reduction[reduction], (a, b, *dispatch.frame(center, scale, a)))
     if loss is not None:
-        return _reduce(loss, reduction)
-    tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
-    return _reduce(dispatch.run(operation, *tensors), reduction).to(dtype)
-
-
-def _reduce(loss: Tensor, reduction: str) -> Tensor:
-    if reduction == "none":
         return loss
-    return loss.sum() if reduction == "sum" else loss.mean()
+    tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
+    return losses.reduce(dispatch.run(by_reduction["none"], *tensors), reduction).to(dtype)
 
 
 def axis_loss(

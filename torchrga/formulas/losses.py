@@ -40,6 +40,12 @@ def pose(a: Tensor, b: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     return _total(4 * _sine_squared(p, q), gap, scale)
 
 
+def reduce(loss: Tensor, reduction: str) -> Tensor:
+    if reduction == "none":
+        return loss
+    return loss.sum() if reduction == "sum" else loss.mean()
+
+
 def _error(a: Tensor, b: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
     angle = angle_between(a, torch.where(dot(a, b) < 0, -b, b))
     return angle.expand_as(gap[..., :1])[..., 0], norm(gap)[..., 0]

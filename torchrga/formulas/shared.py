@@ -1,16 +1,21 @@
-"""Moves many elements that share a motor by way of its matrix, which is the same polynomial."""
+"""The same polynomials as matrix products, which take torch far fewer calls."""
 
 import functools
+import math
 from collections.abc import Callable
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
 
 from .._private import is_transformed
+from . import motors
 from .precision import matmul_is_exact
 from .vectors import identity
 
 Transform = Callable[..., Tensor]
+
+_MANY_PRODUCTS = 4096  # from here on, memory for 64 numbers each costs more than the calls saved
 
 
 def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
@@ -36,6 +41,23 @@ def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
     if turn.dim() == x.dim() <= 3 and turn.shape[:-2] == x.shape[:-2]:
         return (torch.addmm if x.dim() == 2 else torch.baddbmm)(shift, x, turn)
     return x @ turn + shift
+
+
+def compose(a: Tensor, b: Tensor) -> Tensor:
+    """``motors.compose``, by the quicker way: it is a weighted sum of the products aᵢ bⱼ."""
+    if not matmul_is_exact(a) or is_transformed():
+        return motors.compose(a, b)
+    products = math.prod(map(max, zip_longest(a.shape[::-1], b.shape[::-1], fillvalue=1))) // 8
+    if products > _MANY_PRODUCTS:
+        return motors.compose(a, b)
+    return (a[..., :, None] * b[..., None, :]).flatten(-2) @ _product_table(a.dtype, a.device)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _product_table(dtype: torch.dtype, device: torch.device) -> Tensor:
+    basis = torch.eye(8, dtype=dtype, device=device)
+    return motors.compose(basis[:, None], basis).flatten(0, 1)
 
 
 def _is_shared(motor: Tensor, x: Tensor) -> bool:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._private import is_recorded
-from .vectors import identity
 
 Product = Callable[[Tensor, Tensor], Tensor]
 Links = tuple[tuple[int, int], ...]  # (joint, parent), each parent before its children
@@ -16,25 +15,33 @@ Links = tuple[tuple[int, int], ...]  # (joint, parent), each parent before its c
 def accumulate(compose: Product, parents: tuple[int, ...], motors: Tensor) -> Tensor:
     """Motors ``(..., J, 8)`` from local to world, in log₂(depth) products. −1 is the base.
 
-    After each round a motor spans twice as many joints, up to an ancestor that is twice as far.
+    This is Sklansky's parallel prefix. Before round k, a motor spans its ancestors up to a depth
+    that is a multiple of 2ᵏ. In that round, those with bit k in their depth take on the span above.
     """
     eager = not (torch.compiler.is_compiling() or is_recorded())
     rounds = (_cached_rounds if eager else _rounds)(parents, motors.device)
-    base = identity(8, motors)[3].expand_as(motors[..., :1, :])
-    motors = torch.cat([motors, base], -2)
-    for ancestors in rounds:
-        motors = compose(motors.index_select(-2, ancestors), motors)
-    return motors[..., :-1, :].clone(memory_format=torch.contiguous_format)
+    for joints, ancestors in rounds:
+        products = compose(motors.index_select(-2, ancestors), motors.index_select(-2, joints))
+        motors = motors.index_copy(-2, joints, products)
+    return motors if rounds else motors.clone()
 
 
-def _rounds(parents: tuple[int, ...], device: torch.device) -> list[Tensor]:
-    """Each joint's ancestor in each round. The base comes last, and is its own."""
-    base = len(parents)
-    ancestors = [base if parent < 0 else parent for parent in (*parents, -1)]
+def _rounds(parents: tuple[int, ...], device: torch.device) -> list[tuple[Tensor, Tensor]]:
+    """For each round, the joints that it changes, and the ancestor that each is composed with."""
+    paths = []  # from the root to each joint
+    for joint in range(len(parents)):
+        path = [joint]
+        while parents[path[0]] >= 0:
+            path.insert(0, parents[path[0]])
+        paths.append(path)
     rounds = []
-    while min(ancestors) < base:
-        rounds.append(torch.tensor(ancestors, device=device))
-        ancestors = [ancestors[ancestor] for ancestor in ancestors]
+    span = 1
+    while span < max([len(path) for path in paths]):
+        chosen = [path for path in paths if (len(path) - 1) & span]
+        joints = [path[-1] for path in chosen]
+        ancestors = [path[(len(path) - 1) // span * span - 1] for path in chosen]
+        rounds.append((torch.tensor(joints, device=device), torch.tensor(ancestors, device=device)))
+        span *= 2
     return rounds
 
 

@@ -113,20 +113,21 @@ def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return formula(*tensors) if result is None else result
 
 
-def constant(value: object, shape: Shape, like: object) -> object:
-    """A Python number as a tensor that ``try_kernel`` can take beside ``like``. All else stays."""
-    if type(value) not in (int, float) or type(like) not in (Tensor, torch.nn.Parameter):
-        return value
-    assert isinstance(like, Tensor)
-    if is_compiling() or is_recorded() or not like.is_cpu or not like.is_floating_point():
-        return value
-    return _constant(value, shape, torch.promote_types(like.dtype, torch.float32))
+def frame(center: object, scale: object, like: Tensor) -> tuple[object, object]:
+    """Python's numbers as tensors that ``try_kernel`` can take beside ``like``. All else stays."""
+    if is_compiling() or is_recorded() or not like.is_cpu:
+        return center, scale
+    if type(center) in (int, float):
+        center = _constant(center, (3,), like.dtype)
+    if type(scale) in (int, float):
+        scale = _constant(scale, (), like.dtype)
+    return center, scale
 
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
 def _constant(value: float, shape: Shape, dtype: torch.dtype) -> Tensor:
-    return torch.full(shape, value, dtype=dtype, device="cpu")
+    return torch.full(shape, value, dtype=torch.float64, device="cpu").to(dtype)
 
 
 def _if_unwatched(kernel: Callable[..., Any], tensors: tuple[Any, ...], *arguments: Any) -> Any:
@@ -142,8 +143,8 @@ def _if_unwatched(kernel: Callable[..., Any], tensors: tuple[Any, ...], *argumen
 
 
 def _suits_triton(operation: Operation, x: Tensor) -> bool:
-    is_tree = isinstance(operation.code[-1], tuple)  # its products come here one by one
-    return (ROUTE == "triton" or (ROUTE == "" and x.is_cuda)) and not is_tree
+    is_plain = isinstance(operation.code[-1], int)  # a tree's products come here one by one
+    return is_plain and (ROUTE == "triton" or (ROUTE == "" and x.is_cuda))
 
 
 @cache
@@ -206,7 +207,8 @@ class _Fused(torch.autograd.Function):
         operation, unread = ctx.call
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad
         if unread is not None:
-            blank = upstream[0].new_zeros(()).expand(unread).requires_grad_()
+            zero = torch.zeros((), dtype=upstream[0].dtype, device=upstream[0].device)
+            blank = zero.expand(unread).requires_grad_()
             tensors = tuple(blank if tensor is None else tensor for tensor in tensors)
         found = None
         if not torch.is_grad_enabled() and not is_compiling():  # else it is differentiated again

@@ -19,7 +19,9 @@ FRAME: dict[str, Any] = {"center": (3,), "scale": ()}
 class Operation(NamedTuple):
     """A formula, with what the kernels must know of it."""
 
-    code: tuple[Any, ...]  # its programs' places in the table: one, or one that feeds another
+    # Its program's place in the table. A second entry is a program that this one feeds, or, for the
+    # C++ kernel alone, a reduction or the links of a tree.
+    code: tuple[Any, ...]
     definition: Formula  # what is traced
     formula: Formula  # what runs in torch: the same, or a quicker way to it
     inputs: dict[str, Shape]  # the shape of one element of each
@@ -67,6 +69,20 @@ def join(first: Operation, second: Operation) -> Operation:
     return Operation(first.code + second.code, definition, formula, inputs, linear, second.learns)
 
 
+def loss(name: str, formula: Callable[..., Tensor], **sizes: int | Shape) -> dict[str, Operation]:
+    """An operation for each reduction. On few elements, torch's own would cost as much as it."""
+    each = fuse(name, formula, **sizes, **FRAME)
+
+    def reduce(reduction: str, *tensors: Tensor) -> Tensor:
+        return losses.reduce(formula(*tensors), reduction)
+
+    found = {"none": each}
+    for reduction in ("sum", "mean"):
+        whole = partial(reduce, reduction)
+        found[reduction] = Operation((*each.code, reduction), whole, whole, each.inputs)
+    return found
+
+
 class Motion(NamedTuple):
     """A way to make a motor, and that joined with its action on each kind of element."""
 
@@ -99,6 +115,7 @@ EXP = fuse("exp", exponential.exp, twist=6)
 
 # Between motors.
 COMPOSE = fuse("compose", motors.compose, linear=("motor", "other"), motor=8, other=8)
+COMPOSE = COMPOSE._replace(formula=shared.compose)
 INVERSE = fuse("inverse", motors.inverse, linear=("motor",), motor=8)
 UNITIZE = fuse("unitize", motors.unitize, motor=8)
 UNITIZE_LINE = fuse("unitize_line", motors.unitize_line, line=6)
@@ -110,12 +127,12 @@ MEAN_ROTATION = fuse("mean_rotation", eigenvector.leading_eigenvector, learns=Fa
 AS_MATRIX = fuse("matrix_of", moves.as_matrix, motor=8)
 _MOTOR_OF = fuse("motor_of", matrices.motor_of, m=(4, 4))
 _FAULT = fuse("matrix_fault", matrices.fault, learns=False, m=(4, 4))
-_PADS = {
+_PADS: dict[Shape, Operation] = {
     (3, 3): fuse("pad_3x3", matrices.assemble, m=(3, 3), translation=3),
     (3, 4): fuse("pad_3x4", matrices.pad, m=(3, 4)),
 }
-FROM_MATRIX = {(4, 4): _MOTOR_OF} | {size: join(pad, _MOTOR_OF) for size, pad in _PADS.items()}
-MATRIX_FAULT = {(4, 4): _FAULT} | {size: join(pad, _FAULT) for size, pad in _PADS.items()}
+FROM_MATRIX = {size: join(pad, _MOTOR_OF) for size, pad in _PADS.items()} | {(4, 4): _MOTOR_OF}
+MATRIX_FAULT = {size: join(pad, _FAULT) for size, pad in _PADS.items()} | {(4, 4): _FAULT}
 AS_QUATERNION = {
     "xyzw": fuse("xyzw_of", motors.as_quaternion, motor=8),
     "wxyz": fuse("wxyz_of", partial(motors.as_quaternion, shift=1), motor=8),
@@ -133,6 +150,6 @@ FROM_DUAL_QUATERNION = {
 # A network's last step.
 MOTOR_HEAD = fuse("motor_head", heads.motor, numbers=9, **FRAME)
 ROTATION_HEAD = fuse("rotation_head", heads.hinge, numbers=8, **FRAME)
-POSE_LOSS = fuse("pose_loss", losses.pose, a=8, b=8, **FRAME)
-AXIS_LOSS = fuse("axis_loss", partial(losses.axis, False), a=6, b=6, **FRAME)
-ORIENTED_LOSS = fuse("oriented_loss", partial(losses.axis, True), a=6, b=6, **FRAME)
+POSE_LOSS = loss("pose_loss", losses.pose, a=8, b=8)
+AXIS_LOSS = loss("axis_loss", partial(losses.axis, False), a=6, b=6)
+ORIENTED_LOSS = loss("oriented_loss", partial(losses.axis, True), a=6, b=6)

@@ -26,6 +26,8 @@ _SHORTEST_SUMMED_ROW = BLOCK // 4
 _NARROW = 2**31 - 1 - BLOCK  # the largest offset that 32 bits serve
 # Fused products would round a − b unevenly, and a loss at its target would get a gradient.
 OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": False}
+if torch.version.hip is None:
+    OPTIONS["maxnreg"] = 255  # all that a thread can have: left to choose, ptxas spills a few
 
 _checked: set["Variant"] = set()
 _failed: set[Code] = set()

@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
-from .._inputs import Arg, Device, Numbers, gather
+from .._inputs import Arg, Device, Numbers, cast, gather
+from .._motion import evaluate
 from ..elements import Point
 from ..formulas.precision import is_autocast
+from ..kernel import dispatch
+from ..kernel.operations import Operation
 from ._placed import Placed, overwrite
 
 _PRODUCTS = (torch.nn.functional.linear, torch.matmul, Tensor.matmul, torch.einsum)
@@ -35,10 +38,12 @@ class Head(Placed):
         device, dtype = self.center.device, self._dtype
         self.linear = torch.nn.Linear(in_features, self._outputs, device=device, dtype=dtype)
 
-    def _read(self, features: Numbers) -> tuple[Tensor, Tensor, Tensor, torch.dtype]:
-        """The linear layer's output, the center and the scale, and the result's dtype."""
-        # It may have been wrapped or quantized, and reading its weight may run a parametrization.
+    def _decode(self, operation: Operation, features: Numbers) -> Any:
+        """The operation's result for the linear layer's output, the center and the scale."""
         linear = self.linear
+        if _takes_unconverted(linear, features):
+            return evaluate(operation, linear(features), *self._frame())
+        # It may have been wrapped or quantized, and reading its weight may run a parametrization.
         weights = [Arg("the head", x, None) for x in linear.parameters() if x.is_floating_point()]
         width = getattr(linear, "in_features", None)
         args = Arg("features", features, None if width is None else (width,)), *self._frame_args()
@@ -48,7 +53,7 @@ class Head(Placed):
                 numbers = _without_autocast(linear, x)
         else:
             numbers = _without_autocast(linear, x)
-        return numbers.to(x.dtype), center, scale, dtype
+        return cast(dispatch.run(operation, numbers.to(x.dtype), center, scale), dtype)
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -59,6 +64,23 @@ class Head(Placed):
                     overwrite(module, name, value)
             elif callable(reset := getattr(module, "reset_parameters", None)):
                 reset()
+
+
+def _takes_unconverted(linear: torch.nn.Module, x: object) -> bool:
+    """The usual case, which is told in a tenth of the time that the checks of all others take."""
+    if type(linear) is not torch.nn.Linear or type(x) is not Tensor or torch.jit.is_tracing():
+        return False
+    weight = linear.weight
+    return (
+        type(weight) is torch.nn.Parameter
+        and x.dtype == weight.dtype
+        and x.dtype in (torch.float32, torch.float64)
+        and x.device == weight.device
+        and x.layout == torch.strided
+        and not x.is_nested
+        and x.shape[-1:] == (linear.in_features,)
+        and not is_autocast(x)
+    )
 
 
 def _without_autocast(linear: torch.nn.Module, x: Tensor) -> Tensor:

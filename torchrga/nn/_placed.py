@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from .. import _private
 from .._checks import check_finite
 from .._inputs import Arg, Device, Numbers, compute, gather, require, transfer
-from .._private import members
 from ..elements import Line, Point, position
 from ..formulas.motors import place, unit_halves
 from ..formulas.vectors import concat, cross, spread
@@ -70,16 +70,17 @@ class Placed(torch.nn.Module):
 
     def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[Any, ...]:
         """Two parameters, with ``given`` in place of the second, and then center and scale."""
-        one, other, center, scale = members(self, first, second)
+        one, other, center, scale = _private.members(self, first, second)
         if _BROADCAST_CHANGES_BUFFERS:
             center, scale = self._frame()
         return one, other if given is None else given, center, scale
 
     def _frame(self) -> tuple[Tensor, Tensor]:
         """Center and scale, for a forward pass."""
+        center, scale = _private.frame(self)
         if _BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
-            return self.center.clone(), self.scale.clone()
-        return self.center, self.scale
+            return center.clone(), scale.clone()
+        return center, scale
 
     def _frame_args(self) -> tuple[Arg, Arg]:
         center, scale = self._frame()

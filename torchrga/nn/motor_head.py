@@ -1,7 +1,7 @@
 """From a network's features to a pose."""
 
 from .._inputs import Numbers
-from ..kernel import dispatch, operations
+from ..kernel import operations
 from ..motor import Motor
 from ._head import Head
 
@@ -17,5 +17,4 @@ class MotorHead(Head):
 
     def forward(self, features: Numbers) -> Motor:
         """A unitized Motor ``(...)``."""
-        numbers, center, scale, dtype = self._read(features)
-        return Motor(dispatch.run(operations.MOTOR_HEAD, numbers, center, scale).to(dtype))
+        return Motor(self._decode(operations.MOTOR_HEAD, features))

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._inputs import Numbers
 from ..elements import Line
-from ..kernel import dispatch, operations
+from ..kernel import operations
 from ._head import Head
 
 
@@ -19,6 +19,5 @@ class RotationHead(Head):
 
     def forward(self, features: Numbers) -> tuple[Line, Tensor]:
         """A unitized Line ``(...)`` and an angle ``(...)`` in [−π, π]."""
-        numbers, center, scale, dtype = self._read(features)
-        axis, angle = dispatch.run(operations.ROTATION_HEAD, numbers, center, scale)
-        return Line(axis.to(dtype)), angle.to(dtype)
+        axis, angle = self._decode(operations.ROTATION_HEAD, features)
+        return Line(axis), angle

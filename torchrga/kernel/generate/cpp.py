@@ -1,8 +1,10 @@
 """Writes the programs as C++ over src/simd.h. setup.py calls this."""
 
+import functools
+import itertools
 import math
 
-from .derive import backward, lower
+from .derive import SLOW, backward, lower, share
 from .program import DTYPES, Program, Shape, Step, checksum, read, width
 
 _MARK = "// Generated from programs.txt by generate/cpp.py. Do not edit.\n#pragma once\n"
@@ -16,13 +18,15 @@ _EXPRESSIONS = {
     "abs": "magnitude({0})",
     "max": "larger({0}, {1})",
     "sqrt": "root({0})",
-    "sin": "circle_{0}.sine",
-    "cos": "circle_{0}.cosine",
+    "sin": "{0}.sine",
+    "cos": "{0}.cosine",
     "less": "{0} < {1}",
     "equal": "{0} == {1}",
     "select": "{0} ? {1} : {2}",
     "vanish": "0 * {0}",
 }
+_CYCLES = SLOW | {"abs": 1, "neg": 1, "max": 1, "select": 1}  # the other steps take about three
+_LONGEST_WAIT = 70  # cycles: about what a processor can look ahead
 
 
 def headers() -> dict[str, str]:
@@ -53,25 +57,55 @@ def _shapes(shapes: tuple[Shape, ...]) -> str:
 
 
 def _programs(programs: dict[str, dict[str, Program]]) -> str:
-    text = _MARK
+    text, longest_tape = _MARK, 0
     for dtype in DTYPES:
         scalar, rows = _TYPES[dtype], []
         for name, by_dtype in programs.items():
-            program = by_dtype[dtype]
-            functions = ["nullptr"] * 4
+            functions, tape = ["nullptr"] * 4, 0
             if dtype == "float64" or not name.endswith("_matrix"):  # tables are made in doubles
-                functions[0] = f"{name}_{dtype}"
-                text += _function(functions[0], lower(program, dtype), dtype, None)
-                if any(program.learns):
-                    functions[1] = f"{name}_backward_{dtype}"
-                    derivative = lower(backward(program, program.learns), dtype)
-                    text += _function(functions[1], derivative, dtype, program)
+                definitions, tape = _both_ways(name, by_dtype[dtype], dtype)
+                text += "".join(definitions.values())
+                functions[: len(definitions)] = definitions
             if f"{name}_matrix" in programs:
                 layout = _matrix_layout(programs[f"{name}_matrix"][dtype])
                 functions[2:] = [f"multiply<{scalar}, {layout}, {on}>" for on in ("false", "true")]
-            rows.append(f"    {{{', '.join(functions)}}},\n")
+            rows.append(f"    {{{', '.join(functions)}, {tape}}},\n")
+            longest_tape = max(longest_tape, tape)
         text += f"constexpr Functions<{scalar}> k{dtype.title()}[] = {{\n{''.join(rows)}}};\n"
-    return text
+    return text + f"constexpr int kLongestTape = {longest_tape};\n"
+
+
+def _both_ways(name: str, program: Program, dtype: str) -> tuple[dict[str, str], int]:
+    """The forward function and any backward one, by name, and the length of their tape."""
+    scalar = _TYPES[dtype]
+    # The compiler would fuse some products into sums and not others, so the two sides of a loss
+    # would be rounded unlike, and at its target it would not be 0.
+    rules = _EXPRESSIONS | {"mul": "rounded({0} * {1})"} if name.endswith("_loss") else _EXPRESSIONS
+    body = functools.partial(_body, rules, scalar)
+    forward = lower(program, dtype)
+    inputs = _rows("in", width(program.inputs))
+    outputs = _rows("out", width(program.outputs))
+    definitions, tape = {}, []
+    if any(program.learns):
+        forward, derivative = share(forward, lower(backward(program, program.learns), dtype))
+        tape = _rows("tape", width(forward.outputs[-1:]))
+    row = f"Row<{scalar}>* __restrict"
+    parameters = f"const {row} in, {row} out, {row} tape"
+    definitions[f"{name}_{dtype}"] = parameters, body(forward, inputs, outputs + tape)
+    if any(program.learns):
+        learns = [on for on, s in zip(program.learns, program.inputs) for _ in range(width([s]))]
+        gradients = list(itertools.compress(_rows("gradient", len(inputs)), learns))
+        reads = inputs + _rows("upstream", len(outputs)) + tape
+        parameters = f"const {row} in, const {row} tape, const {row} upstream, {row} gradient"
+        definitions[f"{name}_backward_{dtype}"] = parameters, body(derivative, reads, gradients)
+    return {
+        function: f"void {function}({parameters}, int packs) {{\n{loops}}}\n"
+        for function, (parameters, loops) in definitions.items()
+    }, len(tape)
+
+
+def _rows(array: str, count: int) -> list[str]:
+    return [f"{array}[{row}][p]" for row in range(count)]
 
 
 def _matrix_layout(matrix: Program) -> str:
@@ -82,33 +116,62 @@ def _matrix_layout(matrix: Program) -> str:
     return f"{rows}, {columns}, {used}ull"
 
 
-def _function(name: str, program: Program, dtype: str, primal: Program | None) -> str:
-    """A loop over a block's packs. With ``primal``, the program is the derivative of that."""
-    scalar = _TYPES[dtype]
-    given = width((primal or program).inputs)
-    rows = list(range(len(program.results)))
-    if primal:  # a gradient's rows are those of its input
-        learns = [on for on, s in zip(primal.learns, primal.inputs) for _ in range(math.prod(s))]
-        rows = [row for row, on in enumerate(learns) if on]
+def _body(
+    rules: dict[str, str], scalar: str, program: Program, inputs: list[str], outputs: list[str]
+) -> str:
+    """Loops over a block's packs, which read and write the given places."""
+    steps, stages = program.steps, _stages(program.steps)
+    # These steps are read by a later loop, and so are kept for every pack.
+    kept = {
+        arg
+        for place, step in enumerate(steps)
+        for arg in step.args
+        if steps[arg].args and stages[arg] < stages[place]
+    }
 
-    lines, circles = [], set()
-    for place, (op, args, number) in enumerate(program.steps):
-        if op in ("sin", "cos") and args not in circles:
-            circles.add(args)
-            lines.append(f"const auto circle_t{args[0]} = sine_cosine(t{args[0]});")
+    def read(place: int, stage: int) -> str:
+        op, _, number = steps[place]
         if op == "input":
-            value = f"in[{number}][p]" if number < given else f"upstream[{number - given}][p]"
-        elif op == "const":
-            value = f"splat<{scalar}>({number!r})"
-        else:
-            value = _EXPRESSIONS[op].format(*(f"t{arg}" for arg in args))
-        lines.append(f"const auto t{place} = {value};")
-        lines += [f"out[{r}][p] = t{place};" for r, at in zip(rows, program.results) if at == place]
+            return inputs[int(number)]
+        if op == "const":
+            return f"splat<{scalar}>({number!r})"
+        return f"t{place}" if stages[place] == stage else f"kept{place}[p]"
 
-    row = f"Row<{scalar}>* __restrict"
-    upstream = f"const {row} upstream, " if primal else ""
-    body = "".join(f"    {line}\n" for line in lines)
-    return (
-        f"void {name}(const {row} in, {upstream}{row} out, int packs) {{\n"
-        f"  for (int p = 0; p < packs; p++) {{\n{body}  }}\n}}\n"
-    )
+    loops: list[list[str]] = [[] for _ in range(stages[-1] + 1)]
+    for place, ((op, args, _), stage) in enumerate(zip(steps, stages)):
+        lines, values = loops[stage], [read(arg, stage) for arg in args]
+        if op in ("sin", "cos"):
+            circle = f"const auto circle{args[0]} = sine_cosine({values[0]});"
+            if circle not in lines:
+                lines.append(circle)
+            values = [f"circle{args[0]}"]
+        if args:
+            lines.append(f"const auto t{place} = {rules[op].format(*values)};")
+        if place in kept:
+            lines.append(f"kept{place}[p] = t{place};")
+        ends = [end for end, result in zip(outputs, program.results) if result == place]
+        lines += [f"{end} = {read(place, stage)};" for end in ends]
+
+    text = ""
+    for place in sorted(kept):
+        kind = "Masks" if steps[place].op in ("less", "equal") else "Row"
+        text += f"  {kind}<{scalar}> kept{place};\n"
+    for lines in loops:
+        statements = "".join(f"    {line}\n" for line in lines)
+        text += f"  for (int p = 0; p < packs; p++) {{\n{statements}  }}\n"
+    return text
+
+
+def _stages(steps: tuple[Step, ...]) -> list[int]:
+    """The loop of each step. In one long loop the processor would idle, as each step waits for
+    the last. In a short one it overlaps the steps of several packs."""
+    stages: list[int] = []
+    ready: dict[int, int] = {}  # the cycles from the start of the present loop to each result
+    stage = 0
+    for place, (op, args, _) in enumerate(steps):
+        start = max((ready.get(arg, 0) for arg in args), default=0)
+        if start > _LONGEST_WAIT:
+            stage, ready, start = stage + 1, {}, 0
+        ready[place] = start + _CYCLES.get(op, 3) * bool(args)
+        stages.append(stage)
+    return stages

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 
 from .program import Builder, Program, Step, width
 
+SLOW = {"div": 12, "sqrt": 15, "sin": 60, "cos": 60}  # and roughly their cycles
+
 
 def _replay(
     program: Program,
@@ -44,57 +46,89 @@ def backward(program: Program, wanted: Sequence[bool]) -> Program:
     starts = [width(program.inputs[:index]) for index in range(len(program.inputs) + 1)]
     chosen = [index for index, on in enumerate(wanted) if on]
     sources = [place for index in chosen for place in inputs[starts[index] : starts[index + 1]]]
-    varying = _varying(build.steps, sources)
-
     gradients = [zero] * len(build.steps)
+    varying = _varying(build.steps, sources, results)
+    slopes = _slopes(build, varying)
     for result, upstream in zip(results, inputs[starts[-1] :]):
         gradients[result] = build("add", gradients[result], upstream)
     for place in sorted(varying, reverse=True):
-        if gradients[place] != zero:
-            for arg, part in _pull_back(build, build.steps[place], place, gradients[place]):
-                gradients[arg] = build("add", gradients[arg], part)
+        if gradients[place] == zero:
+            continue
+        origin, slope = slopes[place]
+        if origin == place:
+            parts = _pull_back(build, build.steps[place], place, gradients[place])
+        else:
+            parts = [(origin, build("mul", gradients[place], slope))]
+        for arg, part in parts:
+            gradients[arg] = build("add", gradients[arg], part)
     outputs = [program.inputs[index] for index in chosen]
     return build.finish(shapes, [False] * len(shapes), outputs, [gradients[at] for at in sources])
 
 
-def _varying(steps: Sequence[Step], sources: Sequence[int]) -> set[int]:
-    """The places that a gradient can pass through on its way to the sources."""
-    varying = set(sources)
+def _varying(steps: Sequence[Step], sources: Sequence[int], results: Sequence[int]) -> set[int]:
+    """The places that a gradient passes through on its way from the results to the sources."""
+    passes = [step.op not in ("detach", "vanish", "less", "equal") for step in steps]
+    after, before = set(sources), set(results)
     for place, step in enumerate(steps):
-        if step.op not in ("detach", "vanish", "less", "equal") and varying & set(step.args):
-            varying.add(place)
-    return varying
+        if passes[place] and after & set(step.args):
+            after.add(place)
+    for place in reversed(range(len(steps))):
+        if passes[place] and place in before:
+            before.update(steps[place].args)
+    return after & before
+
+
+def _slopes(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
+    """For each place, the earliest one that it is a function of alone, and the slope along that.
+
+    So a series is differentiated forwards, and its partial sums need not be kept in registers.
+    """
+    slopes: dict[int, tuple[int, int]] = {}
+    for place in sorted(varying):
+        step = build.steps[place]
+        moving = [arg for arg in dict.fromkeys(step.args) if arg in varying]
+        origins = {slopes[arg][0] for arg in moving}
+        if len(origins) != 1:
+            slopes[place] = place, build.const(1)
+            continue
+        slope = build.const(0)
+        for arg in moving:  # on one number, a step's derivative is the same map both ways
+            for other, part in _pull_back(build, step, place, slopes[arg][1]):
+                if other == arg:
+                    slope = build("add", slope, part)
+        slopes[place] = origins.pop(), slope
+    return slopes
 
 
 def _pull_back(build: Builder, step: Step, y: int, g: int) -> list[tuple[int, int]]:
     """What the gradient ``g`` of the step's result ``y`` adds to each argument's."""
     zero, one = build.const(0), build.const(1)
-    match step.op, *step.args:
-        case "add", a, b:
+    match step.op, step.args:
+        case "add", [a, b]:
             return [(a, g), (b, g)]
-        case "sub", a, b:
+        case "sub", [a, b]:
             return [(a, g), (b, build("neg", g))]
-        case "neg", a:
+        case "neg", [a]:
             return [(a, build("neg", g))]
-        case "mul", a, b if a == b:
+        case "mul", [a, b] if a == b:
             return [(a, build("mul", build("add", g, g), a))]
-        case "mul", a, b:
+        case "mul", [a, b]:
             return [(a, build("mul", g, b)), (b, build("mul", g, a))]
-        case "div", a, b:
+        case "div", [a, b]:
             share = build("mul", g, build("div", one, b))
             return [(a, share), (b, build("neg", build("mul", share, y)))]
-        case "sqrt", a:
+        case "sqrt", [a]:
             return [(a, build("mul", build("mul", g, build.const(0.5)), build("div", one, y)))]
-        case "sin", a:
+        case "sin", [a]:
             return [(a, build("mul", g, build("cos", a)))]
-        case "cos", a:
+        case "cos", [a]:
             return [(a, build("neg", build("mul", g, build("sin", a))))]
-        case "atan2", a, b:
+        case "atan2", [a, b]:
             share = build("div", g, build("add", build("mul", a, a), build("mul", b, b)))
             return [(a, build("mul", share, b)), (b, build("neg", build("mul", share, a)))]
-        case "select", mask, a, b:
+        case "select", [mask, a, b]:
             return [(a, build("select", mask, g, zero)), (b, build("select", mask, zero, g))]
-        case ("input",):
+        case "input", []:
             return []
     raise NotImplementedError(f"derive.py has no derivative of {step.op}. Detach its argument.")
 
@@ -116,6 +150,24 @@ def lower(program: Program, dtype: str) -> Program:
     inputs = [build.input(index) for index in range(width(program.inputs))]
     results = _replay(program, build, inputs, rewrite)
     return build.finish(program.inputs, program.learns, program.outputs, results)
+
+
+def share(forward: Program, derivative: Program) -> tuple[Program, Program]:
+    """The two with a tape: a last output of ``forward``, and a last input of ``derivative``.
+
+    It holds the results of the slow steps, which the derivative then need not repeat.
+    """
+    build = Builder()
+    inputs = [build.input(index) for index in range(width(derivative.inputs))]
+    results = _replay(forward, build, inputs)
+    slow = [place for place, step in enumerate(build.steps) if step.op in SLOW]
+    tape = ((len(slow),),)
+    recording = build.finish(forward.inputs, forward.learns, forward.outputs + tape, results + slow)
+    gradients = _replay(derivative, build, inputs)
+    for index, place in enumerate(slow, len(inputs)):
+        build.steps[place] = Step("input", number=index)
+    learns = (*derivative.learns, False)
+    return recording, build.finish(derivative.inputs + tape, learns, derivative.outputs, gradients)
 
 
 def _arctangent(build: Builder, y: int, x: int, dtype: str) -> int:

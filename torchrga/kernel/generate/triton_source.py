@@ -64,7 +64,8 @@ def source(name: str, program: Program, dtype: str, layout: Layout) -> str:
         for component in range(width([shape]))
     ]
     expressions = _EXPRESSIONS | _ROUNDED if dtype == "float32" else _EXPRESSIONS
-    for place, (op, args, number) in enumerate(program.steps):
+    for place in _inputs_late(program):
+        op, args, number = program.steps[place]
         if op == "input":
             value = f"tl.load({loads[int(number)]}, inside, 1.0)"
         elif op == "const":  # a bare number could be rounded to float32
@@ -80,6 +81,15 @@ def source(name: str, program: Program, dtype: str, layout: Layout) -> str:
                 lines.append(f"tl.store(out{i} + element * {size} + {component}, t{place}, inside)")
     body = "".join(f"    {line}\n" for line in lines)
     return f"def {name}({', '.join(pointers + integers)}):\n{body}"
+
+
+def _inputs_late(program: Program) -> list[int]:
+    """The steps in an order that loads each input when it is first used, to spare registers."""
+    order = []
+    for place, step in enumerate(program.steps):
+        if step.op != "input":
+            order += [*step.args, place]
+    return list(dict.fromkeys([*order, *program.results]))
 
 
 def _positions(program: Program, layout: Layout) -> list[str]:

@@ -9,6 +9,7 @@ namespace {
 // One component of every element of a block.
 constexpr int kPacks = kRowBytes / kBytes;
 template <class T> using Row = Pack<T>[kPacks];
+template <class T> using Masks = decltype(Pack<T>{} < Pack<T>{})[kPacks];
 
 template <class T> INLINE T* lanes_of(Row<T>& row) { return reinterpret_cast<T*>(row); }
 
@@ -20,6 +21,7 @@ template <class F> INLINE bool with_width(int width, F f) {
     case 4: f(std::integral_constant<int, 4>{}); return true;
     case 6: f(std::integral_constant<int, 6>{}); return true;
     case 8: f(std::integral_constant<int, 8>{}); return true;
+    case 9: f(std::integral_constant<int, 9>{}); return true;
     case 12: f(std::integral_constant<int, 12>{}); return true;
     case 16: f(std::integral_constant<int, 16>{}); return true;
     default: return false;

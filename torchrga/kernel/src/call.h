@@ -13,19 +13,23 @@ struct Call {
   int inputs = 0;
   unsigned learns = 0;  // a bit for each input that has a gradient
   std::vector<Link> links;
+  enum { kNone, kSum, kMean } reduction = kNone;
 
   // `code` is one program, or two of which the first feeds the second. A tree's is the product's
-  // program and a tuple of (joint, parent) pairs.
+  // program and a tuple of (joint, parent) pairs. A loss's may end in "sum" or "mean".
   bool parse(PyObject* code, PyObject* tensors) {
     const Py_ssize_t parts = PyTuple_Size(code);
     if (parts < 1 || parts > 2) return false;
     PyObject* second = parts == 2 ? PyTuple_GetItem(code, 1) : nullptr;
     const bool is_tree = second && PyTuple_Check(second);
-    const bool joined = second && !is_tree;
+    if (second && PyUnicode_Check(second))
+      reduction = PyUnicode_CompareWithASCIIString(second, "mean") == 0 ? kMean : kSum;
+    const bool joined = second && !is_tree && !reduction;
     job.kind = is_tree ? Job::kTree : Job::kEach;
     job.first = joined ? program(PyTuple_GetItem(code, 0)) : -1;
     job.last = program(joined ? second : PyTuple_GetItem(code, 0));
     if (job.last < 0 || (joined && !feeds())) return false;
+    if (reduction && last().outputs.width != 1) return false;
 
     if (joined && !read_inputs(tensors, job.first, 0, kSignatures[job.first].inputs.count))
       return false;
@@ -35,6 +39,7 @@ struct Call {
   }
 
   const Signature& last() const { return kSignatures[job.last]; }
+  int output_dims() const { return reduction ? 0 : job.dims; }
 
  private:
   static int program(PyObject* number) {

@@ -75,6 +75,7 @@ struct Job {
   int last;
   bool backward;
   bool wide;
+  Index divisor = 1;     // of every sum
   bool streams = false;  // kMultiply writes past the cache
   int ahead = 0;         // how many bytes ahead memory is asked for
   int dims;

@@ -5,10 +5,12 @@
 namespace {
 
 template <class T> struct Functions {
-  void (*forward)(const Row<T>* in, Row<T>* out, int packs);
-  void (*backward)(const Row<T>* in, const Row<T>* upstream, Row<T>* gradient, int packs);
+  void (*forward)(const Row<T>* in, Row<T>* out, Row<T>* tape, int packs);
+  void (*backward)(const Row<T>* in, const Row<T>* tape, const Row<T>* upstream, Row<T>* gradient,
+                   int packs);
   void (*multiply)(const Job&);
   void (*multiply_backward)(const Job&);
+  int tape;  // rows that `forward` fills for `backward`
 };
 
 #include "programs.h"  // generated: each program and its derivative, in kFloat32 and kFloat64
@@ -49,21 +51,26 @@ template <class T> void run_each(const Job& job) {
   }
 
   Row<T> values[most_rows()], gradients[most_rows()];
+  Row<T> first_tape[kLongestTape], last_tape[kLongestTape];
+  const Functions<T>& first_program = functions<T>(joined ? job.first : job.last);
+  const Functions<T>& last_program = functions<T>(job.last);
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
     for (int i = 0; i < inputs; i++) block.load(job.slot[i], values + row_of[i]);
-    if (joined) functions<T>(job.first).forward(values, values + middle, packs);
+    if (joined) first_program.forward(values, values + middle, first_tape, packs);
+    if (!job.backward || last_program.tape)
+      last_program.forward(values + middle, values + end, last_tape, packs);
     if (!job.backward) {
-      functions<T>(job.last).forward(values + middle, values + end, packs);
       for (int i = kOutput; i < kOutput + last.outputs.count; i++)
         block.store(job.slot[i], values + row_of[i]);
       continue;
     }
     for (int i = kOutput; i < kOutput + last.outputs.count; i++)
       block.load(job.slot[i], gradients + row_of[i]);
-    functions<T>(job.last).backward(values + middle, gradients + end, gradients + middle, packs);
-    if (first_learns) functions<T>(job.first).backward(values, gradients + middle, gradients, packs);
+    last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
+    if (first_learns)
+      first_program.backward(values, first_tape, gradients + middle, gradients, packs);
     for (int i = 0; i < inputs; i++) block.store(job.slot[kGradient + i], gradients + row_of[i]);
   }
 }
@@ -78,6 +85,7 @@ template <class T> void run_tree(const Job& job) {
   static_assert(sizeof(Joint) == kTreeBytes);
   const Tree& tree = *job.tree;
   const Functions<T>& compose = functions<T>(job.last);
+  Row<T> tape[kLongestTape];  // a product leaves it unused
   Joint* joints = static_cast<Joint*>(tree.scratch);
   auto of_joint = [&](int slot, Index joint, Index stride) {
     Array a = job.slot[slot];
@@ -97,7 +105,7 @@ template <class T> void run_tree(const Job& job) {
       Joint& joint = joints[tree.links[k].joint];
       copy(joints[tree.links[k].parent].whole, joint.factors);
       copy(joint.whole, joint.factors + 8);
-      compose.forward(joint.factors, joint.whole, packs);
+      compose.forward(joint.factors, joint.whole, tape, packs);
     }
     for (Index j = 0; j < tree.joints; j++) {
       const Array outer = of_joint(kOutput, j, tree.output_stride);
@@ -111,7 +119,7 @@ template <class T> void run_tree(const Job& job) {
       Joint& joint = joints[tree.links[k].joint];
       Joint& parent = joints[tree.links[k].parent];
       Row<T> both[16];
-      compose.backward(joint.factors, joint.gradient, both, packs);
+      compose.backward(joint.factors, tape, joint.gradient, both, packs);
       for (int p = 0; p < packs; p++)
         for (int c = 0; c < 8; c++) parent.gradient[c][p] += both[c][p];
       copy(both + 8, joint.gradient);

@@ -33,8 +33,6 @@ void tune(Job& job, Index bytes) {
   // Writing past the cache saves reading the result's memory first. After a smaller call the
   // result is still there for the next operation.
   job.streams = bytes > caches.shared;
-  if (const char* e = getenv("AHEAD")) job.ahead = atoi(e);
-  if (const char* e = getenv("STREAMS")) job.streams = atoi(e);
 }
 
 }  // namespace

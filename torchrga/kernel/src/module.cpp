@@ -70,14 +70,16 @@ PyObject* forward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
   if (given != 2 || !call.parse(arguments[0], arguments[1])) return decline();
   Job& job = call.job;
   job.backward = false;
+  if (call.reduction == Call::kMean) job.divisor = count(job);
   const Shapes& outputs = call.last().outputs;
   Owned result(outputs.count > 1 ? PyTuple_New(outputs.count) : nullptr);
   if (outputs.count > 1 && !result) return nullptr;
   for (int i = 0; i < outputs.count; i++) {
     Tensor out;
-    Owned tensor = allocate(out, call.in[call.inputs - 1], job.shape, job.dims, outputs.at[i]);
+    Owned tensor = allocate(out, call.in[call.inputs - 1], job.shape, call.output_dims(), outputs.at[i]);
     if (!tensor) return decline();
     job.slot[kOutput + i] = broadcast(job.dims, out);
+    job.slot[kOutput + i].summed = call.reduction;
     if (outputs.count > 1) PyTuple_SetItem(result.get(), i, tensor.release());
     else result = std::move(tensor);
   }
@@ -95,9 +97,18 @@ PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
     Tensor upstream;
     PyObject* tensor = PyTuple_GetItem(arguments[2], i);
     if (!tensor || !read(tensor, call.last().outputs.at[i], upstream)) return decline();
-    if (upstream.dims != job.dims || !std::equal(job.shape, job.shape + job.dims, upstream.shape))
+    if (upstream.dims != call.output_dims() ||
+        !std::equal(upstream.shape, upstream.shape + upstream.dims, job.shape))
       return decline();
     job.slot[kOutput + i] = broadcast(job.dims, upstream);
+  }
+
+  double share;  // of a mean's gradient, for each element
+  if (Array& upstream = job.slot[kOutput]; call.reduction == Call::kMean) {
+    share = upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
+    share /= count(job);
+    upstream.data = &share;
+    upstream.wide = true;
   }
 
   if (PyTuple_Size(arguments[3]) != call.inputs + 1) return decline();

@@ -24,6 +24,19 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> struct Multi
       else out[i] += j < N ? matrix[e] * x[j] : matrix[e];
     }
   }
+
+  // The forward pass over dense elements, apart so that its loop has no branch and few spills.
+  template <bool Streams> NOINLINE void sweep(const T* from, T* to, Index count, int ahead) const {
+    Multiplier own = *this;
+    for (const T* end = from + count * N; from < end; from += N * kLanes<T>, to += N * kLanes<T>) {
+      P x[N], out[N];
+      prefetch<N>(from, ahead);
+      read_packs<N>(from, x);
+      own.apply(x, nullptr, out);
+      if (!Streams) prefetch<N>(to, ahead);
+      write_packs<N>(out, to, Streams);
+    }
+  }
 };
 
 // Sums stay in the lanes for this many packs, and go on in doubles.
@@ -77,7 +90,13 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
         pick(0);
       }
       block.take(rest / W * W);
-      for (Index at = 0, end = block.size * N; at < end; at += N * W) {
+      const bool lean = !Backward && xs;
+      if constexpr (!Backward) {
+        const bool aligned = reinterpret_cast<std::uintptr_t>(outs) % (kBytes / kParts) == 0;
+        if (lean && streams && aligned) multiplier.template sweep<true>(xs, outs, block.size, ahead);
+        else if (lean) multiplier.template sweep<false>(xs, outs, block.size, ahead);
+      }
+      for (Index at = 0, end = block.size * N; at < end && !lean; at += N * W) {
         if (xs) prefetch<N>(xs + at, ahead);
         if (xs) read_packs<N>(xs + at, x);
         if (dys) prefetch<N>(dys + at, ahead);

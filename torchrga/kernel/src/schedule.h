@@ -17,6 +17,8 @@ constexpr Index kGrain = 2048;    // the fewest elements that are worth waking a
 
 inline Index grain(const Job& job) { return job.kind == Job::kMultiply ? 2 * kGrain : kGrain; }
 
+inline Index itemsize(const Array& a) { return a.wide ? sizeof(double) : sizeof(float); }
+
 inline Index count(const Job& job) {
   Index n = 1;
   for (int d = 0; d < job.dims; d++) n *= job.shape[d];
@@ -70,28 +72,52 @@ inline Cut choose_cut(const Job& job) {
   return best;
 }
 
+// An array that several elements add into. Each slice sums in doubles of its own, and the total is
+// rounded once at the end.
+struct Sum {
+  std::vector<double> partial;
+  void* data = nullptr;
+  bool wide = false;
+  Index size = 0;
+  Index pitch = 0;  // between the slices' sums; 0 if they add into different places
+
+  void begin(Array& a, const Job& job, Cut cut) {
+    constexpr Index kGap = 16;  // keeps threads off one cache line
+    data = a.data;
+    wide = a.wide;
+    size = numbers(job, a);
+    pitch = a.stride[cut.dim] ? 0 : size + kGap;
+    partial.resize(size + pitch * (cut.slices - 1));
+    a.data = partial.data();
+    a.wide = true;
+  }
+
+  void end(const Job& job, Cut cut) {
+    for (Index s = 1; pitch && s < cut.slices; s++)
+      for (Index e = 0; e < size; e++) partial[e] += partial[s * pitch + e];
+    if (job.divisor != 1)
+      for (Index e = 0; e < size; e++) partial[e] /= job.divisor;
+    if (wide) std::copy_n(partial.data(), size, static_cast<double*>(data));
+    else std::copy_n(partial.data(), size, static_cast<float*>(data));
+  }
+};
+
 inline void run_job(Job job, Loops* loops, int threads) {
   simplify(job);
-  // The gradient of a broadcast input is summed in doubles, and rounded once at the end.
-  for (int i = kGradient; i < kSlots; i++)
-    if (Array& a = job.slot[i]; a.data)
-      a.summed = numbers(job, a) < count(job) * a.rows * a.columns ||
-                 (job.kind == Job::kMultiply && i == kGradient);
+  for (int i = kGradient; i < kSlots; i++) {
+    Array& a = job.slot[i];
+    if (!a.data) continue;
+    const bool is_broadcast = numbers(job, a) < count(job) * a.rows * a.columns;
+    a.summed = is_broadcast || (job.kind == Job::kMultiply && i == kGradient);
+  }
   Index bytes = 0;
   for (const Array& a : job.slot)
-    if (a.data) bytes += numbers(job, a) * (a.wide ? 8 : 4);
+    if (a.data) bytes += numbers(job, a) * itemsize(a);
   tune(job, bytes);
   const Cut cut = choose_cut(job);
-  struct { std::vector<double> sums; void* data; bool wide; Index size, pitch; } result[kSlots];
-  for (int i = 0; i < kSlots; i++) {
-    Array& a = job.slot[i];
-    if (!a.data || !a.summed) continue;
-    auto& r = result[i];
-    r.data = a.data, r.wide = a.wide, r.size = numbers(job, a);
-    r.pitch = a.stride[cut.dim] ? 0 : r.size + 16;  // the gap keeps threads off one cache line
-    r.sums.resize(r.size + r.pitch * (cut.slices - 1));
-    a.data = r.sums.data(), a.wide = true;
-  }
+  Sum sums[kSlots];
+  for (int i = 0; i < kSlots; i++)
+    if (job.slot[i].data && job.slot[i].summed) sums[i].begin(job.slot[i], job, cut);
 
   auto run_slice = [&](Index s) {
     Job slice = job;
@@ -99,21 +125,14 @@ inline void run_job(Job job, Loops* loops, int threads) {
     for (int i = 0; i < kSlots; i++) {
       Array& a = slice.slot[i];
       if (!a.data) continue;
-      Index offset = s * (cut.length * a.stride[cut.dim] + (a.summed ? result[i].pitch : 0));
-      a.data = static_cast<char*>(a.data) + offset * (a.wide ? 8 : 4);
+      const Index offset = s * (cut.length * a.stride[cut.dim] + sums[i].pitch);
+      a.data = static_cast<char*>(a.data) + offset * itemsize(a);
     }
     loops(slice);
   };
   if (cut.slices == 1) loops(job);
   else parallel_for(cut.slices, threads, run_slice);
-
-  for (auto& r : result) {
-    if (r.sums.empty()) continue;
-    for (Index s = 1; r.pitch && s < cut.slices; s++)
-      for (Index e = 0; e < r.size; e++) r.sums[e] += r.sums[s * r.pitch + e];
-    if (r.wide) std::copy_n(r.sums.data(), r.size, static_cast<double*>(r.data));
-    else std::copy_n(r.sums.data(), r.size, static_cast<float*>(r.data));
-  }
+  for (Sum& sum : sums) sum.end(job, cut);
 }
 
 // `motors` is the batch shape of an action's motors, in the job's dimensions.

@@ -46,6 +46,16 @@ template <class T> constexpr int kLanes = kBytes / sizeof(T);
 template <class T> INLINE Pack<T> splat(T x) { return x - Pack<T>{}; }
 template <class P> INLINE P larger(P a, P b) { return a > b ? a : b; }
 
+// The same number, which the compiler cannot fuse into the next addition.
+template <class P> INLINE P rounded(P x) {
+#ifdef __SSE2__
+  asm("" : "+v"(x));
+#else
+  asm("" : "+m"(x));
+#endif
+  return x;
+}
+
 template <class P> INLINE P magnitude(P x) {
   using Bits = decltype(x < x);
   return (P)((Bits)x & ~(Bits)(-P{}));

@@ -124,7 +124,6 @@ template <int K, class T> INLINE void write_packs(const Pack<T>* packs, T* to, b
 // Asks for the K packs that lie `ahead` bytes on. Any address may be asked for.
 template <int K> INLINE void prefetch(const void* here, int ahead) {
   constexpr int kLine = 64;
-  if (!ahead) return;
   UNROLL for (int byte = 0; byte < K * kBytes; byte += kLine)
     __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(here) + ahead + byte));
 }
