@@ -24,8 +24,8 @@ programs: | .venv/.package
 
 # The GPU's kernels without a GPU: in Triton's interpreter, and compiled ahead of time.
 triton: .venv/.triton
-	TORCHRGA_KERNEL=triton TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/triton_route/test_interpreted.py
-	$(BIN)/python -m pytest -n 2 tests/triton_route/test_compiled.py
+	TORCHRGA_KERNEL=triton TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernel/triton_route/test_interpreted.py
+	$(BIN)/python -m pytest -n 2 tests/kernel/triton_route/test_compiled.py
 
 gpu: .venv/.triton
 	$(BIN)/python benchmarks/gpu.py
@@ -39,7 +39,7 @@ sanitize: .venv/.test
 	  ../../$(BIN)/python setup.py --quiet build_ext --inplace
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	  sh -c 'nm -D torchrga/kernel/_fused*.so | grep -q __asan_init && ../../$(BIN)/python -m pytest -s ../../tests/test_kernel.py ../../tests/test_odd_tensors.py'
+	  sh -c 'nm -D torchrga/kernel/_fused*.so | grep -q __asan_init && ../../$(BIN)/python -m pytest -s ../../tests/kernel'
 
 clean:
 	rm -rf .venv build dist *.egg-info torchrga/kernel/*.so

@@ -47,6 +47,22 @@ FUNCTIONS = {
     "exp": (Motor.exp, "t"),
     "log": (Motor.log, "M"),
     "as_screw": (Motor.as_screw, "M"),
+    "rotation vectors": (lambda v, t: (Motor.from_rotvec(v), Motor.from_rotvec(v, t)), "xx"),
+    "parts of a motor": (
+        lambda m, d: (m.as_rotvec(), m.as_translation(), m.apply_direction(d)),
+        "Mx",
+    ),
+    "accumulate": (lambda local: Motor.accumulate(local, [2, -1, 1]), "B"),
+    "skin": (
+        lambda joints, w, x: [
+            rga.skin(joints, w[:, None], x[:, None], method=method) for method in ("linear", "dual")
+        ],
+        "Bwx",
+    ),
+    "where and batch methods": (
+        lambda s, a, b: rga.where(s > 0, a, b).unsqueeze(-1).expand(-1, 2).unbind(1),
+        "sMM",
+    ),
     "interpolate": (Motor.interpolate, "MMs"),
     "blend": (Motor.blend, "Bw"),
     "between": (lambda *x: [Motor.between(*x[i : i + 2]) for i in (0, 2, 4)], "PxLLGG"),
@@ -68,11 +84,27 @@ FUNCTIONS = {
     "angle": (lambda *x: [rga.angle(a, b) for a in x[:2] for b in x[2:]], "LGLG"),
     "axis_loss": (lambda a, b: losses.axis_loss(a, b, reduction="none", **FRAME), "LL"),
     "pose_loss": (lambda a, b: losses.pose_loss(a, b, reduction="none", **FRAME), "MM"),
+    "symmetry": (
+        lambda a, b, *both: [
+            (
+                losses.pose_loss(a, b, reduction="none", symmetry=x, **FRAME),
+                losses.pose_error(a, b, symmetry=x),
+            )
+            for x in both
+        ],
+        "MMLB",
+    ),
     "axis_error": (lambda a, b, at: losses.axis_error(a, b, at=at), "LLx"),
     "pose_error": (losses.pose_error, "MM"),
     "sandwich": (algebra.sandwich, "ML"),
     "algebra": (lambda a, g: algebra.antiproduct(algebra.antireverse(a), algebra.embed(g)), "aG"),
 }
+
+
+class Jacobian(nn.Chain):
+    def forward(self, q, at):
+        return self.jacobian(q, at=at)
+
 
 LAYERS = {
     "Rotation": (lambda: nn.Rotation(lines(), 0.7, **FRAME), "x"),
@@ -86,6 +118,10 @@ LAYERS = {
     "Chain": (
         lambda: nn.Chain(lines(4), parents=[-1, 0, 0, 2], prismatic=[0, 0, 1, 0], **FRAME),
         "q",
+    ),
+    "Chain's Jacobian": (
+        lambda: Jacobian(lines(4), parents=[-1, 0, 0, 2], prismatic=[0, 0, 1, 0], **FRAME),
+        "qx",
     ),
     "RotationHead": (lambda: nn.RotationHead(6, **FRAME), "t"),
     "MotorHead": (lambda: nn.MotorHead(6, **FRAME), "t"),

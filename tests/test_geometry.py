@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import pytest
 import torch
@@ -90,15 +91,24 @@ def test_parallels_meet_at_infinity():
     close(rga.meet(FLOOR, Plane([0.0, 0, 1, -3])), [0, 0, 0, 0, 0, -3])
 
 
-@pytest.mark.parametrize("name", ["join", "meet", "project", "distance", "angle"])
+VALID = {
+    "join": ["Point Point", "Point Line", "Line Point"],
+    "meet": ["Plane Plane", "Plane Line", "Line Plane"],
+    "project": ["Point Line", "Point Plane", "Line Plane"],
+    "distance": [f"{a} {b}" for a in MAKE for b in MAKE],
+    "angle": ["Line Line", "Line Plane", "Plane Line", "Plane Plane"],
+}
+
+
+@pytest.mark.parametrize("name", VALID)
 @pytest.mark.parametrize("kinds", list(itertools.product(MAKE, repeat=2)))
 def test_a_pair_has_right_gradients_or_an_error_that_lists_the_valid_pairs(name, kinds):
     function, (a, b) = getattr(rga, name), (MAKE[kind](2) for kind in kinds)
-    with pytest.raises(TypeError, match=f"{name} takes") as refusal:
-        function(motors(), b)
-    if f"({kinds[0]}, {kinds[1]})" in str(refusal.value).split("but got")[0]:
+    if " ".join(kinds) in VALID[name]:
         assert len(raw(function(a, b))) == 2
         rga.testing.check_gradients(function, a, b)
-    else:
-        with pytest.raises(TypeError, match=f"{name} takes"):
-            function(a, b)
+        a = motors()
+    with pytest.raises(TypeError, match=f"{name} takes") as refusal:
+        function(a, b)
+    listed = re.findall(r"\((\w+), (\w+)\)", str(refusal.value).split("but got")[0])
+    assert sorted(map(" ".join, listed)) == sorted(VALID[name])

@@ -1,11 +1,12 @@
 """Turn points, lines and planes about any line in space, and learn that line."""
 
 from . import algebra, kernel, losses, nn, plot, testing
-from ._value import cat, stack
+from ._values.combine import cat, stack, where
 from .elements import Line, Plane, Point
 from .fit import fit_axis, fit_camera, fit_motor
 from .geometry import angle, distance, join, meet, project
 from .motor import Motor, rotate
+from .skinning import skin
 
 __all__ = [
     "Line",
@@ -27,6 +28,8 @@ __all__ = [
     "plot",
     "project",
     "rotate",
+    "skin",
     "stack",
     "testing",
+    "where",
 ]

@@ -7,17 +7,20 @@ A multivector is a tensor ``(..., 16)`` on Eric Lengyel's basis::
 
 import itertools
 import math
-from typing import Any
+from typing import TypeVar, overload
 
 import torch
 from torch import Tensor
 
-from ._inputs import Arg, Numbers, compute
-from ._value import Value, unwrap
+from ._arguments.convert import compute
+from ._arguments.types import Arg, Numbers
+from ._values.base import Value, unwrap
 from .elements import Line, Plane, Point
 from .motor import Motor
 
 __all__ = ["antiproduct", "antireverse", "embed", "sandwich"]
+
+_Kind = TypeVar("_Kind", bound=Value)
 
 _METRIC = {"1": 1, "2": 1, "3": 1, "4": 0}
 _BASIS = ["", *"1234", "41", "42", "43", "23", "31", "12", "423", "431", "412", "321", "1234"]
@@ -75,23 +78,69 @@ def _embed(tensor: Tensor, kind: type[Value]) -> Tensor:
 
 
 def embed(x: Value | Numbers) -> Tensor:
-    """A Point, Line, Plane or Motor, or points ``(..., 3)``, as multivectors ``(..., 16)``."""
+    """A value as a multivector.
+
+    Args:
+        x: a Point, Line, Plane or Motor ``(...)``, or points ``(..., 3)``.
+
+    Returns:
+        ``(..., 16)``, on the basis of this module.
+
+    Raises:
+        ValueError: if the last dimension is not 3.
+    """
     value = x if isinstance(x, Value) else Point.from_xyz(x)
     return _embed(value.tensor, type(value))
 
 
 def antiproduct(a: Numbers, b: Numbers) -> Tensor:
-    """The geometric antiproduct a ⟇ b of multivectors ``(..., 16)``."""
+    """The geometric antiproduct a ⟇ b, which for motors is ``a @ b``.
+
+    Args:
+        a, b: multivectors ``(..., 16)``.
+
+    Returns:
+        Multivectors ``(..., 16)``.
+
+    Raises:
+        ValueError: if a shape is wrong, or the shapes do not broadcast.
+    """
     return compute(_antiproduct, Arg("a", a, (16,)), Arg("b", b, (16,)))
 
 
 def antireverse(a: Numbers) -> Tensor:
-    """The antireverse of multivectors ``(..., 16)``."""
+    """The antireverse, which for a unitized motor is its inverse.
+
+    Args:
+        a: multivectors ``(..., 16)``.
+
+    Returns:
+        Multivectors ``(..., 16)``.
+
+    Raises:
+        ValueError: if the last dimension is not 16.
+    """
     return compute(_antireverse, Arg("a", a, (16,)))
 
 
-def sandwich(motor: Motor, x: Value | Numbers) -> Any:
-    """Q ⟇ x ⟇ Q~, of the kind of ``x``. For a unitized motor it is ``motor.apply(x)``."""
+@overload
+def sandwich(motor: Motor, x: _Kind) -> _Kind: ...
+@overload
+def sandwich(motor: Motor, x: Numbers) -> Tensor: ...
+def sandwich(motor: Motor, x: Value | Numbers) -> Value | Tensor:
+    """Q ⟇ x ⟇ Q~. For a unitized motor it is ``motor.apply(x)``.
+
+    Args:
+        motor: Q, Motors ``(...)``.
+        x: points ``(..., 3)``, or a Point, Line, Plane or Motor ``(...)``.
+
+    Returns:
+        The kind of ``x``.
+
+    Raises:
+        TypeError: if ``motor`` is no Motor.
+        ValueError: if the shapes do not broadcast.
+    """
     kind = type(x) if isinstance(x, Value) else Point
 
     def formula(q: Tensor, tensor: Tensor) -> Tensor:

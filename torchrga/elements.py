@@ -5,8 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._inputs import Arg, Device, Numbers, compute, describe
-from ._value import Value
+from ._arguments.convert import compute
+from ._arguments.messages import describe
+from ._arguments.types import Arg, Device, Numbers
+from ._values.base import Value
 from .formulas import incidence
 from .formulas.vectors import concat, cross, dot, norm, unit
 from .kernel import dispatch
@@ -23,7 +25,18 @@ class Point(Value):
     def from_xyz(
         cls, xyz: Numbers, *, dtype: torch.dtype | None = None, device: Device = None
     ) -> "Point":
-        """Points at the positions ``(..., 3)``."""
+        """Points at positions.
+
+        Args:
+            xyz: ``(..., 3)``, in the data's units.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Points ``(...)`` with w = 1.
+
+        Raises:
+            ValueError: if the last dimension is not 3.
+        """
         arg = Arg("xyz", xyz, (3,))
         return cls(compute(incidence.homogeneous, arg, dtype=dtype, device=device))
 
@@ -31,7 +44,18 @@ class Point(Value):
     def from_direction(
         cls, d: Numbers, *, dtype: torch.dtype | None = None, device: Device = None
     ) -> "Point":
-        """Directions ``(..., 3)``, of any length: motors turn them, and do not shift them."""
+        """Points at infinity: motors turn them, and do not shift them.
+
+        Args:
+            d: directions ``(..., 3)`` of any length.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Points ``(...)`` with w = 0.
+
+        Raises:
+            ValueError: if the last dimension is not 3.
+        """
         tensor = compute(lambda d: d, Arg("d", d, (3,)), dtype=dtype, device=device)
         return cls(concat(tensor, torch.zeros_like(tensor[..., :1])))
 
@@ -61,7 +85,19 @@ class Line(Value):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> "Line":
-        """The unitized lines through ``p`` along ``d``, both ``(..., 3)``."""
+        """The lines through a point, along a direction.
+
+        Args:
+            p: Points ``(...)``, or positions ``(..., 3)`` in the data's units.
+            d: directions ``(..., 3)`` of any length.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized Lines ``(...)``; NaN where ``d`` is zero.
+
+        Raises:
+            ValueError: if a shape is wrong, or the shapes do not broadcast.
+        """
         args = position("p", p), Arg("d", d, (3,))
         return cls(compute(incidence.line_through, *args, dtype=dtype, device=device))
 
@@ -74,7 +110,18 @@ class Line(Value):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> "Line":
-        """The unitized lines from ``p`` towards ``q``, both ``(..., 3)``."""
+        """The lines from one point towards another.
+
+        Args:
+            p, q: Points ``(...)``, or positions ``(..., 3)`` in the data's units.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized Lines ``(...)``; NaN where the points coincide.
+
+        Raises:
+            ValueError: if a shape is wrong, or the shapes do not broadcast.
+        """
 
         def formula(p: Tensor, q: Tensor) -> Tensor:
             return incidence.line_through(p, q - p)
@@ -83,12 +130,12 @@ class Line(Value):
 
     @property
     def direction(self) -> Tensor:
-        """v, ``(..., 3)``."""
+        """The part v ``(..., 3)``, which has length 1 if the line is unitized."""
         return self.tensor[..., :3]
 
     @property
     def moment(self) -> Tensor:
-        """m, ``(..., 3)``."""
+        """The part m ``(..., 3)``: p × v, for any point p of the line."""
         return self.tensor[..., 3:]
 
     def weight_dual(self) -> "Line":
@@ -122,7 +169,19 @@ class Plane(Value):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> "Plane":
-        """The unitized planes through ``p`` with the normals ``n``, both ``(..., 3)``."""
+        """The planes through a point, at right angles to a normal.
+
+        Args:
+            p: Points ``(...)``, or positions ``(..., 3)`` in the data's units.
+            n: normals ``(..., 3)`` of any length.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized Planes ``(...)``; NaN where ``n`` is zero.
+
+        Raises:
+            ValueError: if a shape is wrong, or the shapes do not broadcast.
+        """
         args = position("p", p), Arg("n", n, (3,))
         return cls(compute(incidence.plane_through, *args, dtype=dtype, device=device))
 
@@ -136,7 +195,18 @@ class Plane(Value):
         dtype: torch.dtype | None = None,
         device: Device = None,
     ) -> "Plane":
-        """The unitized planes through three points ``(..., 3)``, with normal (q − p) × (r − p)."""
+        """The planes through three points, with the normal (q − p) × (r − p).
+
+        Args:
+            p, q, r: Points ``(...)``, or positions ``(..., 3)`` in the data's units.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized Planes ``(...)``; NaN where the points are in a row.
+
+        Raises:
+            ValueError: if a shape is wrong, or the shapes do not broadcast.
+        """
 
         def formula(p: Tensor, q: Tensor, r: Tensor) -> Tensor:
             normal = cross(unit(q - p), unit(r - p))
@@ -149,7 +219,7 @@ class Plane(Value):
 
     @property
     def normal(self) -> Tensor:
-        """xyz, ``(..., 3)``."""
+        """The part xyz ``(..., 3)``, which has length 1 if the plane is unitized."""
         return self.tensor[..., :3]
 
     @property

@@ -1,17 +1,19 @@
 """Joins, meets, projections, distances and angles of points, lines and planes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, overload
 
 from torch import Tensor
 
-from ._inputs import Arg, Numbers, gather
-from ._value import Value, unwrap
+from ._arguments.convert import gather
+from ._arguments.types import Arg, Numbers
+from ._values.base import Value, unwrap
 from .elements import Line, Plane, Point
 from .formulas import incidence
 
 Table = dict[tuple[type, type], Callable[[Tensor, Tensor], Tensor]]
-Operand = Point | Line | Plane | Numbers
+Position: TypeAlias = Point | Numbers
+Operand: TypeAlias = Position | Line | Plane
 
 
 def _either_order(table: Table) -> Table:
@@ -78,29 +80,103 @@ def pairwise(
     return table[kinds](first, second).to(dtype)
 
 
-def join(a: Operand, b: Operand) -> Any:
-    """The Line through two points, or the Plane through a line and a point. Not unitized."""
+@overload
+def join(a: Position, b: Position) -> Line: ...
+@overload
+def join(a: Line, b: Position) -> Plane: ...
+@overload
+def join(a: Position, b: Line) -> Plane: ...
+def join(a: Position | Line, b: Position | Line) -> Line | Plane:
+    """The least element that contains two others.
+
+    Args:
+        a, b: two points, or a Line and a point. A point is a Point ``(...)`` or ``(..., 3)``.
+
+    Returns:
+        The Line from ``a`` towards ``b``, or the Plane through both, ``(...)``. Not unitized.
+
+    Raises:
+        TypeError: for any other pair of kinds.
+        ValueError: if the shapes do not broadcast.
+    """
     result = pairwise("join", _JOIN, a, b)
     return Line(result) if kind_of(a) is kind_of(b) else Plane(result)
 
 
-def meet(a: Line | Plane, b: Line | Plane) -> Any:
-    """The Line in two planes, or the Point in a plane and a line; at infinity if parallel."""
+@overload
+def meet(a: Plane, b: Plane) -> Line: ...
+@overload
+def meet(a: Plane, b: Line) -> Point: ...
+@overload
+def meet(a: Line, b: Plane) -> Point: ...
+def meet(a: Line | Plane, b: Line | Plane) -> Line | Point:
+    """What two elements have in common.
+
+    Args:
+        a, b: two Planes, or a Plane and a Line, ``(...)``.
+
+    Returns:
+        A Line or a Point ``(...)``, which is at infinity if they are parallel. Not unitized.
+
+    Raises:
+        TypeError: for any other pair of kinds.
+        ValueError: if the shapes do not broadcast.
+    """
     result = pairwise("meet", _MEET, a, b)
     return Line(result) if kind_of(a) is kind_of(b) else Point(result)
 
 
-def project(x: Operand, onto: Line | Plane) -> Any:
-    """A point's foot on a line or plane, or a line's shadow on a plane. Returns the kind of x."""
+@overload
+def project(x: Point, onto: Line | Plane) -> Point: ...
+@overload
+def project(x: Line, onto: Plane) -> Line: ...
+@overload
+def project(x: Numbers, onto: Line | Plane) -> Tensor: ...
+def project(x: Position | Line, onto: Line | Plane) -> Point | Line | Tensor:
+    """A point's foot on a line or a plane, or a line's shadow on a plane.
+
+    Args:
+        x: points ``(..., 3)``, or a Point or Line ``(...)``.
+        onto: Lines or Planes ``(...)``.
+
+    Returns:
+        The kind of ``x``.
+
+    Raises:
+        TypeError: for any other pair of kinds.
+        ValueError: if the shapes do not broadcast.
+    """
     result = pairwise("project", _PROJECT, x, onto, ("x", "onto"))
-    return type(x)(result) if isinstance(x, Value) else result[..., :3]
+    return type(x)(result) if isinstance(x, (Point, Line)) else result[..., :3]
 
 
 def distance(a: Operand, b: Operand) -> Tensor:
-    """The least distance ``(...)`` between any two of points, lines and planes; never negative."""
+    """The least distance between two elements. To compare axes, see ``losses.axis_error``.
+
+    Args:
+        a, b: each points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+
+    Returns:
+        ``(...)``, in the data's units, and never negative.
+
+    Raises:
+        TypeError: if one is a Motor.
+        ValueError: if the shapes do not broadcast.
+    """
     return pairwise("distance", _DISTANCE, a, b)
 
 
 def angle(a: Line | Plane, b: Line | Plane) -> Tensor:
-    """The angle ``(...)``: in [0, π] between two lines or two planes, else in [0, π/2]."""
+    """The angle between two elements.
+
+    Args:
+        a, b: each a Line or a Plane ``(...)``.
+
+    Returns:
+        ``(...)``, in radians: in [0, π] between two of a kind, and else in [0, π/2].
+
+    Raises:
+        TypeError: for any other pair of kinds.
+        ValueError: if the shapes do not broadcast.
+    """
     return pairwise("angle", _ANGLE, a, b)

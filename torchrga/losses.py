@@ -1,34 +1,22 @@
 """Smooth losses to train on, and errors to report, for axes and poses."""
 
+import math
+from typing import cast
+
+import torch
 from torch import Tensor
 
-from ._inputs import Arg, Numbers, compute, gather
-from ._value import unwrap
+from ._arguments.convert import compute, gather
+from ._arguments.messages import check_broadcast, check_choice, describe
+from ._arguments.types import Arg, Numbers, Reduction
+from ._values.base import unwrap
 from .elements import Line, Point, position
 from .formulas import losses
+from .formulas import symmetry as about_a_line
 from .kernel import dispatch, operations
 from .motor import Motor
 
 __all__ = ["axis_error", "axis_loss", "pose_error", "pose_loss"]
-
-
-def _loss(
-    by_reduction: dict[str, operations.Operation],
-    *args: Arg,
-    center: Point | Numbers,
-    scale: Numbers,
-    reduction: str,
-) -> Tensor:
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f'reduction must be "mean", "sum" or "none", but is {reduction!r}.')
-    if isinstance(scale, (int, float)) and not 0 < scale < float("inf"):
-        raise ValueError(f"scale must be positive and finite, but is {scale}. Use the data's size.")
-    a, b = args[0].value, args[1].value
-    loss = dispatch.try_kernel(by_reduction[reduction], (a, b, *dispatch.frame(center, scale, a)))
-    if loss is not None:
-        return loss
-    tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
-    return losses.reduce(dispatch.run(by_reduction["none"], *tensors), reduction).to(dtype)
 
 
 def axis_loss(
@@ -38,15 +26,33 @@ def axis_loss(
     center: Point | Numbers = 0.0,
     scale: Numbers = 1.0,
     oriented: bool = False,
-    reduction: str = "mean",
+    reduction: Reduction = "mean",
 ) -> Tensor:
     """sin²(angle) + (gap / scale)², the gap being between the lines' points nearest ``center``.
 
-    With ``oriented``, opposite lines differ, and the first term is 4 sin²(angle / 2).
+    Args:
+        a, b: Lines ``(...)`` of any length.
+        center: ``(..., 3)``, where the object lies.
+        scale: ``(...)``, the gap that counts as much as a right angle, in the data's units.
+        oriented: True tells opposite lines apart, and makes the first term 4 sin²(angle / 2).
+        reduction: "mean", "sum" or "none".
+
+    Returns:
+        A number without a unit, or with "none" one for each element ``(...)``.
+
+    Raises:
+        TypeError: if ``a`` or ``b`` is no Line.
+        ValueError: for another reduction, a scale of 0 or less, or shapes that do not broadcast.
+
+    >>> import torchrga as rga
+    >>> a = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
+    >>> b = rga.Line.from_point_direction([2, 0, 0], [0, 0, -1])
+    >>> rga.losses.axis_loss(a, b, scale=4.0)
+    tensor(0.2500)
     """
+    _check_options(scale, reduction)
     operation = operations.ORIENTED_LOSS if oriented else operations.AXIS_LOSS
-    args = unwrap("a", a, Line), unwrap("b", b, Line)
-    return _loss(operation, *args, center=center, scale=scale, reduction=reduction)
+    return _loss(operation, [unwrap("a", a, Line), unwrap("b", b, Line)], center, scale, reduction)
 
 
 def pose_loss(
@@ -55,20 +61,145 @@ def pose_loss(
     *,
     center: Point | Numbers = 0.0,
     scale: Numbers = 1.0,
-    reduction: str = "mean",
+    reduction: Reduction = "mean",
+    symmetry: Line | Motor | None = None,
 ) -> Tensor:
-    """4 sin²(angle / 2) + (gap / scale)², the gap being between the two images of ``center``."""
-    args = unwrap("a", a, Motor), unwrap("b", b, Motor)
-    return _loss(operations.POSE_LOSS, *args, center=center, scale=scale, reduction=reduction)
+    """4 sin²(angle / 2) + (gap / scale)², the gap being between the two images of ``center``.
+
+    Args:
+        a, b: Motors ``(...)``, from the object's frame to the world.
+        center: ``(..., 3)``, the object's middle in its own frame.
+        scale: ``(...)``, the gap that counts as much as a radian, in the data's units.
+        reduction: "mean", "sum" or "none".
+        symmetry: in the object's frame. The loss is then the least over ``b @ turn``. A Line
+            ``(...)`` stands for every turn about it, exactly. A Motor ``(..., K)`` lists the
+            turns, the identity among them.
+
+    Returns:
+        A number without a unit, or with "none" one for each element ``(...)``.
+
+    Raises:
+        TypeError: if an argument is of another kind.
+        ValueError: for another reduction, a scale of 0 or less, or shapes that do not broadcast.
+
+    >>> import torchrga as rga
+    >>> upright = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
+    >>> still, spun = rga.Motor.identity(), rga.Motor.rotation(upright, 60, degrees=True)
+    >>> round(rga.losses.pose_loss(spun, still).item(), 4)
+    1.0
+    >>> round(rga.losses.pose_loss(spun, still, symmetry=upright).item(), 4)
+    0.0
+    """
+    _check_options(scale, reduction)
+    args = [unwrap("a", a, Motor), unwrap("b", b, Motor)]
+    if symmetry is None:
+        return _loss(operations.POSE_LOSS, args, center, scale, reduction)
+    if isinstance(symmetry, Line):
+        args.append(unwrap("symmetry", symmetry, Line))
+        return _loss(operations.SYMMETRIC_LOSS, args, center, scale, reduction)
+    frame = position("center", center, fills=True), Arg("scale", scale)
+    tensors, dtype = _beside_each_turn(symmetry, *args, *frame)
+    each = dispatch.run(operations.POSE_LOSS["none"], *tensors)
+    return losses.reduce(each.min(-1).values, reduction).to(dtype)
 
 
 def axis_error(a: Line, b: Line, *, at: Point | Numbers) -> tuple[Tensor, Tensor]:
-    """The angle in [0, π/2], and the distance between the lines' points nearest to ``at``."""
+    """How far apart two axes are, beside the object. Their orientations do not count.
+
+    Args:
+        a, b: Lines ``(...)`` of any length.
+        at: ``(..., 3)``, where the object lies.
+
+    Returns:
+        The angle ``(...)`` in [0, π/2] radians, and the distance ``(...)`` between the lines'
+        points nearest to ``at``, in the data's units.
+
+    Raises:
+        TypeError: if ``a`` or ``b`` is no Line.
+        ValueError: if the shapes do not broadcast.
+
+    >>> import torchrga as rga
+    >>> a = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
+    >>> b = rga.Line.from_point_direction([2, 0, 0], [0, 0, -1])
+    >>> rga.losses.axis_error(a, b, at=[0, 0, 0])
+    (tensor(0.), tensor(2.))
+    """
     args = unwrap("a", a, Line), unwrap("b", b, Line), position("at", at, fills=True)
     return compute(losses.axis_error, *args)
 
 
-def pose_error(a: Motor, b: Motor, *, at: Point | Numbers = 0.0) -> tuple[Tensor, Tensor]:
-    """The angle in [0, π], and the distance between the two images of ``at``."""
-    args = unwrap("a", a, Motor), unwrap("b", b, Motor), position("at", at, fills=True)
-    return compute(losses.pose_error, *args)
+def pose_error(
+    a: Motor, b: Motor, *, at: Point | Numbers = 0.0, symmetry: Line | Motor | None = None
+) -> tuple[Tensor, Tensor]:
+    """How far apart two poses are.
+
+    Args:
+        a, b: Motors ``(...)``, from the object's frame to the world.
+        at: ``(..., 3)``, a point of the object, in its own frame.
+        symmetry: as for ``pose_loss``. Both errors are those of the turn with the least angle.
+
+    Returns:
+        The angle ``(...)`` in [0, π] radians, and the distance ``(...)`` between the two images
+        of ``at``, in the data's units.
+
+    Raises:
+        TypeError: if an argument is of another kind.
+        ValueError: if the shapes do not broadcast.
+
+    >>> import torchrga as rga
+    >>> rga.losses.pose_error(rga.Motor.translation([3, 4, 0]), rga.Motor.identity())
+    (tensor(0.), tensor(5.))
+    """
+    poses = unwrap("a", a, Motor), unwrap("b", b, Motor)
+    point = position("at", at, fills=True)
+    if symmetry is None:
+        return compute(losses.pose_error, *poses, point)
+    if isinstance(symmetry, Line):
+        return compute(about_a_line.pose_error, *poses, unwrap("symmetry", symmetry, Line), point)
+    tensors, dtype = _beside_each_turn(symmetry, *poses, point)
+    angles, gaps = losses.pose_error(*tensors)
+    angle, best = angles.min(-1, keepdim=True)
+    return angle[..., 0].to(dtype), gaps.gather(-1, best)[..., 0].to(dtype)
+
+
+def _check_options(scale: Numbers, reduction: str) -> None:
+    check_choice("reduction", reduction, ("mean", "sum", "none"))
+    if isinstance(scale, (int, float)) and not 0 < scale < math.inf:
+        raise ValueError(f"scale must be positive and finite, but is {scale}. Use the data's size.")
+
+
+def _loss(
+    by_reduction: dict[str, operations.Operation[Tensor]],
+    args: list[Arg],
+    center: Point | Numbers,
+    scale: Numbers,
+    reduction: str,
+) -> Tensor:
+    values = [arg.value for arg in args]
+    frame = dispatch.frame(center, scale, cast(Tensor, values[0]))
+    loss = dispatch.try_kernel(by_reduction[reduction], (*values, *frame))
+    if loss is not None:
+        return loss
+    tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
+    return losses.reduce(dispatch.run(by_reduction["none"], *tensors), reduction).to(dtype)
+
+
+def _beside_each_turn(symmetry: object, *args: Arg) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments a, b and so on, with a last batch dimension along which b is ``b @ turn``."""
+    if not isinstance(symmetry, Motor):
+        raise TypeError(
+            "symmetry must be a Line, for every turn about it, or a Motor (..., K) that lists "
+            f"the turns, but is {describe(symmetry)}."
+        )
+    if not symmetry.ndim or (not torch.jit.is_tracing() and not symmetry.shape[-1]):
+        raise ValueError(
+            f"symmetry must have batch shape (..., K), but has {tuple(symmetry.shape)}. "
+            "List every turn, as in stack([Motor.identity(), flip])."
+        )
+    (*tensors, turns), dtype = gather(*args, Arg("symmetry", symmetry.tensor, None))
+    dims = [x.dim() - len(arg.size or ()) for arg, x in zip(args, tensors)]
+    if not torch.jit.is_tracing():
+        shapes = [(arg.name, tuple(x.shape[:dim])) for arg, x, dim in zip(args, tensors, dims)]
+        check_broadcast([*shapes, ("symmetry", tuple(turns.shape[:-2]))])
+    a, b, *rest = (x.unsqueeze(dim) for x, dim in zip(tensors, dims))
+    return [a, dispatch.run(operations.COMPOSE, b, turns), *rest], dtype

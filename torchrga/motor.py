@@ -1,163 +1,105 @@
 """Motors: rigid motions, and the rotation about a line."""
 
 from functools import partial
-from typing import Any, TypeVar, overload
+from typing import overload
 
 import torch
 from torch import Tensor
 
-from . import _checks, _conversions
-from ._inputs import Arg, Device, Numbers, compute, describe
-from ._motion import evaluate, move
-from ._private import compile_matmul
-from ._value import Value, sizes, unwrap
-from .elements import Line, Plane, Point
-from .formulas import between, exponential, motors
+from ._arguments.convert import compute, gather
+from ._arguments.evaluate import evaluate
+from ._arguments.messages import describe
+from ._arguments.tree import PerJoint, links_of, per_joint
+from ._arguments.types import Arg, Numbers
+from ._torch_internals import compile_matmul
+from ._values.base import unwrap
+from ._values.constructors import Constructors
+from ._values.conversions import Conversions
+from ._values.move import Element, Movable, Moved, move
+from .elements import Line
+from .formulas import exponential, motors
 from .formulas.vectors import dot, norm
-from .geometry import Table, pairwise
 from .kernel import dispatch, operations
 
-Element = TypeVar("Element", Point, Line, Plane)
-Dtype = torch.dtype | None
-
 _blend = partial(motors.blend, partial(dispatch.run, operations.MEAN_ROTATION))
-_BETWEEN: Table = {
-    (Point, Point): between.between_points,
-    (Line, Line): between.between_lines,
-    (Plane, Plane): between.between_planes,
-}
 
 
-class Motor(Value):
-    """Rigid motions ``(..., 8)``, vx vy vz vw mx my mz mw. Q and −Q are the same motion."""
+@overload
+def rotate(x: Element, axis: Line, angle: Numbers, *, degrees: bool = False) -> Element: ...
+@overload
+def rotate(x: Numbers, axis: Line, angle: Numbers, *, degrees: bool = False) -> Tensor: ...
+def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> Moved:
+    """Turn points, lines or planes about any line in space.
+
+    Args:
+        x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+        axis: Lines ``(...)`` of any length. One without a direction gives NaN.
+        angle: ``(...)``, in radians, right-handed about the axis's direction.
+        degrees: True if ``angle`` is in degrees.
+
+    Returns:
+        The kind that it was given, in the batch shape to which all three broadcast.
+
+    Raises:
+        TypeError: if ``axis`` is no Line, or ``x`` is a Motor.
+        ValueError: if the shapes do not broadcast.
+
+    >>> import torch, torchrga as rga
+    >>> hinge = rga.Line.from_point_direction([1, 0, 0], [0, 0, 1])
+    >>> rga.rotate(torch.tensor([2.0, 0, 0]), hinge, 90, degrees=True)
+    tensor([1.0000, 1.0000, 0.0000])
+    """
+    line = unwrap("axis", axis, Line).value
+    return move(x, operations.ROTATION.actions, line, angle, degrees=degrees)
+
+
+class Motor(Constructors, Conversions):
+    """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
+
+    The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
+
+    >>> import torchrga as rga
+    >>> lift = rga.Motor.translation([0, 0, 2])
+    >>> (lift @ lift).apply([1, 0, 0])
+    tensor([1., 0., 4.])
+    """
 
     _size = 8
     _mend = "Make one with Motor.rotation, Motor.from_matrix or Motor.from_quaternion."
-
-    @classmethod
-    def identity(cls, *shape: Any, dtype: Dtype = None, device: Device = None) -> "Motor":
-        """Motors of the given batch shape that move nothing."""
-        shift = torch.zeros(*sizes(shape), 3, dtype=dtype, device=device)
-        return cls.translation(shift, dtype=dtype)
-
-    @classmethod
-    def random(
-        cls,
-        *shape: Any,
-        generator: torch.Generator | None = None,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """Motors uniform in orientation, with a standard normal translation."""
-        draw = torch.randn(*sizes(shape), 7, generator=generator, dtype=dtype, device=device)
-        return cls(evaluate(operations.POSE, draw[..., :4], draw[..., 4:]))
-
-    @classmethod
-    def rotation(
-        cls,
-        axis: Line,
-        angle: Numbers,
-        *,
-        degrees: bool = False,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """The right-handed turn by ``angle`` ``(...)`` about ``axis``, which is unitized."""
-        line = unwrap("axis", axis, Line).value
-        turn = operations.ROTATION.motor
-        return cls(evaluate(turn, line, angle, degrees=degrees, dtype=dtype, device=device))
-
-    @classmethod
-    def translation(cls, t: Numbers, *, dtype: Dtype = None, device: Device = None) -> "Motor":
-        """The shift by ``t`` ``(..., 3)``."""
-        return cls(compute(motors.translation, Arg("t", t, (3,)), dtype=dtype, device=device))
-
-    @classmethod
-    def screw(
-        cls,
-        axis: Line,
-        angle: Numbers,
-        distance: Numbers,
-        *,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """The turn by ``angle`` ``(...)`` about ``axis``, with a slide by ``distance`` along it."""
-        args = unwrap("axis", axis, Line), Arg("angle", angle), Arg("distance", distance)
-        return cls(compute(motors.screw, *args, dtype=dtype, device=device))
-
-    @classmethod
-    def exp(cls, twist: Numbers, *, dtype: Dtype = None, device: Device = None) -> "Motor":
-        """The exponential of twists ``(..., 6)``, angular part first."""
-        return cls(evaluate(operations.EXP, twist, dtype=dtype, device=device))
-
-    @classmethod
-    def from_matrix(
-        cls,
-        m: Numbers,
-        translation: Numbers | None = None,
-        *,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """From matrices ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)`` on column vectors.
-
-        One whose columns are up to 0.01 from orthonormal gives the nearest rotation.
-        ``translation`` ``(..., 3)`` goes with 3×3.
-        """
-        return cls(_conversions.from_matrix(m, translation, check, dtype, device))
-
-    @classmethod
-    def from_quaternion(
-        cls,
-        q: Numbers,
-        translation: Numbers | None = None,
-        *,
-        order: str,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """Turn by the quaternions ``(..., 4)``, which are normalised, and then shift."""
-        return cls(_conversions.from_quaternion(q, translation, order, check, dtype, device))
-
-    @classmethod
-    def from_dual_quaternion(
-        cls,
-        dq: Numbers,
-        *,
-        order: str,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> "Motor":
-        """From dual quaternions ``(..., 8)``, real part first, which are unitized."""
-        return cls(_conversions.from_dual_quaternion(dq, order, check, dtype, device))
-
-    @classmethod
-    def between(cls, a: Any, b: Any) -> "Motor":
-        """The least motion that takes a point, line or plane onto another, orientation and all."""
-        return cls(pairwise("between", _BETWEEN, a, b))
-
-    @classmethod
-    def blend(cls, motors: "Motor", weights: Numbers) -> "Motor":
-        """The weighted mean over the last batch dimension of ``motors`` and ``weights``."""
-        arg = unwrap("motors", motors, Motor)
-        if not motors.shape or (not torch.jit.is_tracing() and motors.shape[-1] == 0):
-            raise ValueError(
-                f"motors has batch shape {tuple(motors.shape)}, with nothing to blend over. "
-                "Join several with stack(motors, -1)."
-            )
-        return cls(compute(_blend, arg, Arg("weights", weights)))
 
     @overload
     def apply(self, x: Element) -> Element: ...
     @overload
     def apply(self, x: Numbers) -> Tensor: ...
-    def apply(self, x: Any) -> Any:
-        """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
+    def apply(self, x: Movable) -> Moved:
+        """Move points, lines or planes.
+
+        Args:
+            x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+
+        Returns:
+            The kind that it was given. For a cloud ``(B, N, 3)`` to each motor, use
+            ``motors[:, None]``.
+
+        Raises:
+            TypeError: if ``x`` is a Motor.
+            ValueError: if the shapes do not broadcast.
+        """
         return move(x, operations.ACTIONS, self.tensor)
+
+    def apply_direction(self, d: Numbers) -> Tensor:
+        """Turn normals, rays or velocities, and do not shift them.
+
+        Args:
+            d: directions ``(..., 3)`` of any length.
+
+        Returns:
+            ``(..., 3)``, of the same lengths.
+
+        Raises:
+            ValueError: if the shapes do not broadcast.
+        """
+        return evaluate(operations.DIRECTION, self.tensor, d)
 
     def __matmul__(self, other: "Motor") -> "Motor":
         if not isinstance(other, Motor):
@@ -167,42 +109,88 @@ class Motor(Value):
         return Motor(evaluate(operations.COMPOSE, self.tensor, other.tensor))
 
     def inverse(self) -> "Motor":
-        """The motion back, for a unitized motor."""
+        """The motions ``(...)`` back, for unitized motors."""
         return Motor(evaluate(operations.INVERSE, self.tensor))
 
     def unitize(self) -> "Motor":
-        """The valid motor that any eight numbers stand for; NaN if the first four are 0."""
+        """The valid motors ``(...)`` that any eight numbers stand for; NaN if v and vw are 0."""
         return Motor(evaluate(operations.UNITIZE, self.tensor))
 
     def log(self) -> Tensor:
-        """The twist ``(..., 6)``, angular part first, with an angle of at most π."""
+        """The twists ``(..., 6)`` that ``exp`` takes: angular part first, of at most π radians."""
         return evaluate(operations.LOG, self.tensor)
 
-    def interpolate(self, other: "Motor", t: Numbers) -> "Motor":
-        """The motion at ``t`` ``(...)`` along the shorter screw from here (0) to ``other`` (1)."""
-        end = unwrap("other", other, Motor).value
-        return Motor(evaluate(operations.INTERPOLATE, self.tensor, end, t))
-
     def as_screw(self) -> tuple[Line, Tensor, Tensor]:
-        """The axis, the angle in [0, π] and the distance that ``Motor.screw`` would take."""
+        """What ``Motor.screw`` takes.
+
+        Returns:
+            The unitized axis, the angle in [0, π] and the distance along the axis, each ``(...)``.
+            Without a turn, the axis passes through the origin.
+        """
         axis, angle, distance = compute(exponential.as_screw, Arg("motor", self.tensor, (8,)))
         return Line(axis), angle, distance
 
-    def as_matrix(self) -> Tensor:
-        """Matrices ``(..., 4, 4)`` that act on homogeneous column vectors."""
-        return evaluate(operations.AS_MATRIX, self.tensor)
+    def interpolate(self, other: "Motor", t: Numbers) -> "Motor":
+        """The motion part of the way to another, along the shorter screw and not a straight line.
 
-    def as_quaternion(self, *, order: str) -> tuple[Tensor, Tensor]:
-        """The quaternions ``(..., 4)`` and the translations ``(..., 3)``."""
-        _checks.check_order(order)
-        return evaluate(operations.AS_QUATERNION[order], self.tensor)
+        Args:
+            other: Motors ``(...)``.
+            t: ``(...)``: 0 gives this motor, and 1 the other. It may lie outside of those.
 
-    def as_dual_quaternion(self, *, order: str) -> Tensor:
-        """Dual quaternions ``(..., 8)``, real part first."""
-        _checks.check_order(order)
-        if order == "xyzw":
-            return self.tensor.clone()
-        return evaluate(operations.AS_DUAL_WXYZ, self.tensor)
+        Returns:
+            Motors ``(...)``.
+
+        Raises:
+            TypeError: if ``other`` is no Motor.
+            ValueError: if the shapes do not broadcast.
+        """
+        end = unwrap("other", other, Motor).value
+        return Motor(evaluate(operations.INTERPOLATE, self.tensor, end, t))
+
+    @classmethod
+    def blend(cls, motors: "Motor", weights: Numbers) -> "Motor":
+        """The weighted mean of motors (Kavan et al. 2008), whatever their order and signs.
+
+        Args:
+            motors: ``(..., K)``.
+            weights: ``(..., K)``, with any sum but 0.
+
+        Returns:
+            Unitized motors ``(...)``. To move many points by blends, ``skin`` is far faster.
+
+        Raises:
+            ValueError: if there is no motor to blend, or the shapes do not broadcast.
+        """
+        arg = unwrap("motors", motors, Motor)
+        if not motors.shape or (not torch.jit.is_tracing() and motors.shape[-1] == 0):
+            raise ValueError(
+                f"motors has batch shape {tuple(motors.shape)}, with nothing to blend over. "
+                "Join several with stack(motors, -1)."
+            )
+        return cls(compute(_blend, arg, Arg("weights", weights)))
+
+    @classmethod
+    def accumulate(cls, motors: "Motor", parents: PerJoint) -> "Motor":
+        """From the local motors of a tree to its world motors: world[j] = world[parent] @ local[j].
+
+        Args:
+            motors: ``(..., J)``, each joint's motion in its parent's frame.
+            parents: J whole numbers: each joint's parent, or −1 for the base, in any order.
+
+        Returns:
+            Motors ``(..., J)``.
+
+        Raises:
+            ValueError: if ``parents`` has another length, a joint that is not there, or a cycle.
+        """
+        (local,), dtype = gather(unwrap("motors", motors, Motor))
+        if not motors.ndim:
+            raise ValueError(
+                "motors must have batch shape (..., J), but has (). "
+                "Join the joints with stack(motors, -1)."
+            )
+        tree = per_joint("parents", parents, int(motors.shape[-1]))
+        return cls(dispatch.accumulate(tree, links_of(tree), local).to(dtype))
 
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:
@@ -216,16 +204,3 @@ class Motor(Value):
 
 
 compile_matmul(Motor)
-
-
-@overload
-def rotate(x: Element, axis: Line, angle: Numbers, *, degrees: bool = False) -> Element: ...
-@overload
-def rotate(x: Numbers, axis: Line, angle: Numbers, *, degrees: bool = False) -> Tensor: ...
-def rotate(x: Any, axis: Line, angle: Numbers, *, degrees: bool = False) -> Any:
-    """Turn points ``(..., 3)``, or a Point, Line or Plane, by ``angle`` ``(...)`` about ``axis``.
-
-    The turn is right-handed about the axis's direction. Returns the kind that it was given.
-    """
-    line = unwrap("axis", axis, Line).value
-    return move(x, operations.ROTATION.actions, line, angle, degrees=degrees)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._inputs import describe, gather
-from ._value import Value
+from ._arguments.convert import gather
+from ._arguments.messages import describe
+from ._values.base import Value
 from .elements import Line, Plane, Point, position
 from .fit.results import AxisFit
 from .motor import Motor

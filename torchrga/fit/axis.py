@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._inputs import Arg, Numbers, describe, gather, require
-from .._value import Value
+from .._arguments.convert import gather
+from .._arguments.messages import describe, require
+from .._arguments.types import Arg, Numbers
+from .._values.base import Value
 from ..elements import Line, Point
 from ..formulas.incidence import homogeneous, line_through
 from ..formulas.vectors import root

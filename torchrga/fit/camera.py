@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._inputs import Arg, Numbers, describe, gather, require
+from .._arguments.convert import gather
+from .._arguments.messages import describe, require
+from .._arguments.rigidity import check_finite
+from .._arguments.types import Arg, Numbers
 from ..elements import Line, Plane, position
 from ..formulas.incidence import homogeneous
 from ..formulas.motors import translation_of

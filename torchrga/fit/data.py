@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_quaternion
-from .._inputs import Arg, check_broadcast, gather, require
-from .._value import Value, unwrap
+from .._arguments.convert import gather
+from .._arguments.messages import check_broadcast, require
+from .._arguments.rigidity import check_quaternion
+from .._arguments.types import Arg
+from .._values.base import Value, unwrap
 from ..elements import Line, Plane, Point
 from ..formulas.incidence import position
 from ..formulas.motors import unit_halves, unitize

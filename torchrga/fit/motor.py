@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import Arg, Numbers, describe, gather
-from .._value import Value
+from .._arguments.convert import gather
+from .._arguments.messages import describe
+from .._arguments.types import Arg, Numbers
+from .._values.base import Value
 from ..geometry import kind_of
 from ..motor import Motor
 from . import pairs as paired

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._private import is_transformed, tree_flatten, tree_map
+from .._torch_internals import is_transformed, tree_flatten
+from .._torch_internals import map_tensors as tree_map
 
 T = TypeVar("T")
 

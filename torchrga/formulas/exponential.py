@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .motors import canonical, compose, inverse, unit_halves
+from .motors import canonical, compose, inverse, pose, unit_halves
 from .transform import split_motor
 from .vectors import concat, dot, identity, norm, reject, unit, unit_or
 
@@ -72,6 +72,17 @@ def log(motor: Tensor) -> Tensor:
     stretch = 4 * h * (1 - square * rest)  # θ / sin(θ/2)
     slide = mw * h * h * (-2 - 4 * h * vw * rest)
     return concat(stretch * v, torch.addcmul(stretch * m, slide, v))
+
+
+def from_rotvec(v: Tensor, shift: Tensor | None = None) -> Tensor:
+    """Turn about the origin by the rotation vectors ``(..., 3)``, then shift."""
+    sinc, cosine = half_turn(dot(v, v))
+    turn = concat(sinc * v, cosine)
+    return concat(turn, torch.zeros_like(turn)) if shift is None else pose(turn, shift)
+
+
+def as_rotvec(motor: Tensor) -> Tensor:
+    return log(motor)[..., :3].clone()
 
 
 def interpolate(a: Tensor, b: Tensor, t: Tensor) -> Tensor:

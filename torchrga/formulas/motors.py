@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .eigenvector import scatter
+from .eigenvector import leading_eigenvector, scatter
 from .transform import split_motor
 from .vectors import concat, cross, dot, reject, spread, unit
 
@@ -108,16 +108,21 @@ def canonical(motor: Tensor) -> Tensor:
     return motor * lead.sign()
 
 
-def blend(eigenvector: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
+def mean_rotation(scatter: Tensor) -> Tensor:
+    """A multiple of the mean quaternion (Markley et al. 2007), from Σ w q qᵀ ``(..., 10)``."""
+    return canonical(leading_eigenvector(scatter))
+
+
+def blend(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum of motors ``(..., K, 8)``, made valid (Kavan et al. 2008).
 
-    ``eigenvector`` is ``leading_eigenvector``, by whichever route the caller has.
+    ``mean_of`` is ``mean_rotation``, by whichever route the caller has.
     """
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
-    # Every motor joins the side of the mean rotation (Markley et al. 2007), so that Q and −Q do
-    # not cancel, and the order of the motors does not matter.
-    mean = canonical(eigenvector(scatter(turns, weights.detach().abs())))
+    # Every motor joins the side of the mean rotation, so that Q and −Q do not cancel, and the
+    # order of the motors does not matter.
+    mean = mean_of(scatter(turns, weights.detach().abs()))
     weights = weights[..., None]
     signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)
     return unitize((signed * motors).sum(-2))

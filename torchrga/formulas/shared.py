@@ -8,7 +8,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
-from .._private import is_transformed
+from .._torch_internals import is_transformed
 from . import motors
 from .precision import matmul_is_exact
 from .vectors import identity

@@ -1,4 +1,8 @@
-"""How a motor moves points, lines and planes: the sandwich product, multiplied out."""
+"""How a motor moves points, lines and planes: the sandwich product, multiplied out.
+
+The three formulas, and their letters, are those of Eric Lengyel, Projective Geometric Algebra
+Illuminated (2024), and of the page "Motor" at rigidgeometricalgebra.org.
+"""
 
 from torch import Tensor
 
@@ -19,15 +23,22 @@ def transform_xyz(motor: Tensor, p: Tensor, pw: Tensor | None = None) -> Tensor:
     return p.add(vw * a + cross(v, a) - mw * v, alpha=2)
 
 
+def transform_direction(motor: Tensor, d: Tensor, _weight: Tensor | None = None) -> Tensor:
+    """``transform_xyz`` for the weight 0, whatever weight is given: turn ``(..., 3)`` alone."""
+    v, vw, _, _ = split_motor(motor)
+    a = cross(v, d)
+    return d.add(vw * a + cross(v, a), alpha=2)
+
+
 def transform_point(motor: Tensor, point: Tensor) -> Tensor:
-    """Move homogeneous points ``(..., 4)`` by motors ``(..., 8)``."""
+    """Move homogeneous points ``(..., 4)`` by motors ``(..., 8)`` (Lengyel 2024)."""
     p, pw = point.split_with_sizes((3, 1), -1)
     moved = transform_xyz(motor, p, pw)
     return concat(moved, spread(pw, moved))
 
 
 def transform_line(motor: Tensor, line: Tensor) -> Tensor:
-    """Move lines ``(..., 6)`` by motors ``(..., 8)``."""
+    """Move lines ``(..., 6)`` by motors ``(..., 8)`` (Lengyel 2024)."""
     v, vw, m, mw = split_motor(motor)
     lv, lm = line.chunk(2, -1)
     a, bc = cross(v, lv), cross(v, lm) + cross(m, lv)
@@ -37,7 +48,7 @@ def transform_line(motor: Tensor, line: Tensor) -> Tensor:
 
 
 def transform_plane(motor: Tensor, plane: Tensor) -> Tensor:
-    """Move planes ``(..., 4)`` by motors ``(..., 8)``."""
+    """Move planes ``(..., 4)`` by motors ``(..., 8)`` (Lengyel 2024)."""
     v, vw, m, mw = split_motor(motor)
     g = plane[..., :3]
     a = cross(v, g)

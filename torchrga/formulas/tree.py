@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._private import is_recorded
+from .._torch_internals import is_recorded
 
 Product = Callable[[Tensor, Tensor], Tensor]
 Links = tuple[tuple[int, int], ...]  # (joint, parent), each parent before its children

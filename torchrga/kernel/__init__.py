@@ -1,4 +1,4 @@
-"""The fused CPU kernel. It is used wherever it can be, and the formulas serve the rest."""
+"""Fused kernels, generated from the formulas: C++ on the CPU, and Triton on CUDA."""
 
 from .dispatch import available, disabled
 

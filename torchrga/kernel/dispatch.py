@@ -7,20 +7,22 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache, partial
-from typing import Any
+from types import ModuleType
+from typing import Protocol, TypeVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled
 from torch.compiler import is_compiling
 from torch.overrides import has_torch_function
 
-from .. import _private
-from .._private import is_recorded
+from .. import _torch_internals
+from .._torch_internals import is_recorded
 from ..formulas import registration, tree
 from .generate.program import checksum
-from .operations import COMPOSE, Operation, Shape
+from .operations import COMPOSE, Operation, Result, Shape, Tensors
 
-Result = Any  # a tensor, or a tuple of them where the formula returns one
+T = TypeVar("T")
+Gradients = tuple[Tensor | None, ...]
 
 ROUTE = os.environ.get("TORCHRGA_KERNEL", "")
 if ROUTE not in ("", "cpu", "off", "triton"):
@@ -31,19 +33,19 @@ _LARGE = 30_000
 _STATISTICS = registration.moments, registration.misfits, registration.eigensystem
 
 
-def _load() -> Any:
+def _load() -> ModuleType | None:
     try:
         module = importlib.import_module("._fused", __package__)
     except (ImportError, AttributeError):  # the second, if torch lacks a method that it calls
         return None
     if getattr(module, "checksum", None) != checksum():
         return None
-    module.share_threads(os.fsencode(_private.library_path()))
+    module.share_threads(os.fsencode(_torch_internals.library_path()))
     return module
 
 
 _fused = _load()
-_USES_CPP = _fused is not None and ROUTE in ("", "cpu")
+_cpp = _fused if ROUTE in ("", "cpu") else None  # the kernel, if it is to be used
 
 
 class _Switch(threading.local):
@@ -60,7 +62,10 @@ def available() -> bool:
 
 @contextlib.contextmanager
 def disabled() -> Iterator[None]:
-    """Run on the formulas alone, in this thread, for the length of a ``with`` block."""
+    """Run on the formulas alone, in this thread, for the length of a ``with`` block.
+
+    It turns off both the CPU's kernel and the GPU's. The results differ only by rounding.
+    """
     before, _switch.on = _switch.on, False
     try:
         yield
@@ -68,17 +73,23 @@ def disabled() -> Iterator[None]:
         _switch.on = before
 
 
-def try_kernel(operation: Operation, inputs: tuple[Any, ...]) -> Result | None:
+def try_kernel(operation: Operation[Result], inputs: tuple[object, ...]) -> Result | None:
     """The C++ kernel's result, or None. It checks its inputs itself, so they may be anything."""
-    if is_compiling() or not _USES_CPP:
+    # Every small step comes through here, so _if_unwatched and _learns are written out.
+    if is_compiling() or _cpp is None or not _switch.on or is_recorded():
         return None
-    result = _if_unwatched(_fused.forward, inputs, operation.code, inputs)
-    if result is not None and _learns(inputs):
-        return _attach((operation, result), *inputs)
+    if has_torch_function(inputs):
+        result = _if_unwatched(_cpp.forward, inputs, operation.code, inputs)
+    else:
+        result = _cpp.forward(operation.code, inputs)
+    if result is not None and is_grad_enabled():
+        for tensor in inputs:
+            if tensor.requires_grad:  # type: ignore[attr-defined]
+                return _attach((operation, result), *inputs)  # type: ignore[return-value]
     return result
 
 
-def run(operation: Operation, *tensors: Tensor) -> Result:
+def run(operation: Operation[Result], *tensors: Tensor) -> Result:
     """The result for checked tensors, by the fastest route that is right."""
     if is_compiling():
         return operation.formula(*tensors)
@@ -95,8 +106,8 @@ def run(operation: Operation, *tensors: Tensor) -> Result:
         if not _may_be_repeated():
             return operation.formula(*tensors)
         with torch.no_grad():
-            result = _private.tree_map(Tensor.detach, operation.formula(*tensors))
-    return _attach((operation, result), *tensors)
+            result = _torch_internals.map_tensors(Tensor.detach, operation.formula(*tensors))
+    return cast(Result, _attach((operation, result), *tensors))
 
 
 def accumulate(parents: tuple[int, ...], links: tree.Links, motors: Tensor) -> Tensor:
@@ -108,8 +119,8 @@ def accumulate(parents: tuple[int, ...], links: tree.Links, motors: Tensor) -> T
 def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """One of the registration's formulas. The C++ kernel has them without their derivatives."""
     result = None
-    if not is_compiling() and _USES_CPP and not _learns(tensors):
-        result = _if_unwatched(_fused.statistic, tensors, _STATISTICS.index(formula), tensors)
+    if not is_compiling() and _cpp is not None and not _learns(tensors):
+        result = _if_unwatched(_cpp.statistic, tensors, _STATISTICS.index(formula), tensors)
     return formula(*tensors) if result is None else result
 
 
@@ -130,25 +141,27 @@ def _constant(value: float, shape: Shape, dtype: torch.dtype) -> Tensor:
     return torch.full(shape, value, dtype=torch.float64, device="cpu").to(dtype)
 
 
-def _if_unwatched(kernel: Callable[..., Any], tensors: tuple[Any, ...], *arguments: Any) -> Any:
+def _if_unwatched(
+    kernel: Callable[..., T], tensors: tuple[object, ...], *arguments: object
+) -> T | None:
     """Whatever records or transforms torch's calls would miss a kernel's, and freeze its result."""
     if not _switch.on or is_recorded():
         return None
     if not has_torch_function(tensors):
         return kernel(*arguments)
-    if not _private.has_default_device_alone():
+    if not _torch_internals.has_default_device_alone():
         return None
-    with _private.without_function_modes():
+    with _torch_internals.without_function_modes():
         return kernel(*arguments)
 
 
-def _suits_triton(operation: Operation, x: Tensor) -> bool:
+def _suits_triton(operation: Operation[Tensors], x: Tensor) -> bool:
     is_plain = isinstance(operation.code[-1], int)  # a tree's products come here one by one
     return is_plain and (ROUTE == "triton" or (ROUTE == "" and x.is_cuda))
 
 
 @cache
-def _triton() -> Any:
+def _triton() -> ModuleType:
     return importlib.import_module(".triton_launch", __package__)
 
 
@@ -162,9 +175,9 @@ def _learns(tensors: tuple[Tensor, ...]) -> bool:
 
 def _may_be_repeated() -> bool:
     """Checkpointing repeats a call, maybe by another route, and both must save the same tensors."""
-    if torch.jit.is_tracing() or _private.is_functional():
+    if torch.jit.is_tracing() or _torch_internals.is_functional():
         return False
-    return _private.saves_through_hooks()
+    return _torch_internals.saves_through_hooks()
 
 
 def _mind_the_missing_kernel(tensors: tuple[Tensor, ...]) -> None:
@@ -183,11 +196,23 @@ def _warn_of_the_missing_kernel() -> None:
     )
 
 
+class _Context(Protocol):
+    """What ``_Fused`` uses of autograd's context."""
+
+    call: tuple[Operation[Tensors], torch.Size | None]
+    needs_input_grad: tuple[bool, ...]
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+
+
 class _Fused(torch.autograd.Function):
     """Attaches a result that has been computed to the graph, and saves inputs alone."""
 
     @staticmethod
-    def forward(ctx: Any, call: tuple[Operation, Result], *tensors: Tensor) -> Result:
+    def forward(
+        ctx: _Context, call: tuple[Operation[Tensors], Tensors], *tensors: Tensor
+    ) -> Tensors:
         operation, result = call
         needed = ctx.needs_input_grad
         saved: tuple[Tensor | None, ...] = tensors
@@ -203,7 +228,7 @@ class _Fused(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _Context, *upstream: Tensor) -> Gradients:
         operation, unread = ctx.call
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad
         if unread is not None:
@@ -213,19 +238,19 @@ class _Fused(torch.autograd.Function):
         found = None
         if not torch.is_grad_enabled() and not is_compiling():  # else it is differentiated again
             arguments = tensors, upstream, needed
-            if _USES_CPP:
-                found = _if_unwatched(_fused.backward, upstream, operation.code, *arguments)
+            if _cpp is not None:
+                found = _if_unwatched(_cpp.backward, upstream, operation.code, *arguments)
             if found is None and _suits_triton(operation, upstream[0]):
                 found = _if_unwatched(_triton().backward, upstream, operation, *arguments)
         return found or _backward_by_formula(operation, tensors, upstream, needed)
 
 
 def _backward_by_formula(
-    operation: Operation,
+    operation: Operation[Tensors],
     tensors: tuple[Tensor, ...],
     upstream: tuple[Tensor, ...],
     needed: tuple[bool, ...],
-) -> tuple[Tensor | None, ...]:
+) -> Gradients:
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views keep apart the inputs that are the same tensor, or depend on each other.
@@ -239,4 +264,4 @@ def _backward_by_formula(
     return tuple(next(gradients) if need else None for need in needed)
 
 
-_attach = _private.bare_apply(_Fused)
+_attach = _torch_internals.bare_apply(_Fused)

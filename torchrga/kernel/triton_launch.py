@@ -7,7 +7,8 @@ import math
 import os
 import warnings
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from .generate import derive, program, triton_source
 from .generate.triton_source import BLOCK, Layout
-from .operations import Operation
+from .operations import Operation, Tensors
 
 Code = tuple[int, ...]
 Wanted = tuple[bool, ...] | None  # the inputs whose gradients a kernel gives; None for forward
@@ -42,6 +43,12 @@ class Variant(NamedTuple):
     layout: Layout
 
 
+class _Kernel(Protocol):
+    """A function of Triton: ``kernel[grid](*arguments)`` launches it."""
+
+    def __getitem__(self, grid: tuple[int], /) -> Callable[..., object]: ...
+
+
 class _Plan(NamedTuple):
     """How a kernel runs on arrays of given shapes and strides."""
 
@@ -51,7 +58,7 @@ class _Plan(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of the buffers that it fills
 
 
-def forward(operation: Operation, tensors: tuple[Tensor, ...]) -> Any:
+def forward(operation: Operation[Tensors], tensors: tuple[Tensor, ...]) -> Tensors | None:
     """The result, or None where the formulas must serve."""
     found = _run(operation, None, tensors)
     if found is None:
@@ -60,7 +67,7 @@ def forward(operation: Operation, tensors: tuple[Tensor, ...]) -> Any:
 
 
 def backward(
-    operation: Operation,
+    operation: Operation[Tensors],
     tensors: tuple[Tensor, ...],
     upstream: tuple[Tensor, ...],
     needed: tuple[bool, ...],
@@ -77,16 +84,19 @@ def _sum_to(gradient: Tensor, x: Tensor) -> Tensor:
     return gradient if gradient.shape == x.shape else gradient.sum_to_size(x.shape)
 
 
-def _run(operation: Operation, wanted: Wanted, arrays: tuple[Tensor, ...]) -> list[Tensor] | None:
+def _run(
+    operation: Operation[Tensors], wanted: Wanted, arrays: tuple[Tensor, ...]
+) -> list[Tensor] | None:
     first = arrays[0]
-    if operation.code in _failed or not _is_installed():
+    code = cast(Code, operation.code)  # trees and reductions do not come here
+    if code in _failed or not _is_installed():
         return None
     if not all(
         _is_readable(x) and (x.dtype, x.device) == (first.dtype, first.device) for x in arrays
     ):
         return None
     geometry = tuple((tuple(x.shape), x.stride()) for x in arrays)
-    plan = _plan(operation.code, _DTYPES[first.dtype], wanted, geometry)
+    plan = _plan(code, _DTYPES[first.dtype], wanted, geometry)
     try:
         if plan.variant not in _checked:
             if first.is_cuda and _is_capturing(first.device):
@@ -97,9 +107,9 @@ def _run(operation: Operation, wanted: Wanted, arrays: tuple[Tensor, ...]) -> li
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        _failed.add(operation.code)
+        _failed.add(code)
         warnings.warn(
-            f"torchrga's Triton kernel {_name(operation.code)} is not used, and its formula runs "
+            f"torchrga's Triton kernel {_name(code)} is not used, and its formula runs "
             f"instead. TORCHRGA_KERNEL=cpu skips Triton. {type(error).__name__}: {error}",
             RuntimeWarning,
             stacklevel=2,
@@ -220,7 +230,7 @@ def _coalesce(
 
 
 @functools.cache
-def kernel(variant: Variant) -> Any:
+def kernel(variant: Variant) -> _Kernel:
     """The variant as a function of Triton, which compiles it at its first launch."""
     triton = importlib.import_module("triton")
     name = _name(variant.code) + ("" if variant.wanted is None else "_backward")
@@ -247,13 +257,13 @@ def _launch(plan: _Plan, arrays: tuple[Tensor, ...]) -> list[Tensor]:
 
 
 @torch.inference_mode(False)
-def _check(operation: Operation, variant: Variant, like: Tensor) -> None:
+def _check(operation: Operation[Tensors], variant: Variant, like: Tensor) -> None:
     """Raise unless the kernel equals its formula, on the CPU, for a few random elements."""
     steps = _program(variant.code, variant.dtype, variant.wanted)
     batch = (*[1] * (variant.layout.dims - 2), 2, 5)[-variant.layout.dims :]
     generator = torch.Generator("cpu").manual_seed(0)
-    options: dict[str, Any] = {"generator": generator, "dtype": like.dtype, "device": "cpu"}
-    samples = [torch.randn(*batch, *shape, **options) for shape in steps.inputs]
+    draw = functools.partial(torch.randn, generator=generator, dtype=like.dtype, device="cpu")
+    samples = [draw((*batch, *shape)) for shape in steps.inputs]
     expected = _by_formula(operation, variant.wanted, samples)
 
     integers = (batch[-1], 1, *batch[1:], *(stride for x in samples for stride in x.stride()))
@@ -270,7 +280,9 @@ def _check(operation: Operation, variant: Variant, like: Tensor) -> None:
             raise ArithmeticError(f"it is off from its formula by {error.item():.3g}.")
 
 
-def _by_formula(operation: Operation, wanted: Wanted, samples: list[Tensor]) -> list[Tensor]:
+def _by_formula(
+    operation: Operation[Tensors], wanted: Wanted, samples: list[Tensor]
+) -> list[Tensor]:
     count = len(operation.inputs)
     learning = [x for x, on in zip(samples, wanted or ()) if on]
     with torch.enable_grad():

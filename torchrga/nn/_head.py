@@ -1,18 +1,19 @@
 """What both heads share: a linear layer that keeps its precision."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
-from .._inputs import Arg, Device, Numbers, cast, gather
-from .._motion import evaluate
+from .._arguments.convert import cast, gather
+from .._arguments.evaluate import evaluate
+from .._arguments.types import Arg, Device, Numbers
 from ..elements import Point
-from ..formulas.precision import is_autocast
+from ..formulas.precision import is_autocast, without_autocast
 from ..kernel import dispatch
-from ..kernel.operations import Operation
+from ..kernel.operations import Operation, Result
 from ._placed import Placed, overwrite
 
 _PRODUCTS = (torch.nn.functional.linear, torch.matmul, Tensor.matmul, torch.einsum)
@@ -38,21 +39,23 @@ class Head(Placed):
         device, dtype = self.center.device, self._dtype
         self.linear = torch.nn.Linear(in_features, self._outputs, device=device, dtype=dtype)
 
-    def _decode(self, operation: Operation, features: Numbers) -> Any:
+    def _decode(self, operation: Operation[Result], features: Numbers) -> Result:
         """The operation's result for the linear layer's output, the center and the scale."""
         linear = self.linear
         if _takes_unconverted(linear, features):
             return evaluate(operation, linear(features), *self._frame())
         # It may have been wrapped or quantized, and reading its weight may run a parametrization.
-        weights = [Arg("the head", x, None) for x in linear.parameters() if x.is_floating_point()]
+        stored = [x for x in linear.parameters() if x.is_floating_point()]
+        weights = [Arg("the head", x, None) for x in stored[:1]]
         width = getattr(linear, "in_features", None)
         args = Arg("features", features, None if width is None else (width,)), *self._frame_args()
-        (x, center, scale, *_), dtype = gather(*args, *weights[:1])
-        if weights and weights[0].value.dtype != x.dtype:
-            with _ProductsIn(x.dtype):
-                numbers = _without_autocast(linear, x)
-        else:
-            numbers = _without_autocast(linear, x)
+        (x, center, scale, *_), dtype = gather(*args, *weights)
+        with without_autocast(x):
+            if stored and stored[0].dtype != x.dtype:
+                with _ProductsIn(x.dtype):
+                    numbers = linear(x)
+            else:
+                numbers = linear(x)
         return cast(dispatch.run(operation, numbers.to(x.dtype), center, scale), dtype)
 
     def reset_parameters(self) -> None:
@@ -83,13 +86,6 @@ def _takes_unconverted(linear: torch.nn.Module, x: object) -> bool:
     )
 
 
-def _without_autocast(linear: torch.nn.Module, x: Tensor) -> Tensor:
-    if not is_autocast(x):
-        return linear(x)
-    with torch.autocast(x.device.type, enabled=False):
-        return linear(x)
-
-
 class _ProductsIn(TorchFunctionMode):
     """Converts the factors of matrix products, for weights that are stored in another dtype."""
 
@@ -98,8 +94,12 @@ class _ProductsIn(TorchFunctionMode):
         self.dtype = dtype
 
     def __torch_function__(
-        self, function: Any, types: object, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         if function in _PRODUCTS:
             args = [x.to(self.dtype) if isinstance(x, Tensor) else x for x in args]
         return function(*args, **(kwargs or {}))

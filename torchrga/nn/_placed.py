@@ -2,15 +2,17 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from .. import _private
-from .._checks import check_finite
-from .._inputs import Arg, Device, Numbers, compute, gather, require, transfer
+from .. import _torch_internals
+from .._arguments.convert import compute, gather, transfer
+from .._arguments.messages import require
+from .._arguments.rigidity import check_finite
+from .._arguments.types import Arg, Device, Numbers
 from ..elements import Line, Point, position
 from ..formulas.motors import place, unit_halves
 from ..formulas.vectors import concat, cross, spread
@@ -18,6 +20,15 @@ from ..formulas.vectors import concat, cross, spread
 # DistributedDataParallel copies into the buffers before each forward pass. Older releases count
 # that as a change, and then refuse the backward pass of an earlier call that saved them.
 _BROADCAST_CHANGES_BUFFERS = torch.__version__ < "2.13" and torch.distributed.is_available()
+
+
+class FrameOptions(TypedDict, total=False):
+    """The keywords that every layer's constructor has."""
+
+    center: Point | Numbers
+    scale: Numbers
+    device: Device
+    dtype: torch.dtype | None
 
 
 class Placed(torch.nn.Module):
@@ -68,16 +79,16 @@ class Placed(torch.nn.Module):
                 setattr(self, name, transfer(before, after.device, torch.float32))
         return self
 
-    def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[Any, ...]:
+    def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[object, ...]:
         """Two parameters, with ``given`` in place of the second, and then center and scale."""
-        one, other, center, scale = _private.members(self, first, second)
+        one, other, center, scale = _torch_internals.members(self, first, second)
         if _BROADCAST_CHANGES_BUFFERS:
             center, scale = self._frame()
         return one, other if given is None else given, center, scale
 
     def _frame(self) -> tuple[Tensor, Tensor]:
         """Center and scale, for a forward pass."""
-        center, scale = _private.frame(self)
+        center, scale = _torch_internals.frame(self)
         if _BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
             return center.clone(), scale.clone()
         return center, scale
@@ -139,12 +150,23 @@ class Placed(torch.nn.Module):
         """An entry of ``_structure`` as the constructor takes it."""
         return stored.tolist()
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
+    ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, tensor in self._structure().items():
             destination[prefix + name] = tensor
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Tensor],
+        prefix: str,
+        local_metadata: dict[str, object],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
         """Refuse the state of another mechanism. Format 1 did not store which it was."""
         differences = []
         for name, own in self._structure().items():
@@ -156,9 +178,17 @@ class Placed(torch.nn.Module):
                     f"{type(self).__name__}. Make it with {name}={theirs!r}."
                 )
         if differences:
-            args[-1].extend(differences)  # torch's list of errors
+            error_msgs.extend(differences)
         else:
-            super()._load_from_state_dict(state_dict, prefix, *args)
+            super()._load_from_state_dict(
+                state_dict,
+                prefix,
+                local_metadata,
+                strict,
+                missing_keys,
+                unexpected_keys,
+                error_msgs,
+            )
 
     def extra_repr(self) -> str:
         return f"center={brief(self.center)}, scale={brief(self.scale)}"
@@ -173,7 +203,7 @@ def overwrite(module: torch.nn.Module, name: str, value: Tensor) -> None:
         return
     steps = module.get_submodule(f"parametrizations.{name}")
     originals = [*steps.parameters(recurse=False), *steps.buffers(recurse=False)]
-    stored: Any = transfer(value, originals[0].device, originals[0].dtype)
+    stored: Tensor | list[Tensor] = transfer(value, originals[0].device, originals[0].dtype)
     for step in reversed(list(steps.children())):
         with contextlib.suppress(NotImplementedError):
             stored = getattr(step, "right_inverse", lambda x: x)(stored)
@@ -195,16 +225,17 @@ def brief(x: Tensor) -> str:
     return f"({text})" if x.dim() else text
 
 
-def frame_of_data(points: Point | Numbers) -> dict[str, Any]:
+def frame_of_data(points: Point | Numbers) -> FrameOptions:
     """The center, scale, dtype and device of points ``(..., 3)``; those with NaN are left out."""
     (xyz,), dtype = gather(position("points", points))
-    options = {"dtype": dtype, "device": xyz.device}
+    device = xyz.device
     xyz = xyz.detach().cpu().double()
     require(~xyz.isinf().any(-1), "points{at} is infinite. Mark gaps with NaN.")
     xyz = xyz[~xyz.isnan().any(-1)]
     if not len(xyz):
         raise ValueError("points holds no point without NaN, so it has no center.")
     center = xyz.mean(0)
-    # Points that all coincide have no size, and then any scale serves.
-    scale = (xyz - center).square().sum(-1).mean().sqrt().item() if (xyz != xyz[0]).any() else 1.0
-    return {"center": center.tolist(), "scale": scale, **options}
+    scale = (xyz - center).square().sum(-1).mean().sqrt().item()
+    if (xyz == xyz[0]).all():
+        scale = 1.0  # points that coincide have no size, and then any scale serves
+    return {"center": center.tolist(), "scale": scale, "dtype": dtype, "device": device}

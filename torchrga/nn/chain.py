@@ -1,17 +1,19 @@
 """A chain or tree of joints with learnable axes."""
 
+import functools
 import operator
-from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._inputs import Arg, Device, Numbers, check_broadcast, describe, gather
-from .._value import unwrap
-from ..elements import Line, Point
-from ..formulas import motors
-from ..formulas.vectors import unit
+from .._arguments.convert import gather
+from .._arguments.messages import check_broadcast, describe
+from .._arguments.tree import PerJoint, links_of, per_joint
+from .._arguments.types import Arg, Device, Numbers
+from .._torch_internals import is_recorded
+from .._values.base import unwrap
+from ..elements import Line, Point, position
 from ..kernel import dispatch, operations
 from ..motor import Motor
 from ._placed import Placed
@@ -21,14 +23,27 @@ class Chain(Placed):
     """Forward kinematics as a product of motors, with axis lines that can be calibrated.
 
     Args:
-        axes: Lines ``(..., J)``: every joint's axis at q = 0, all in the base frame.
+        axes: Lines ``(..., J)``: every joint's axis at q = 0, all in the base frame. They are
+            copied, which cuts their gradient. For axes that a network predicts, use
+            ``Motor.accumulate(Motor.rotation(axes, q), parents)``.
         parents: for each joint the one that carries it, or −1 for the base. By default a chain.
         prismatic: J booleans, True for a joint that slides along its axis by q.
         center, scale: where the mechanism lies, ``(..., 3)``, and its size.
         learn_axes: False freezes the axes.
+        device, dtype: of the parameters; by default those of the arguments.
+
+    Raises:
+        TypeError: if ``axes`` is no Line.
+        ValueError: if ``parents`` is no tree, or a list has another length than ``axes``.
 
     The parameter is ``lines``, the axes about ``center`` in units of ``scale``. The
     ``state_dict`` records ``parents`` and ``prismatic`` too, and loading it checks them.
+
+    >>> import torch, torchrga as rga
+    >>> arm = rga.nn.Chain(rga.Line.from_point_direction([[0, 0, 0], [1, 0, 0]], [0, 0, 1]))
+    >>> hand = arm([0, torch.pi / 2])[-1]
+    >>> hand.apply([2, 0, 0]).detach()
+    tensor([1.0000, 1.0000, 0.0000])
     """
 
     lines: torch.nn.Parameter
@@ -37,8 +52,8 @@ class Chain(Placed):
         self,
         axes: Line,
         *,
-        parents: Iterable[int] | None = None,
-        prismatic: Iterable[bool] | None = None,
+        parents: PerJoint | None = None,
+        prismatic: PerJoint | None = None,
         center: Point | Numbers = 0.0,
         scale: Numbers = 1.0,
         learn_axes: bool = True,
@@ -53,12 +68,11 @@ class Chain(Placed):
             )
         super().__init__(center, scale, arg, device=device, dtype=dtype)
         count = axes.shape[-1]
-        chain = range(-1, count - 1)
-        self._parents = _per_joint("parents", chain if parents is None else parents, count)
-        self._links = _parents_first(self._parents)
-        self._slides = _per_joint(
-            "prismatic", [0] * count if prismatic is None else prismatic, count
-        )
+        parents = range(-1, count - 1) if parents is None else parents
+        prismatic = [False] * count if prismatic is None else prismatic
+        self._parents = list(per_joint("parents", parents, count))
+        self._links = links_of(tuple(self._parents))
+        self._slides = list(per_joint("prismatic", prismatic, count))
         if not set(self._slides) <= {0, 1}:
             raise ValueError(f"prismatic must be True or False for each joint: got {self._slides}.")
         self._add_parameter("lines", self._localise(arg), learn_axes)
@@ -69,22 +83,84 @@ class Chain(Placed):
         return self._publish(self.lines)
 
     def forward(self, q: Numbers) -> Motor:
-        """Each link's motion ``(..., J)`` away from its pose at q = 0, for ``q`` ``(..., J)``."""
-        args = Arg("axes", self.lines, (6,)), Arg("q", q), *self._frame_args()
-        (lines, q, center, scale), dtype = gather(*args, broadcast=False)
+        """Each link's motion away from its pose at q = 0.
+
+        Args:
+            q: ``(..., J)``: radians for a joint that turns, the data's units for one that slides.
+
+        Returns:
+            Motors ``(..., J)``.
+
+        Raises:
+            ValueError: if ``q`` has another length, or the shapes do not broadcast.
+        """
+        (lines, q, center, scale), dtype = self._read(q)
+        return Motor(self._world(lines, q, center, scale).to(dtype))
+
+    if TYPE_CHECKING:
+        __call__ = forward
+
+    def jacobian(self, q: Numbers, *, link: int = -1, at: Point | Numbers = 0.0) -> Tensor:
+        """How fast a link turns, and a point of it moves, for a unit rate of each joint.
+
+        Args:
+            q: ``(..., J)``, as for ``forward``.
+            link: the joint whose link it is, counted as in a list.
+            at: ``(..., 3)``, where the link's point is when q = 0, in the base frame.
+
+        Returns:
+            ``(..., 6, J)`` in the base frame: three rows of angular velocity, then three of the
+            point's velocity. It is differentiable in ``q``, ``at`` and the axes.
+
+        Raises:
+            IndexError: if there is no such link.
+            ValueError: if ``q`` has another length, or the shapes do not broadcast.
+        """
+        gains = self._gains(link)
+        (lines, q, center, scale, at), dtype = self._read(q, position("at", at, fills=True))
+        world = self._world(lines, q, center, scale)
         if not torch.jit.is_tracing():
+            check_broadcast([("q", tuple(world.shape[:-2])), ("at", tuple(at.shape[:-1]))])
+        tip = dispatch.run(operations.XYZ, world[..., link, :], at)[..., None, :]
+        inputs = world, lines, tip, _constant(gains, q).view(-1, 2), center, scale
+        return dispatch.run(operations.JACOBIAN_COLUMN, *inputs).mT.to(dtype)
+
+    def _read(self, q: Numbers, *others: Arg) -> tuple[list[Tensor], torch.dtype]:
+        args = Arg("axes", self.lines, (6,)), Arg("q", q), *self._frame_args(), *others
+        tensors, dtype = gather(*args, broadcast=False)
+        if not torch.jit.is_tracing():
+            lines, q = tensors[:2]
             if q.shape[-1:] != (len(self._parents),):
                 raise ValueError(
                     f"q must have shape (..., {len(self._parents)}), a value for each joint, "
                     f"but is {describe(q)}: its length is wrong."
                 )
             check_broadcast([("axes", tuple(lines.shape[:-1])), ("q", tuple(q.shape))])
-        turns = dispatch.run(operations.PLACED_ROTATION.motor, lines, q, center, scale)
+        return tensors, dtype
+
+    def _world(self, lines: Tensor, q: Tensor, center: Tensor, scale: Tensor) -> Tensor:
         if any(self._slides):
-            shifts = motors.translation(q[..., None] * unit(lines[..., :3]))
-            both = zip(self._slides, turns.unbind(-2), shifts.unbind(-2))
-            turns = torch.stack([shift if slides else turn for slides, turn, shift in both], -2)
-        return Motor(dispatch.accumulate(tuple(self._parents), self._links, turns).to(dtype))
+            slides = _constant(tuple(self._slides), q)
+            local = dispatch.run(operations.TURN_OR_SLIDE, lines, q, slides, center, scale)
+        else:
+            local = dispatch.run(operations.PLACED_ROTATION.motor, lines, q, center, scale)
+        return dispatch.accumulate(tuple(self._parents), self._links, local)
+
+    def _gains(self, link: int) -> tuple[int, ...]:
+        """For each joint in turn: whether it turns the link, and whether it slides it."""
+        count = len(self._parents)
+        try:
+            link = operator.index(link)
+        except TypeError:
+            raise TypeError(f"link must be a joint's index, but is {describe(link)}.") from None
+        if not -count <= link < count:
+            raise IndexError(f"link is {link}, but there are {count} joints.")
+        gains = [0] * (2 * count)
+        joint = link % count
+        while joint >= 0:
+            gains[2 * joint + self._slides[joint]] = 1
+            joint = self._parents[joint]
+        return tuple(gains)
 
     def _structure(self) -> dict[str, Tensor]:
         return {
@@ -100,29 +176,14 @@ class Chain(Placed):
         )
 
 
-def _per_joint(name: str, values: Any, count: int) -> list[int]:
-    try:
-        items = values.tolist() if hasattr(values, "tolist") else values
-        numbers = [operator.index(item.item() if hasattr(item, "item") else item) for item in items]
-    except TypeError:
-        raise TypeError(f"{name} must be a list of whole numbers or booleans: {values}.") from None
-    if len(numbers) != count:
-        raise ValueError(f"{name} has length {len(numbers)}, but there are {count} joints.")
-    return numbers
+def _constant(numbers: tuple[int, ...], like: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() or is_recorded():
+        return torch.tensor(numbers, dtype=like.dtype, device=like.device)
+    return _cached_constant(numbers, like.dtype, like.device)
 
 
-def _parents_first(parents: list[int]) -> tuple[tuple[int, int], ...]:
-    for joint, parent in enumerate(parents):
-        if not -1 <= parent < len(parents):
-            raise ValueError(
-                f"parents is no tree: parents[{joint}] is {parent}, but must be a joint "
-                f"from 0 to {len(parents) - 1}, or -1 for the base."
-            )
-    order = [-1]
-    for reached in order:
-        order.extend(joint for joint, parent in enumerate(parents) if parent == reached)
-    if lost := sorted(set(range(len(parents))) - set(order)):
-        raise ValueError(
-            f"parents is no tree: the joints {lost} lead into a cycle, and not to the base (-1)."
-        )
-    return tuple((joint, parents[joint]) for joint in order[1:] if parents[joint] >= 0)
+# Copying the numbers to a GPU would make every step wait for it.
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _cached_constant(numbers: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(numbers, dtype=dtype, device=device)

@@ -1,19 +1,23 @@
 """A learnable hinge, slide or screw."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Self, Unpack
 
-from .._inputs import Arg, Device, Numbers, compute, require
-from .._motion import evaluate, move
-from .._value import unwrap
+from .._arguments.convert import compute
+from .._arguments.evaluate import evaluate
+from .._arguments.messages import check_choice, require
+from .._arguments.types import Arg, Device, Numbers
+from .._values.base import unwrap
+from .._values.move import Element, Movable, Moved, move
 from ..elements import Line, Point
 from ..formulas import joints
 from ..formulas.vectors import concat, unit
 from ..kernel import operations
 from ..motor import Motor
-from ._placed import Placed, exact, frame_of_data
+from ._placed import FrameOptions, Placed, exact, frame_of_data
 
 Kind = Literal["revolute", "prismatic", "screw"]
 
@@ -23,6 +27,12 @@ _LENGTH = 0.25
 # A drawn joint is nearer to a slide than to a turn. Each frame's travel then first follows its
 # shift, where a wrong hinge could send the frames of a long arc round it both ways.
 _TURN_OF_A_START = 0.25
+
+
+class _Options(FrameOptions, total=False):
+    kind: Kind
+    learn_axis: bool
+    learn_travel: bool
 
 
 class Joint(Placed):
@@ -38,8 +48,19 @@ class Joint(Placed):
             in a learned proportion, which starts as a pure turn about a given axis.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
         learn_axis, learn_travel: False freezes that parameter.
+        device, dtype: of the parameters; by default those of the arguments.
+
+    Raises:
+        TypeError: if ``axis`` is no Line.
+        ValueError: for another kind, numbers that are not finite, or a scale of 0 or less.
 
     The parameters are ``travel`` and ``twist``, six numbers about ``center`` in units of ``scale``.
+
+    >>> import torchrga as rga
+    >>> rail = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
+    >>> drawer = rga.nn.Joint(rail, travel=0.5, kind="prismatic", scale=4.0)
+    >>> drawer([1, 0, 0]).tolist(), drawer.distance.item()
+    ([1.0, 0.0, 2.0], 2.0)
     """
 
     twist: torch.nn.Parameter
@@ -58,8 +79,7 @@ class Joint(Placed):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        if not isinstance(kind, str) or kind not in joints.TWISTS:
-            raise ValueError(f'kind must be "revolute", "prismatic" or "screw", but is {kind!r}.')
+        check_choice("kind", kind, joints.TWISTS)
         moved = Arg("travel", travel)
         given = [] if axis is None else [unwrap("axis", axis, Line)]
         super().__init__(center, scale, *given, moved, device=device, dtype=dtype)
@@ -77,14 +97,23 @@ class Joint(Placed):
         points: Point | Numbers,
         axis: Line | None = None,
         travel: Numbers = 0.0,
-        **options: Any,
-    ) -> "Joint":
-        """A layer with the center, scale, dtype and device of ``points`` ``(..., 3)``."""
-        return cls(axis, travel, **(frame_of_data(points) | options))
+        **options: Unpack[_Options],
+    ) -> Self:
+        """A layer with the center, scale, dtype and device of the data.
+
+        Args:
+            points: ``(..., 3)``, all taken as one cloud. Those with NaN are left out.
+            axis, travel, options: as for the constructor.
+
+        Raises:
+            ValueError: if a point is infinite, or there is none.
+        """
+        frame: _Options = {**frame_of_data(points), **options}
+        return cls(axis, travel, **frame)
 
     @property
     def axis(self) -> Line:
-        """The axis, unitized and attached to the graph. That of a slide passes through center."""
+        """The axis ``(...)``, unitized and in the graph. That of a slide passes through center."""
         twist = joints.TWISTS[self._kind]
         line = compute(lambda x: joints.axis(twist(x)), Arg("twist", self.twist, (6,)))
         return self._publish(line)
@@ -100,15 +129,34 @@ class Joint(Placed):
         return self._amounts()[1]
 
     def motor(self, travel: Numbers | None = None) -> Motor:
-        """The motion, by the stored travel unless one is given."""
+        """The Motor ``(...)`` for the stored travel, or for ``travel`` ``(...)``."""
         inputs = self._inputs("twist", "travel", travel)
         return Motor(evaluate(operations.JOINTS[self._kind].motor, *inputs))
 
-    def forward(self, x: Any, travel: Numbers | None = None) -> Any:
-        """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
+    @overload
+    def forward(self, x: Element, travel: Numbers | None = None) -> Element: ...
+    @overload
+    def forward(self, x: Numbers, travel: Numbers | None = None) -> Tensor: ...
+    def forward(self, x: Movable, travel: Numbers | None = None) -> Moved:
+        """Move points, lines or planes.
+
+        Args:
+            x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+            travel: ``(...)``, in place of the stored travel.
+
+        Returns:
+            The kind that it was given, in the batch shape to which all broadcast.
+
+        Raises:
+            TypeError: if ``x`` is a Motor.
+            ValueError: if the shapes do not broadcast.
+        """
         return move(
             x, operations.JOINTS[self._kind].actions, *self._inputs("twist", "travel", travel)
         )
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def _amounts(self) -> tuple[Tensor, Tensor]:
         def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,6 +178,7 @@ class Joint(Placed):
         return _LENGTH * unit(concat(turn * v, m))
 
     def reset_parameters(self) -> None:
+        """Return to what the constructor was given. A joint that it drew is drawn anew."""
         if self._random:
             self._initial["twist"] = self._draw()
         super().reset_parameters()

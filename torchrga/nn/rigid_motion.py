@@ -1,19 +1,23 @@
 """A learnable pose."""
 
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import torch
+from torch import Tensor
+from typing_extensions import Self, Unpack
 
-from .._inputs import Device, Numbers, require
-from .._motion import evaluate, move
-from .._value import unwrap
+from .._arguments.evaluate import evaluate
+from .._arguments.messages import require
+from .._arguments.types import Device, Numbers
+from .._values.base import unwrap
+from .._values.move import Element, Movable, Moved, move
 from ..elements import Point
 from ..formulas import motors
 from ..formulas.transform import transform_xyz
 from ..formulas.vectors import spread
 from ..kernel import operations
 from ..motor import Motor
-from ._placed import Placed, exact, frame_of_data
+from ._placed import FrameOptions, Placed, exact, frame_of_data
 
 
 class RigidMotion(Placed):
@@ -22,9 +26,19 @@ class RigidMotion(Placed):
     Args:
         motor: the Motor to start from, of any batch shape; the identity if not given.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
+        device, dtype: of the parameters; by default those of the arguments.
+
+    Raises:
+        TypeError: if ``motor`` is no Motor.
+        ValueError: for numbers that are not finite, a zero motor, or a scale of 0 or less.
 
     The parameters are ``quaternion`` (xyzw, of any length), which turns about ``center`` and has
     no singular orientation, and ``translation``, the shift of ``center`` in units of ``scale``.
+
+    >>> import torchrga as rga
+    >>> layer = rga.nn.RigidMotion(rga.Motor.translation([0, 0, 2]))
+    >>> layer([1, 0, 0]).tolist()
+    [1.0, 0.0, 2.0]
     """
 
     quaternion: torch.nn.Parameter
@@ -51,19 +65,46 @@ class RigidMotion(Placed):
 
     @classmethod
     def for_data(
-        cls, points: Point | Numbers, motor: Motor | None = None, **options: Any
-    ) -> "RigidMotion":
-        """A layer with the center, scale, dtype and device of ``points`` ``(..., 3)``."""
-        return cls(motor, **(frame_of_data(points) | options))
+        cls, points: Point | Numbers, motor: Motor | None = None, **options: Unpack[FrameOptions]
+    ) -> Self:
+        """A layer with the center, scale, dtype and device of the data.
+
+        Args:
+            points: ``(..., 3)``, all taken as one cloud. Those with NaN are left out.
+            motor, options: as for the constructor.
+
+        Raises:
+            ValueError: if a point is infinite, or there is none.
+        """
+        frame: FrameOptions = {**frame_of_data(points), **options}
+        return cls(motor, **frame)
 
     def motor(self) -> Motor:
-        """The motion, unitized and attached to the graph."""
+        """The Motor ``(...)``, unitized and attached to the graph."""
         inputs = self._inputs("quaternion", "translation")
         return Motor(evaluate(operations.PLACED_POSE.motor, *inputs))
 
-    def forward(self, x: Any) -> Any:
-        """Move points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
+    @overload
+    def forward(self, x: Element) -> Element: ...
+    @overload
+    def forward(self, x: Numbers) -> Tensor: ...
+    def forward(self, x: Movable) -> Moved:
+        """Move points, lines or planes.
+
+        Args:
+            x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+
+        Returns:
+            The kind that it was given, in the batch shape to which all broadcast.
+
+        Raises:
+            TypeError: if ``x`` is a Motor.
+            ValueError: if the shapes do not broadcast.
+        """
         return move(x, operations.PLACED_POSE.actions, *self._inputs("quaternion", "translation"))
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.quaternion.shape[:-1])}, {super().extra_repr()}"

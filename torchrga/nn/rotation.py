@@ -1,18 +1,26 @@
 """The rotation about a learnable line."""
 
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Self, Unpack
 
-from .._inputs import Arg, Device, Numbers, require
-from .._motion import evaluate, move
-from .._value import unwrap
+from .._arguments.evaluate import evaluate
+from .._arguments.messages import require
+from .._arguments.types import Arg, Device, Numbers
+from .._values.base import unwrap
+from .._values.move import Element, Movable, Moved, move
 from ..elements import Line, Point
 from ..formulas.vectors import concat, unit
 from ..kernel import operations
 from ..motor import Motor
-from ._placed import Placed, exact, frame_of_data
+from ._placed import FrameOptions, Placed, exact, frame_of_data
+
+
+class _Options(FrameOptions, total=False):
+    learn_axis: bool
+    learn_angle: bool
 
 
 class Rotation(Placed):
@@ -23,8 +31,20 @@ class Rotation(Placed):
         angle: ``(...)``, in radians. ``torch.zeros(T, 1)`` with one axis is a hinge in T frames.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
         learn_axis, learn_angle: False freezes that parameter.
+        device, dtype: of the parameters; by default those of the arguments.
+
+    Raises:
+        TypeError: if ``axis`` is no Line.
+        ValueError: for numbers that are not finite, a zero direction, or a scale of 0 or less.
 
     The parameters are ``angle`` and ``line``, the axis about ``center`` in units of ``scale``.
+    Where the angles are unknown and the axis may be far from the data, take ``Joint``.
+
+    >>> import torch, torchrga as rga
+    >>> layer = rga.nn.Rotation(rga.Line.from_point_direction([1, 0, 0], [0, 0, 1]))
+    >>> layer(torch.tensor([3.0, 0, 0]))[1].backward()
+    >>> layer.angle.grad  # the point is 2 away from the axis
+    tensor(2.)
     """
 
     line: torch.nn.Parameter
@@ -54,30 +74,63 @@ class Rotation(Placed):
 
     @classmethod
     def for_data(
-        cls, points: Point | Numbers, axis: Line | None = None, angle: Numbers = 0.0, **options: Any
-    ) -> "Rotation":
-        """A layer with the center, scale, dtype and device of ``points`` ``(..., 3)``."""
-        return cls(axis, angle, **(frame_of_data(points) | options))
+        cls,
+        points: Point | Numbers,
+        axis: Line | None = None,
+        angle: Numbers = 0.0,
+        **options: Unpack[_Options],
+    ) -> Self:
+        """A layer with the center, scale, dtype and device of the data.
+
+        Args:
+            points: ``(..., 3)``, all taken as one cloud. Those with NaN are left out.
+            axis, angle, options: as for the constructor.
+
+        Raises:
+            ValueError: if a point is infinite, or there is none.
+        """
+        frame: _Options = {**frame_of_data(points), **options}
+        return cls(axis, angle, **frame)
 
     @property
     def axis(self) -> Line:
-        """The axis, unitized and attached to the graph."""
+        """The axis ``(...)``, unitized and attached to the graph."""
         return self._publish(self.line)
 
     def motor(self, angle: Numbers | None = None) -> Motor:
-        """The rotation, by the stored angle unless one is given."""
+        """The Motor ``(...)`` for the stored angle, or for ``angle`` ``(...)`` in radians."""
         inputs = self._inputs("line", "angle", angle)
         return Motor(evaluate(operations.PLACED_ROTATION.motor, *inputs))
 
-    def forward(self, x: Any, angle: Numbers | None = None) -> Any:
-        """Turn points ``(..., 3)``, or a Point, Line or Plane. Returns the same kind."""
+    @overload
+    def forward(self, x: Element, angle: Numbers | None = None) -> Element: ...
+    @overload
+    def forward(self, x: Numbers, angle: Numbers | None = None) -> Tensor: ...
+    def forward(self, x: Movable, angle: Numbers | None = None) -> Moved:
+        """Turn points, lines or planes.
+
+        Args:
+            x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
+            angle: ``(...)``, in radians, in place of the stored angle.
+
+        Returns:
+            The kind that it was given, in the batch shape to which all broadcast.
+
+        Raises:
+            TypeError: if ``x`` is a Motor.
+            ValueError: if the shapes do not broadcast.
+        """
         return move(x, operations.PLACED_ROTATION.actions, *self._inputs("line", "angle", angle))
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
     def _draw(self) -> Tensor:
         direction = unit(self._randn(3))
         return concat(direction, torch.zeros_like(direction))
 
     def reset_parameters(self) -> None:
+        """Return to what the constructor was given. An axis that it drew is drawn anew."""
         if self._random:
             self._initial["line"] = self._draw()
         super().reset_parameters()

@@ -1,8 +1,10 @@
 """From a network's features to an axis line and an angle."""
 
+from typing import TYPE_CHECKING
+
 from torch import Tensor
 
-from .._inputs import Numbers
+from .._arguments.types import Numbers
 from ..elements import Line
 from ..kernel import operations
 from ._head import Head
@@ -13,11 +15,39 @@ class RotationHead(Head):
 
     The network gives a direction, a point about ``center`` in units of ``scale``, and the angle's
     cosine and sine. These are continuous in an oriented axis and its angle, also at 0 and at π.
+
+    Args:
+        in_features: the size of the last dimension of the features.
+        center, scale: where the hinges lie, ``(..., 3)``, and their size, in the data's units.
+        device, dtype: of the parameters.
+
+    Raises:
+        ValueError: for fewer than one feature, or a scale of 0 or less.
+
+    The parameters are those of ``linear``, a ``torch.nn.Linear``.
+
+    >>> import torch, torchrga as rga
+    >>> axis, angle = rga.nn.RotationHead(64)(torch.randn(10, 64))
+    >>> axis.shape, angle.shape
+    (torch.Size([10]), torch.Size([10]))
     """
 
     _outputs = 8
 
     def forward(self, features: Numbers) -> tuple[Line, Tensor]:
-        """A unitized Line ``(...)`` and an angle ``(...)`` in [−π, π]."""
+        """Predict hinges.
+
+        Args:
+            features: ``(..., in_features)``.
+
+        Returns:
+            Unitized Lines ``(...)``, and angles ``(...)`` in [−π, π] radians.
+
+        Raises:
+            ValueError: if the features have another size.
+        """
         axis, angle = self._decode(operations.ROTATION_HEAD, features)
         return Line(axis), angle
+
+    if TYPE_CHECKING:
+        __call__ = forward

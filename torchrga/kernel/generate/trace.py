@@ -6,14 +6,14 @@ views, splits and ``cat`` run as they are and leave no step, and only arithmetic
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..operations import FRAME, OPERATIONS, Operation
+from ..operations import FRAME, OPERATIONS, Operation, Tensors
 from .program import DTYPES, TABLE, Builder, Program, write
 
 _MOVES = {
@@ -36,7 +36,13 @@ class _Recorder(TorchDispatchMode):
         self.builder = Builder()
         self.dtype = dtype
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        func: OpOverload,
+        types: Sequence[type],
+        args: Sequence[Tensor | float] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> Tensor | list[Tensor]:
         name, kwargs = func.overloadpacket.__name__, kwargs or {}
         if name in _MOVES:
             return func(*args, **kwargs)
@@ -116,16 +122,15 @@ class _Recorder(TorchDispatchMode):
         return self.sub(product(1), product(-1))
 
 
-def trace(operation: Operation, dtype: torch.dtype) -> Program:
+def trace(operation: Operation[Tensors], dtype: torch.dtype) -> Program:
     recorder = _Recorder(dtype)
-    formula: Callable[..., Tensor | tuple[Tensor, ...]] = operation.definition
     inputs, count = [], 0
     for shape in operation.inputs.values():
         components = range(count, count + math.prod(shape))
         inputs.append(recorder.places([*map(recorder.builder.input, components)], shape))
         count += len(components)
     with recorder:
-        result = formula(*inputs)
+        result = operation.definition(*inputs)
     outputs = result if isinstance(result, tuple) else (result,)
     return recorder.builder.finish(
         list(operation.inputs.values()),

@@ -22,7 +22,7 @@ FRESH = {
 
 @pytest.fixture(params=["1.pt", "2.pt"])
 def stored(request):
-    return torch.load(Path(__file__).parent / "formats" / request.param, weights_only=True)
+    return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)
 
 
 @pytest.mark.parametrize("name", nn.__all__)

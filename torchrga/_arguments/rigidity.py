@@ -5,18 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from . import _private
-from ._inputs import require
-from .formulas.matrices import ROUNDING, SKEW
-from .formulas.vectors import identity
+from .. import _torch_internals
+from ..formulas.matrices import ROUNDING, SKEW
+from ..formulas.vectors import identity
+from .messages import require
 
 
 def can_read(x: Tensor) -> bool:
     """False where the numbers are not there: compiled, traced, transformed, fake or meta."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
         return False
-    if _private.SEES_TRANSFORMS:
-        return not _private.is_transformed()
+    if _torch_internals.SEES_TRANSFORMS:
+        return not _torch_internals.is_transformed()
     try:
         x.detach().sum().item()
     except RuntimeError:
@@ -49,10 +49,11 @@ def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
     tolerance = max(ROUNDING, 4 * torch.finfo(dtype).eps)
     check_finite("the matrix m", m, 2)
     whole = identity(4, m)
-    if m.shape[-2] == 4 and (wrong := (m[..., 3, :] - whole[3]).abs() > tolerance).any():
-        wrong = wrong.any(-1)
+    if m.shape[-2] == 4:
+        wrong = (m[..., 3, :] - whole[3]).abs().amax(-1) > tolerance
+        has_shift = m[..., :3, 3].abs().amax(-1) > tolerance
         require(
-            ~wrong | (m[..., :3, 3].abs().amax(-1) > tolerance) | (m[..., 3, 3] != 1),
+            ~wrong | has_shift | (m[..., 3, 3] != 1),
             "the matrix m{at} seems transposed: its translation is in the bottom row. Pass m.mT.",
         )
         require(~wrong, "the matrix m{at} is not rigid: its bottom row must be 0 0 0 1.")

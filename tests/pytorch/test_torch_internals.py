@@ -9,21 +9,24 @@ from common import close, lines, motors
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchrga import _private, nn
+from torchrga import _torch_internals, nn
 
 
 def test_pytrees_see_the_tensor_of_a_value():
     x = lines(2)
-    leaves, tree = _private.tree_flatten({"x": x})
-    assert leaves == [x.tensor] and _private.tree_unflatten(leaves, tree)["x"].tensor is x.tensor
-    close(_private.tree_map(torch.neg, x).direction, -x.direction)
+    leaves, tree = _torch_internals.tree_flatten({"x": x})
+    assert (
+        leaves == [x.tensor]
+        and _torch_internals.tree_unflatten(leaves, tree)["x"].tensor is x.tensor
+    )
+    close(_torch_internals.map_tensors(torch.neg, x).direction, -x.direction)
 
 
 def test_transforms_are_noticed():
     seen = []
 
     def look(x):
-        seen.append(_private.is_transformed())
+        seen.append(_torch_internals.is_transformed())
         return x.sum()
 
     for function in (look, torch.func.grad(look), torch.func.vmap(look), make_fx(look)):
@@ -35,10 +38,10 @@ def test_transforms_are_noticed():
 
 def test_members_are_the_layers_own_also_when_they_are_computed():
     layer = nn.Rotation(angle=2.0)
-    found = _private.members(layer, "line", "angle")
+    found = _torch_internals.members(layer, "line", "angle")
     assert all(a is b for a, b in zip(found, (layer.line, layer.angle, layer.center, layer.scale)))
     torch.nn.utils.parametrize.register_parametrization(layer, "angle", torch.nn.Hardtanh())
-    assert _private.members(layer, "line", "angle")[1] == 1
+    assert _torch_internals.members(layer, "line", "angle")[1] == 1
 
 
 def test_default_collate_stacks_values_of_one_kind():
@@ -53,7 +56,7 @@ def test_bare_apply_joins_the_graph():
         forward = backward = staticmethod(lambda ctx, x: 2 * x)
 
     x = torch.ones((), requires_grad=True)
-    assert torch.autograd.grad(_private.bare_apply(Double)(x), x) == (2,)
+    assert torch.autograd.grad(_torch_internals.bare_apply(Double)(x), x) == (2,)
 
 
 @pytest.mark.parametrize("imports", ["torchrga, torch._dynamo", "torch._dynamo, torchrga"])
@@ -72,17 +75,17 @@ assert "Watcher" not in repr(sys.meta_path)
 
 
 def test_a_default_device_is_told_from_other_modes():
-    assert not _private.has_default_device_alone()
+    assert not _torch_internals.has_default_device_alone()
     with torch.device("cpu"):
-        assert _private.has_default_device_alone()
+        assert _torch_internals.has_default_device_alone()
         with torch.overrides.BaseTorchFunctionMode():
-            assert not _private.has_default_device_alone()
+            assert not _torch_internals.has_default_device_alone()
 
 
 def test_hooks_on_saved_tensors_are_noticed():
-    assert not _private.saves_through_hooks()
+    assert not _torch_internals.saves_through_hooks()
     with torch.autograd.graph.save_on_cpu():
-        assert _private.saves_through_hooks()
+        assert _torch_internals.saves_through_hooks()
 
 
 def test_without_the_private_names_it_warns_and_gives_the_same_results():
@@ -114,3 +117,19 @@ with pytest.raises(ValueError, match="reflection"):
 torch.func.vmap(lambda m: rga.Motor.from_matrix(m).tensor)(torch.eye(3)[None])
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_recording_is_noticed_and_the_frame_is_the_layers_own():
+    seen = []
+
+    def look(x):
+        seen.append(_torch_internals.is_recorded())
+        return x.sum()
+
+    for function in (look, torch.func.grad(look), make_fx(look)):
+        function(torch.ones(2))
+    torch.jit.trace(look, torch.ones(2), check_trace=False)
+    assert seen == [False, True, True, True]
+    layer = nn.Rotation()
+    center, scale = _torch_internals.frame(layer)
+    assert center is layer.center and scale is layer.scale

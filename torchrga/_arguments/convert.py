@@ -1,40 +1,17 @@
-"""Turns what users pass into tensors of one dtype and device, or says what is wrong with it."""
+"""Turns what users pass into tensors of one dtype and device."""
 
 import numbers
+import typing
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Numbers: TypeAlias = Tensor | np.ndarray | float | Sequence[Any]
-Device: TypeAlias = torch.device | str | int | None
+from .messages import batch_shape, check_broadcast, describe
+from .types import Arg, Device, Dtype
 
-
-class Arg(NamedTuple):
-    """An argument, with the dimensions that follow its batch shape; None if they may be any."""
-
-    name: str
-    value: Any
-    size: tuple[int, ...] | None = ()
-    fills: bool = False  # one number may stand for all components
-    follows: bool = False  # it takes the dtype of the others, and has no say in it
-
-
-def describe(value: object) -> str:
-    if isinstance(value, (Tensor, np.ndarray)):
-        kind = "a tensor" if isinstance(value, Tensor) else "an array"
-        return f"{kind} of shape {tuple(value.shape)}"
-    return "None" if value is None else f"a {type(value).__name__}"
-
-
-def require(good: Tensor, message: str) -> None:
-    """Read a mask, and raise ``message`` with the first bad index in place of ``{at}``."""
-    if not good.is_meta and not good.all():
-        index = tuple((~good).nonzero()[0].tolist())
-        at = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-        raise ValueError(message.format(at=at))
+Output = typing.TypeVar("Output", bound=Tensor | tuple[Tensor, ...])
 
 
 def _holds_arrays(value: object) -> bool:
@@ -43,7 +20,7 @@ def _holds_arrays(value: object) -> bool:
     )
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: object) -> object:
     """A tensor for whatever has a dtype of its own. Python's numbers and lists stay as they are."""
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in "fiub":
@@ -59,7 +36,7 @@ def _as_array(name: str, value: Any) -> Any:
         if value.layout != torch.strided or value.is_nested:
             raise TypeError(f"{name} is sparse or nested. Pass a dense tensor.")
         return value
-    if _holds_arrays(value):
+    if isinstance(value, (list, tuple)) and _holds_arrays(value):
         items, dtype = gather(*(Arg(name, item, None) for item in value))
         if any(item.shape != items[0].shape for item in items):
             raise ValueError(f"{name} is a list whose items differ in shape.")
@@ -83,7 +60,7 @@ def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
     return dtype
 
 
-def _common_device(args: Sequence[Arg], values: list[Any]) -> Device:
+def _common_device(args: Sequence[Arg], values: list[object]) -> Device:
     # NumPy's arrays, and as in torch a CPU tensor without dimensions, follow the others.
     placed = [
         (arg.name, value.device)
@@ -109,11 +86,11 @@ def transfer(x: Tensor, device: Device, dtype: torch.dtype) -> Tensor:
     return x.to(dtype=dtype).to(device=device)
 
 
-def _convert(arg: Arg, value: Any, dtype: torch.dtype, device: Device) -> Tensor:
+def _convert(arg: Arg, value: object, dtype: torch.dtype, device: Device) -> Tensor:
     if isinstance(value, Tensor):
         tensor = transfer(value, device, dtype)
     elif not isinstance(value, (list, tuple, range)):
-        tensor = torch.full((), value, dtype=dtype, device=device)
+        tensor = torch.full((), typing.cast(float, value), dtype=dtype, device=device)
     else:
         try:
             tensor = torch.tensor(value, dtype=dtype, device=device)
@@ -122,56 +99,20 @@ def _convert(arg: Arg, value: Any, dtype: torch.dtype, device: Device) -> Tensor
     return tensor.expand(arg.size) if arg.fills and arg.size and not tensor.dim() else tensor
 
 
-def _batch_shape(arg: Arg, tensor: Tensor, size: tuple[int, ...]) -> tuple[int, ...]:
-    shape, dims = tuple(tensor.shape), tensor.dim() - len(size)
-    if dims >= 0 and shape[dims:] == size:
-        return shape[:dims]
-    mend = ""
-    if size == (3,) and shape[-1:] == (4,):
-        mend = " Wrap homogeneous points in Point, and planes in Plane."
-    elif size == (3,) and shape[-1:] == (6,):
-        mend = " Wrap lines in Line."
-    elif size[-1] in shape[:-1]:
-        mend = " The components come last: transpose it."
-    raise ValueError(
-        f"{arg.name} must have shape (..., {', '.join(map(str, size))}), "
-        f"but has shape {shape}.{mend}"
-    )
-
-
-def check_broadcast(shapes: Sequence[tuple[str, tuple[int, ...]]]) -> None:
-    """Raise unless the named batch shapes broadcast."""
-    shapes = [named for named in shapes if named[1]]
-    for index, (name, shape) in enumerate(shapes):
-        for other_name, other in shapes[:index]:
-            if all(a == b or a == 1 or b == 1 for a, b in zip(shape[::-1], other[::-1])):
-                continue
-            (few, short), (many, long) = sorted(
-                [(other_name, other), (name, shape)], key=lambda named: len(named[1])
-            )
-            mend = "Batch shapes are lined up from the right, and each size must match or be 1."
-            if short == long[: len(short)]:
-                key = ", ".join([":"] * len(short) + ["None"] * (len(long) - len(short)))
-                mend = f"To pair their leading dimensions, pass {few}[{key}]."
-            raise ValueError(
-                f"{few} of batch shape {short} does not broadcast with {many} "
-                f"of batch shape {long}. {mend}"
-            )
-
-
-def _are_ready(args: Sequence[Arg]) -> bool:
-    """The usual case, which needs no conversion: dense tensors of one working dtype and device."""
-    first = args[0].value
+def _as_they_are(args: Sequence[Arg]) -> list[Tensor]:
+    """Dense tensors of one working dtype and device, which is the usual case; else nothing."""
+    tensors: list[Tensor] = []
     for _, x, _, fills, _ in args:
         if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_nested or fills:
-            return False
-        if x.dtype != first.dtype or x.device != first.device:
-            return False
-    return first.dtype in (torch.float32, torch.float64)
+            return []
+        tensors.append(x)
+        if x.dtype != tensors[0].dtype or x.device != tensors[0].device:
+            return []
+    return tensors if tensors[0].dtype in (torch.float32, torch.float64) else []
 
 
 def _convert_all(
-    args: Sequence[Arg], dtype: torch.dtype | None, device: Device
+    args: Sequence[Arg], dtype: Dtype, device: Device
 ) -> tuple[list[Tensor], torch.dtype]:
     values = [_as_array(arg.name, arg.value) for arg in args]
     if dtype is None:
@@ -186,16 +127,17 @@ def _convert_all(
 
 
 def gather(
-    *args: Arg, dtype: torch.dtype | None = None, device: Device = None, broadcast: bool = True
+    *args: Arg, dtype: Dtype = None, device: Device = None, broadcast: bool = True
 ) -> tuple[list[Tensor], torch.dtype]:
     """The arguments as tensors of at least float32, and the dtype that a result should have."""
-    if dtype is None and device is None and _are_ready(args):
-        tensors, dtype = [arg.value for arg in args], args[0].value.dtype
+    tensors = _as_they_are(args) if dtype is None and device is None else []
+    if tensors:
+        dtype = tensors[0].dtype
     else:
         tensors, dtype = _convert_all(args, dtype, device)
     if not torch.jit.is_tracing():  # a trace would record the sizes that are compared
         shapes = [
-            (arg.name, _batch_shape(arg, tensor, arg.size))
+            (arg.name, batch_shape(arg.name, tensor, arg.size))
             for arg, tensor in zip(args, tensors)
             if arg.size is not None
         ]
@@ -205,15 +147,15 @@ def gather(
 
 
 def compute(
-    formula: Callable[..., Any], *args: Arg, dtype: torch.dtype | None = None, device: Device = None
-) -> Any:
+    formula: Callable[..., Output], *args: Arg, dtype: Dtype = None, device: Device = None
+) -> Output:
     """Check the arguments and apply a formula, which returns a tensor or a tuple of them."""
     tensors, dtype = gather(*args, dtype=dtype, device=device)
     return cast(formula(*tensors), dtype)
 
 
-def cast(result: Any, dtype: torch.dtype) -> Any:
+def cast(result: Output, dtype: torch.dtype) -> Output:
     """A tensor, or each of a tuple of them, in the dtype."""
-    if isinstance(result, tuple):
-        return tuple(part.to(dtype) for part in result)
-    return result.to(dtype)
+    if isinstance(result, Tensor):
+        return typing.cast(Output, result.to(dtype))
+    return typing.cast(Output, tuple(part.to(dtype) for part in result))

@@ -1,0 +1,30 @@
+"""From the arguments of a fused operation, as users give them, to the kernel or the formulas."""
+
+from ..formulas.motors import radians
+from ..kernel import dispatch
+from ..kernel.operations import FRAME, Operation, Result
+from .convert import cast, gather
+from .types import Arg, Device, Dtype
+
+
+def evaluate(
+    operation: Operation[Result],
+    *inputs: object,
+    degrees: bool = False,
+    dtype: Dtype = None,
+    device: Device = None,
+) -> Result:
+    """Run an operation on unchecked inputs. With ``degrees``, the second is an angle in those."""
+    # The kernel checks plain tensors faster than Python can, so it is asked first.
+    if not degrees and dtype is None and device is None:
+        result = dispatch.try_kernel(operation, inputs)
+        if result is not None:
+            return result
+    args = [
+        Arg(name, x, size, follows=name in FRAME)
+        for (name, size), x in zip(operation.inputs.items(), inputs)
+    ]
+    tensors, dtype = gather(*args, dtype=dtype, device=device)
+    if degrees:
+        tensors[1] = radians(tensors[1])
+    return cast(dispatch.run(operation, *tensors), dtype)

@@ -1,0 +1,78 @@
+"""Messages for those who take a value for a tensor, or a constructor for a part."""
+
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+_OWN = {
+    "stack": "torchrga.stack(values, dim)",
+    "cat": "torchrga.cat(values, dim)",
+    "concat": "torchrga.cat(values, dim)",
+    "concatenate": "torchrga.cat(values, dim)",
+    "where": "torchrga.where(condition, a, b)",
+    "matmul": "a @ b to compose motors, or motor.apply(x) to move x",
+}
+
+
+class TorchFunction:
+    """A ``__torch_function__`` that refuses a user's call with the mend, and hides from torch's.
+
+    torch's own Python takes whatever has this attribute for a tensor. ``gradcheck`` would then
+    fail on a value among its inputs, and ``register_buffer`` would accept one.
+    """
+
+    def __get__(self, instance: object, kind: type) -> Callable[..., NoReturn]:
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if caller.partition(".")[0] in ("torch", "torchrga"):
+            raise AttributeError("__torch_function__")
+
+        def refuse(function: Callable[..., object], *_: object, **__: object) -> NoReturn:
+            name = getattr(function, "__name__", "this function")
+            mend = "Its components are in .tensor."
+            if name in _OWN:
+                mend = f"Use {_OWN[name]}."
+            elif hasattr(kind, name):
+                mend = f"Use its method .{name}(), or its components in .tensor."
+            raise TypeError(f"torch.{name} takes tensors, but got a {kind.__name__}. {mend}")
+
+        return refuse
+
+
+class Constructor(classmethod):
+    """A class method whose name reads like a part of an instance, as ``motor.translation`` does."""
+
+    def __init__(self, function: Callable[..., object], mend: str) -> None:
+        super().__init__(function)
+        self._message = (
+            f"motor.{function.__name__} is a constructor, and no part of a motor. {mend}"
+        )
+
+    def __get__(self, instance: object, kind: type | None = None) -> Callable[..., object]:
+        method = super().__get__(instance, kind)
+        return method if instance is None else _NoPart(method, self._message)
+
+
+class _NoPart:
+    """Can be called, and says what is wrong with every other use."""
+
+    def __init__(self, method: Callable[..., object], message: str) -> None:
+        self.__wrapped__ = method
+        self.__doc__ = method.__doc__
+        self._message = message
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        if not args and not kwargs:
+            self._refuse()
+        return self.__wrapped__(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name if name.startswith("_") else self._message)
+
+    def __repr__(self) -> str:
+        return f"<{self._message}>"
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError(self._message)
+
+    __getitem__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
+    __mul__ = __rmul__ = __matmul__ = __rmatmul__ = _refuse

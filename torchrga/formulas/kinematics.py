@@ -1,0 +1,30 @@
+"""One joint of a chain, whose axis is given about a center in units of a scale."""
+
+import torch
+from torch import Tensor
+
+from .motors import place, rotation, translation, unit_halves
+from .transform import transform_line
+from .vectors import concat, cross, spread, unit
+
+
+def turn_or_slide(axis: Tensor, q: Tensor, slides: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    """The motor of a joint. ``slides`` is 1 where it is prismatic, and else 0."""
+    shift = translation(q[..., None] * unit(axis[..., :3]))
+    return torch.where(slides[..., None] == 0, rotation(axis, q, center, scale), shift)
+
+
+def jacobian_column(
+    motor: Tensor, axis: Tensor, tip: Tensor, gains: Tensor, center: Tensor, scale: Tensor
+) -> Tensor:
+    """The angular velocity and that of ``tip``, ``(..., 6)``, for a unit rate of one joint.
+
+    ``motor`` is that joint's, in the world. ``gains`` is (1, 0) for a turn, (0, 1) for a slide,
+    and (0, 0) for a joint that does not carry the tip.
+    """
+    v, m = unit_halves(axis)
+    m = place(v, m, center, scale)
+    v, m = transform_line(motor, concat(spread(v, m), m)).chunk(2, -1)
+    turns, slides = gains.chunk(2, -1)
+    velocity = turns * (cross(v, tip) + m) + slides * v
+    return concat(spread(turns * v, velocity), velocity)
