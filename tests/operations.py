@@ -60,7 +60,9 @@ FUNCTIONS = {
         "Bwx",
     ),
     "where and batch methods": (
-        lambda s, a, b: rga.where(s > 0, a, b).unsqueeze(-1).expand(-1, 2).unbind(1),
+        lambda s, a, b: (
+            rga.where(s > 0, a, b).unsqueeze(-1).expand(-1, 2).transpose(0, 1)[1].clone()
+        ),
         "sMM",
     ),
     "interpolate": (Motor.interpolate, "MMs"),

@@ -1,6 +1,5 @@
 """One joint of a chain, whose axis is given about a center in units of a scale."""
 
-import torch
 from torch import Tensor
 
 from .motors import place, rotation, translation, unit_halves
@@ -11,7 +10,8 @@ from .vectors import concat, cross, spread, unit
 def turn_or_slide(axis: Tensor, q: Tensor, slides: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     """The motor of a joint. ``slides`` is 1 where it is prismatic, and else 0."""
     shift = translation(q[..., None] * unit(axis[..., :3]))
-    return torch.where(slides[..., None] == 0, rotation(axis, q, center, scale), shift)
+    turn, slides = rotation(axis, q, center, scale), slides[..., None]
+    return (1 - slides) * turn + slides * shift
 
 
 def jacobian_column(

@@ -20,7 +20,7 @@ def mix_motors(
     mean = mean_rotation(weights.detach().abs() @ each)
     # A motor at right angles to the mean keeps its sign. This array is the largest, so in place.
     sides = (mean @ turns.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
-    return (sides * weights) @ motors
+    return sides.mul_(weights) @ motors
 
 
 def affine(rows: Tensor, point: Tensor) -> Tensor:
