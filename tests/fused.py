@@ -52,6 +52,8 @@ def sample(name, batch, size):
         q = randn(*batch, 4)
         rows, columns = torch.triu_indices(4, 4)
         return (q[..., None] * q[..., None, :] + 0.01 * torch.eye(4))[..., rows, columns]
+    if name == "view":  # the points are well in front of it
+        return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
     if name == "scale":
         return 0.5 + torch.rand(batch, dtype=F64)
     if name in ("motor", "other"):

@@ -82,3 +82,11 @@ def scene(batch, points, lines, noise=0.0, planar=False, wrong=0.0):
     data = {"points": (world[:, None].apply(xyz), pixels)} if points else {}
     data |= {"lines": (world[:, None, None].apply(ends), image_ends)} if lines else {}
     return data, view @ world.inverse()
+
+
+def drifting(shape, correlation, dim):
+    """Normal noise in which each step along ``dim`` keeps this much of the last."""
+    noise = randn(*shape).movedim(dim, 0)
+    for t in range(1, len(noise)):
+        noise[t] = correlation * noise[t - 1] + (1 - correlation**2) ** 0.5 * noise[t]
+    return noise.movedim(0, dim)

@@ -3,14 +3,16 @@
 from . import algebra, kernel, losses, nn, plot, testing
 from ._values.combine import cat, stack, where
 from .elements import Line, Plane, Point
-from .fit import fit_axis, fit_camera, fit_motor
+from .fit import AxisFit, MotorFit, fit_axis, fit_camera, fit_motor
 from .geometry import angle, distance, join, meet, project
 from .motor import Motor, rotate
 from .skinning import skin
 
 __all__ = [
+    "AxisFit",
     "Line",
     "Motor",
+    "MotorFit",
     "Plane",
     "Point",
     "algebra",

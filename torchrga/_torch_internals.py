@@ -3,6 +3,7 @@
 A later torch may drop any of them. That costs a warning and speed, and never the import.
 """
 
+import dataclasses
 import importlib
 import sys
 import warnings
@@ -165,6 +166,32 @@ def register_wrapper(cls: type, wrap: Callable[[Tensor], object]) -> None:
         return wrap(torch.utils.data.default_collate([value.tensor for value in batch]))
 
     _collators[cls] = collate
+
+
+def register_fields(cls: type, *constants: str) -> None:
+    """Teach pytrees and ``torch.load`` a dataclass. ``constants`` are fields without tensors."""
+    names = [field.name for field in dataclasses.fields(cls) if field.name not in constants]
+
+    def flatten(item: object) -> tuple[list[object], list[object]]:
+        return [getattr(item, name) for name in names], [getattr(item, x) for x in constants]
+
+    def flatten_with_keys(item: object) -> tuple[list[tuple[object, object]], list[object]]:
+        children, context = flatten(item)
+        return list(zip(map(_attribute_key, names), children)), context
+
+    def unflatten(children: list[object], context: list[object]) -> object:
+        return cls(**dict(zip(names, children)), **dict(zip(constants, context)))
+
+    torch.serialization.add_safe_globals([cls])
+    if _register_node is not _moved:
+        name = f"torchrga.{cls.__name__}"
+        _register_node(
+            cls,
+            flatten,
+            unflatten,
+            serialized_type_name=name,
+            flatten_with_keys_fn=flatten_with_keys,
+        )
 
 
 def compile_matmul(cls: type) -> None:

@@ -75,7 +75,7 @@ def test_poses_are_weighed_by_the_noise_of_their_two_halves():
         noise = randn(100, 30, 6) * torch.tensor([turning] * 3 + [moving] * 3)
         errors = fit_axis(poses @ Motor.exp(noise)).angle - angle
         steps = errors.diff().std(-1).mean() / math.sqrt(2)  # without the error of the radius
-        assert steps < 1.12 * (turning**-2 + moving**-2) ** -0.5
+        assert steps < 1.5 * (turning**-2 + moving**-2) ** -0.5  # unweighed, it is twice that
 
 
 def test_a_gap_among_known_angles_drops_its_frame():

@@ -1,7 +1,8 @@
-"""One-call least-squares fits. They work in float64, on a batch flattened to one dimension."""
+"""One-call least-squares fits. ``core`` is the pipeline, and each other folder plugs into it."""
 
-from .axis import fit_axis
-from .camera import fit_camera
-from .motor import fit_motor
+from .pnp.fit import fit_camera
+from .registration.fit import fit_motor
+from .results import AxisFit, MotorFit
+from .revolute.fit import fit_axis
 
-__all__ = ["fit_axis", "fit_camera", "fit_motor"]
+__all__ = ["AxisFit", "MotorFit", "fit_axis", "fit_camera", "fit_motor"]

@@ -1,59 +1,126 @@
 """What the fits return."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
-from ..elements import Line
-from ..formulas.vectors import cross, root
+from .._arguments.types import Device, Dtype
+from .._torch_internals import map_tensors, register_fields
+from .._values.batch import Index
+from ..elements import Line, Plane, Point
+from ..formulas.vectors import cross
 from ..motor import Motor
 
-
-class Solution(NamedTuple):
-    """A pose fit on its way out: in float64, with one batch dimension."""
-
-    motor: Tensor
-    errors: Tensor  # squared residuals, (B, N)
-    square: Tensor  # their weighted mean
-    covariance: Tensor
-    determined: Tensor
+Reference = TypeVar("Reference", bound=Tensor | Point | Line | Plane | Motor, covariant=True)
+# Stands in for ``converged`` where a program makes a result without it.
+_NOT_GIVEN = torch.ones((), dtype=torch.bool, device="cpu")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AxisFit:
-    """The answer of ``fit_axis``. The two standard deviations carry no gradient."""
+class Result:
+    """What all results share. Each is a pytree of its tensors."""
+
+    def __getitem__(self, index: Index) -> Self:
+        """The results at an index into the batch dimensions."""
+        determined: Tensor = vars(self)["determined"]
+        if not determined.dim():
+            raise TypeError(f"this {type(self).__name__} is one fit, and no batch of them.")
+        count = determined.numel()
+        places = torch.arange(count, device=determined.device).view(determined.shape)[index]
+        return self._map(lambda x: x.flatten(0, determined.dim() - 1)[places])
+
+    def detach(self) -> Self:
+        """The same result, cut off from the graph."""
+        return self._map(Tensor.detach)
+
+    def to(self, *args: Device | Dtype | Tensor, **kwargs: object) -> Self:
+        """The result on another device or in another dtype. Masks and labels keep their dtype.
+
+        The arguments are those of ``Tensor.to``.
+        """
+
+        def convert(x: Tensor) -> Tensor:
+            moved = x.to(*args, **kwargs)  # type: ignore[call-overload]
+            return moved if x.is_floating_point() else x.to(moved.device)
+
+        return self._map(convert)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return dataclasses.replace(self, **map_tensors(function, dict(vars(self))))
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        if fields.get("converged") is _NOT_GIVEN:
+            fields["converged"] = torch.ones_like(fields["determined"])
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Results that version 0.1 has saved lack ``converged``."""
+        if "converged" in self.__dataclass_fields__:
+            state = {"converged": _NOT_GIVEN} | state
+        vars(self).update(state)
+        self.__post_init__()
+
+    def _table(self, rows: dict[str, str]) -> str:
+        body = "".join(f"  {name + ':':<13}{text}\n" for name, text in rows.items())
+        return f"{type(self).__name__}(\n{body})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AxisFit(Result, Generic[Reference]):
+    """The answer of ``fit_axis``, for a batch ``(...)`` of T frames of N markers.
+
+    Attributes:
+        axis: unitized Lines ``(...)``.
+        angle: ``(..., T)`` in radians, from the first frame with data; NaN in frames with none.
+        reference: the markers ``(..., N)`` in that frame, of the kind of the tracks.
+        rms: ``(...)``, of the inliers' residuals, in the data's units.
+        inliers: booleans with the batch shape of the tracks.
+        direction_std: ``(...)``, the expected rms error of the direction, in radians.
+        position_std: ``(...)``, that of the axis beside the data. Neither carries a gradient.
+        determined: ``(...)``, false where a clearly different answer fits about as well.
+        converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
+    """
 
     axis: Line
     angle: Tensor
-    reference: Any
+    reference: Reference
     rms: Tensor
     inliers: Tensor
     direction_std: Tensor
     position_std: Tensor
     determined: Tensor
+    converged: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         if self.rms.dim():
-            return _summary(self)
-        turned = self.angle.detach().nan_to_num()
+            return self._table(_quality(self))
         foot = cross(self.axis.direction, self.axis.moment)
-        return _summary(
-            self,
-            direction=f"{_text(self.axis.direction)} ± {_degrees(self.direction_std)}",
-            through=f"{_text(foot)} ± {_text(self.position_std)}",
-            angle=f"{_degrees(turned.min())} to {_degrees(turned.max())} in {len(turned)} frames",
-        )
+        rows = {
+            "direction": f"{text(self.axis.direction)} ± {degrees(self.direction_std)}",
+            "through": f"{text(foot)} ± {text(self.position_std)}",
+            "angle": span(self.angle, degrees),
+        }
+        return self._table(rows | _quality(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MotorFit:
-    """The answer of ``fit_motor`` and ``fit_camera``.
+class MotorFit(Result):
+    """The answer of ``fit_motor`` and ``fit_camera``, for a batch ``(...)`` of N correspondences.
 
-    ``covariance`` ``(..., 6, 6)`` is that of the twist ``(motor @ truth.inverse()).log()``, and
-    carries no gradient.
+    Attributes:
+        motor: unitized Motors ``(...)``.
+        rms: ``(...)``, of the inliers' residuals, in the data's units or in pixels.
+        inliers: booleans ``(..., N)``.
+        covariance: ``(..., 6, 6)``, of the twist ``(motor @ truth.inverse()).log()``. It carries
+            no gradient.
+        determined: ``(...)``, false where a clearly different answer fits about as well.
+        converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
     """
 
     motor: Motor
@@ -61,48 +128,49 @@ class MotorFit:
     inliers: Tensor
     covariance: Tensor
     determined: Tensor
+    converged: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         if self.rms.dim():
-            return _summary(self)
+            return self._table(_quality(self))
         axis, angle, _ = self.motor.as_screw()
         std = self.covariance.diagonal()[:3].sum().sqrt()
-        return _summary(
-            self,
-            turn=f"{_degrees(angle)} ± {_degrees(std)} about {_text(axis.direction)}",
-            translation=_text(self.motor.as_quaternion(order="xyzw")[1]),
-        )
+        rows = {
+            "turn": f"{degrees(angle)} ± {degrees(std)} about {text(axis.direction)}",
+            "translation": text(self.motor.as_translation()),
+        }
+        return self._table(rows | _quality(self))
 
 
-def motor_fit(
-    solution: Solution, weights: Tensor, batch: tuple[int, ...], dtype: torch.dtype
-) -> MotorFit:
-    """The result in the user's batch shape and dtype."""
-    return MotorFit(
-        Motor(solution.motor.reshape(*batch, 8).to(dtype)),
-        root(solution.square).reshape(batch).to(dtype),
-        (weights > 0).reshape(*batch, weights.shape[-1]),
-        solution.covariance.reshape(*batch, 6, 6).to(dtype),
-        solution.determined.reshape(batch),
-    )
+register_fields(AxisFit)
+register_fields(MotorFit)
 
 
-def _text(x: Tensor) -> str:
-    return f"({', '.join(map(_text, x))})" if x.dim() else f"{x.item():.4g}"
+def text(x: Tensor) -> str:
+    return f"({', '.join(map(text, x))})" if x.dim() else f"{x.item():.4g}"
 
 
-def _degrees(angle: Tensor) -> str:
+def degrees(angle: Tensor) -> str:
     return f"{math.degrees(angle.item()):.4g}°"
 
 
-def _summary(fit: AxisFit | MotorFit, **rows: str) -> str:
+def span(series: Tensor, word: Callable[[Tensor], str]) -> str:
+    if not series.dim():
+        return word(series)
+    known = series.detach().nan_to_num()
+    return f"{word(known.min())} to {word(known.max())} in {len(known)} frames"
+
+
+def _quality(fit: "AxisFit[Tensor | Point | Line | Plane | Motor] | MotorFit") -> dict[str, str]:
     rms = fit.rms.detach()
     if rms.dim():
-        rows["batch"] = str(tuple(rms.shape))
-        rows["rms"] = f"{_text(rms.min())} to {_text(rms.max())}" if rms.numel() else "none"
-        rows["determined"] = f"{int(fit.determined.sum())} of {rms.numel()}"
+        rows = {
+            "batch": str(tuple(rms.shape)),
+            "rms": f"{text(rms.min())} to {text(rms.max())}" if rms.numel() else "none",
+            "determined": f"{int(fit.determined.sum())} of {rms.numel()}",
+        }
     else:
-        rows |= {"rms": _text(rms), "determined": str(bool(fit.determined))}
-    rows["inliers"] = f"{int(fit.inliers.sum())} of {fit.inliers.numel()}"
-    body = "".join(f"  {name + ':':<13}{text}\n" for name, text in rows.items())
-    return f"{type(fit).__name__}(\n{body})"
+        rows = {"rms": text(rms), "determined": str(bool(fit.determined))}
+    if not fit.converged.all():
+        rows["converged"] = f"{int(fit.converged.sum())} of {rms.numel()}"
+    return rows | {"inliers": f"{int(fit.inliers.sum())} of {fit.inliers.numel()}"}

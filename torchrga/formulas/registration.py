@@ -7,17 +7,15 @@ from .vectors import concat
 
 
 def moments(source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    """``(B, 1, 17)``: both centres, Σ w q pᵀ and Σ w |p|² about them, and the count of w > 0.
+    """``(B, 1, 16)``: both centres, and about them Σ w q pᵀ and Σ w (|p|² + |q|²).
 
     The weights ``(B, N, 1)`` sum to 1.
     """
     source, target = source.double(), target.double()
     a, b = weights.mT @ source, weights.mT @ target
     p, q = source - a, target - b
-    weighted = p * weights
-    square = weighted.flatten(1)[:, None] @ p.flatten(1)[..., None]
-    count = weights.count_nonzero(1)[:, None].double()
-    return concat(a, b, (q.mT @ weighted).flatten(1)[:, None], square, count)
+    squares = (p.square() + q.square()) @ a.new_ones(3, 1)
+    return concat(a, b, (q.mT @ (p * weights)).flatten(1)[:, None], weights.mT @ squares)
 
 
 def misfits(source: Tensor, target: Tensor, motion: Tensor) -> Tensor:

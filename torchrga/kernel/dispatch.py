@@ -124,6 +124,37 @@ def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return formula(*tensors) if result is None else result
 
 
+def attach_sum(operation: Operation[Tensor], total: Tensor, *tensors: Tensor) -> Tensor:
+    """The operation's results ``(B, N, size)`` summed over N, where that ``total`` is known.
+
+    Only the backward pass then goes over the elements.
+    """
+    if is_recorded():
+        found = run(operation, *tensors).sum(1)
+        return total + (found - found.detach())
+    return _Sum.apply(total, _attach((operation, _blank(total, tensors[0])), *tensors))
+
+
+def _blank(total: Tensor, like: Tensor) -> Tensor:
+    return like.new_zeros(()).expand(*like.shape[:2], total.shape[-1]).detach()
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: "_SumContext", total: Tensor, terms: Tensor) -> Tensor:
+        ctx.terms = terms.shape, terms.dtype
+        return total.clone()
+
+    @staticmethod
+    def backward(ctx: "_SumContext", upstream: Tensor) -> tuple[None, Tensor]:
+        shape, dtype = ctx.terms
+        return None, upstream.to(dtype)[:, None].expand(shape)
+
+
+class _SumContext(Protocol):
+    terms: tuple[torch.Size, torch.dtype]
+
+
 def frame(center: object, scale: object, like: Tensor) -> tuple[object, object]:
     """Python's numbers as tensors that ``try_kernel`` can take beside ``like``. All else stays."""
     if is_compiling() or is_recorded() or not like.is_cpu:

@@ -15,6 +15,7 @@ from ..formulas import (
     losses,
     matrices,
     motors,
+    residuals,
     shared,
     skinning,
     symmetry,
@@ -182,3 +183,18 @@ POSE_LOSS = loss("pose_loss", losses.pose, a=8, b=8)
 SYMMETRIC_LOSS = loss("symmetric_loss", symmetry.pose_loss, a=8, b=8, symmetry=6)
 AXIS_LOSS = loss("axis_loss", partial(losses.axis, False), a=6, b=6)
 ORIENTED_LOSS = loss("oriented_loss", partial(losses.axis, True), a=6, b=6)
+
+# The fits.
+POSE_STEP = fuse("pose_step", residuals.pose_step, motor=8, step=6)
+UNSCALED_POSE = fuse("unscaled_pose", residuals.unscaled_pose, motor=8, source=3, target=3, size=())
+POINT_ERROR = without_gradient("point_error", residuals.point_error, motor=8, source=3, target=3)
+MOMENT_TERMS = fuse("moment_terms", residuals.moment_terms, source=3, target=3, weight=(), center=6)
+_SEEN = {"view": 12, "point": 3, "seen": 2}
+REPROJECTION_ERROR = fuse("reprojection_error", residuals.reprojection_error, **_SEEN)
+REPROJECTION_SLOPE = fuse("reprojection_slope", residuals.reprojection_slope, **_SEEN, weight=())
+REPROJECTION_ROWS = without_gradient(
+    "reprojection_rows", residuals.reprojection_rows, **_SEEN, factor=()
+)
+HINGE_ROWS = without_gradient(
+    "hinge_rows", residuals.hinge_rows, frame=11, vector=3, normal=3, gains=2, angle=()
+)

@@ -2,7 +2,7 @@
 #pragma once
 #include <algorithm>
 #include <cmath>
-#include <tuple>
+#include <initializer_list>
 
 #include "job.h"
 
@@ -37,17 +37,27 @@ template <class T> struct Rows {
 template <class T> void moments(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> weights{in[2], b};
-  Vector from{}, to{}, x{}, y{}, z{};
-  double square = 0, count = 0;
-  for (Index n = 0; n < size; n++)
-    from = from + weights(n) * source.vector(n), to = to + weights(n) * target.vector(n);
+  Vector from{}, to{};
   for (Index n = 0; n < size; n++) {
-    const Vector p = source.vector(n) - from, q = target.vector(n) - to, weighted = weights(n) * p;
-    x = x + q.x * weighted, y = y + q.y * weighted, z = z + q.z * weighted;
-    square += dot(weighted, p), count += weights(n) != 0;
+    from = from + weights(n) * source.vector(n);
+    to = to + weights(n) * target.vector(n);
   }
-  put(out, from), put(out + 3, to), put(out + 6, x), put(out + 9, y), put(out + 12, z);
-  out[15] = square, out[16] = count;
+  Vector x{}, y{}, z{};
+  double square = 0;
+  for (Index n = 0; n < size; n++) {
+    const Vector p = source.vector(n) - from;
+    const Vector q = target.vector(n) - to;
+    const Vector weighted = weights(n) * p;
+    x = x + q.x * weighted;
+    y = y + q.y * weighted;
+    z = z + q.z * weighted;
+    square += weights(n) * (dot(p, p) + dot(q, q));
+  }
+  for (const Vector part : {from, to, x, y, z}) {
+    put(out, part);
+    out += 3;
+  }
+  *out = square;
 }
 
 template <class T> void misfits(const Array* in, Index b, Index size, double* out) {
@@ -62,39 +72,64 @@ template <class T> void misfits(const Array* in, Index b, Index size, double* ou
   }
 }
 
-// Jacobi's method: plane rotations that each clear one entry beside the diagonal.
-template <class T> void eigensystem(const Array* in, Index b, Index, double* out) {
-  double a[4][4], v[4][4], size = 0;
-  for (int e = 0; e < 16; e++) {
-    a[e / 4][e % 4] = Rows<T>{in[0], b}(0, e), v[e / 4][e % 4] = e % 5 == 0;
-    size = std::max(size, std::abs(a[e / 4][e % 4]));
+constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
+constexpr int kMostSweeps = 30;        // five are usual
+constexpr double kNegligible = 1e-17;  // beside the largest entry: below its rounding
+
+// The plane rotation that clears a[p][q], applied to the matrix and to its eigenvectors.
+inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
+  const double ratio = (a[q][q] - a[p][p]) / (2 * a[p][q]);
+  const double tangent = 1 / (ratio + std::copysign(std::sqrt(1 + ratio * ratio), ratio));
+  const double cosine = 1 / std::sqrt(1 + tangent * tangent);
+  const double sine = tangent * cosine;
+  auto turn = [&](double& x, double& y) {
+    const double turned = cosine * x - sine * y;
+    y = sine * x + cosine * y;
+    x = turned;
+  };
+  a[p][p] -= tangent * a[p][q];
+  a[q][q] += tangent * a[p][q];
+  a[p][q] = 0;
+  a[q][p] = 0;
+#pragma GCC unroll 4
+  for (int k = 0; k < 4; k++) {
+    if (k != p && k != q) {
+      turn(a[p][k], a[q][k]);
+      a[k][p] = a[p][k];
+      a[k][q] = a[q][k];
+    }
+    turn(vectors[p][k], vectors[q][k]);
   }
-  constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
-  for (int sweep = 0, turned = 1; turned && sweep < 30; sweep++) {  // five sweeps are usual
-    turned = 0;
+}
+
+// Jacobi's method.
+template <class T> void eigensystem(const Array* in, Index b, Index, double* out) {
+  double a[4][4], vectors[4][4];
+  double size = 0;
+  for (int row = 0; row < 4; row++) {
+    for (int column = 0; column < 4; column++) {
+      a[row][column] = Rows<T>{in[0], b}(0, 4 * row + column);
+      vectors[row][column] = row == column;
+      size = std::max(size, std::abs(a[row][column]));
+    }
+  }
+  bool turned = true;
+  for (int sweep = 0; turned && sweep < kMostSweeps; sweep++) {
+    turned = false;
 #pragma GCC unroll 6
     for (const auto& [p, q] : kPairs) {
-      if (!(std::abs(a[p][q]) > 1e-17 * size)) continue;
-      const double ratio = (a[q][q] - a[p][p]) / (2 * a[p][q]);
-      const double tangent = 1 / (ratio + std::copysign(std::sqrt(1 + ratio * ratio), ratio));
-      const double c = 1 / std::sqrt(1 + tangent * tangent), s = tangent * c;
-      auto turn = [&](double& x, double& y) {
-        std::tie(x, y) = std::pair(c * x - s * y, s * x + c * y);
-      };
-      a[p][p] -= tangent * a[p][q], a[q][q] += tangent * a[p][q], a[p][q] = a[q][p] = 0;
-#pragma GCC unroll 4
-      for (int k = 0; k < 4; k++) {
-        if (k != p && k != q) turn(a[p][k], a[q][k]), a[k][p] = a[p][k], a[k][q] = a[q][k];
-        turn(v[p][k], v[q][k]);
-      }
-      turned = 1;
+      if (!(std::abs(a[p][q]) > kNegligible * size)) continue;
+      clear(a, vectors, p, q);
+      turned = true;
     }
   }
   int order[4] = {0, 1, 2, 3};
   for (const auto& [p, q] : kPairs)  // these pairs are a sorting network too
     if (a[order[p]][order[p]] > a[order[q]][order[q]]) std::swap(order[p], order[q]);
-  for (int i = 0; i < 4; i++)
-    out[i] = a[order[i]][order[i]], std::copy_n(v[order[i]], 4, out + 4 + 4 * i);
+  for (int i = 0; i < 4; i++) {
+    out[i] = a[order[i]][order[i]];
+    std::copy_n(vectors[order[i]], 4, out + 4 + 4 * i);
+  }
 }
 
 struct Statistic {
@@ -103,7 +138,7 @@ struct Statistic {
   void (*run[2])(const Array*, Index, Index, double*);  // on float and on double
 };
 // The order matches dispatch.py.
-constexpr Statistic kStatistics[] = {{3, {3, 3, 1}, 17, {moments<float>, moments<double>}},
+constexpr Statistic kStatistics[] = {{3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
                                      {3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
                                      {1, {16}, 20, {eigensystem<float>, eigensystem<double>}}};
 

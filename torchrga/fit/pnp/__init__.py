@@ -1,0 +1,1 @@
+"""``fit_camera``: a camera's pose from points (PnP) and lines, by their reprojection error."""

@@ -1,0 +1,150 @@
+"""The call, and the reading of its arguments."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from torch import Tensor
+
+from ..._arguments.messages import describe
+from ..._arguments.types import Arg, Numbers, Shape
+from ..._values.base import Value
+from ...elements import Point
+from ...geometry import Operand, kind_of
+from ...motor import Motor
+from ..core import driver, inputs
+from ..core.flats import Flat
+from ..core.inputs import Packing
+from ..core.report import Output, motor_fit
+from ..results import MotorFit
+from .pairs import Pair, Pairs
+from .points import Points
+
+Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
+
+
+def fit_motor(
+    *pairs: Correspondences,
+    weights: Numbers | None = None,
+    robust: bool = False,
+    threshold: float | None = None,
+    init: Motor | None = None,
+    search: bool = True,
+) -> MotorFit:
+    """The motor that best puts each source on, or in, its target.
+
+    Args:
+        pairs: each ``(source, target)`` of batch shape ``(..., N)``: points ``(..., N, 3)``, Point,
+            Line or Plane. Orientations are ignored, and NaN marks a gap.
+        weights: inverse variances ``(..., N)`` for all pairs end to end, or a list with an entry
+            for each pair.
+        robust: find the outliers, up to 40%, and leave them out.
+        threshold: the largest residual of an inlier, in the data's units. It implies ``robust``,
+            which then survives 85% of outliers among points.
+        init: a guess ``(...)``. It decides between answers that are equally good, and settles
+            what the data leave free.
+        search: False descends from ``init`` alone, and looks for no other answer.
+
+    Returns:
+        A MotorFit, with ``inliers`` for all pairs end to end. Its ``motor`` and ``rms`` are
+        differentiable in the data and the weights.
+
+    Raises:
+        TypeError: if an argument is no pair, or holds a Motor.
+        ValueError: for infinite numbers, negative weights, no data, or shapes that do not fit.
+
+    >>> import torch, torchrga as rga
+    >>> points = torch.tensor([[0.0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> fit = rga.fit_motor((points, points + 5))
+    >>> fit.motor.as_translation(), fit.determined
+    (tensor([5., 5., 5.]), tensor(True))
+    """
+    threshold = inputs.check_threshold(threshold)
+    data, w, packings, output = _read(pairs, weights, init, search)
+    if all(pair.ranks == (3,) for pair in data.pairs):
+        source, target = (inputs.join([x.foot for x in side]) for side in zip(*data.pairs))
+        closed = driver.fit(Points(source, target, data.init, data.eps), w, robust, threshold)
+        mean_error = closed.problem.mean_error(closed.state)
+        return motor_fit(closed, closed.problem.frame, mean_error, packings, output)
+    found = driver.fit(data, w, robust, threshold)
+    mean_error = found.problem.mean_error(found.state)
+    return motor_fit(found, found.problem.frame, mean_error, packings, output)
+
+
+def _read(
+    pairs: Sequence[Correspondences], weights: Numbers | None, init: Motor | None, search: bool
+) -> tuple[Pairs, Tensor, list[Packing], Output]:
+    _check_pairs(pairs)
+    sides = [x for pair in pairs for x in pair]
+    names = [f"{side} {i}" for i in range(len(pairs)) for side in ("source", "target")]
+    is_listed = isinstance(weights, (tuple, list)) and len(weights) == len(pairs)
+    listed = weights if is_listed and isinstance(weights, (tuple, list)) else [weights]
+    extra = [Arg("weights", 1.0 if w is None else w) for w in listed]
+    tensors, dtype, eps = inputs.read(list(map(inputs.argument, names, sides)), *extra)
+    tensors, given = tensors[: len(sides)], tensors[len(sides) :]
+    for w in given:
+        inputs.check_weights(w)
+
+    shapes = []
+    for i, pair in enumerate(pairs):
+        named = [(names[j], tuple(tensors[j].shape[:-1])) for j in (2 * i, 2 * i + 1)]
+        if all(kind_of(x) is Point for x in pair):
+            _refuse_column(named)
+        shape = inputs.common_shape(named) or (1,)
+        if is_listed:
+            inputs.refuse_column(given[i], shape)
+            shape = inputs.common_shape([*named, ("weights", tuple(given[i].shape))]) or (1,)
+        shapes.append(shape)
+    counts = [shape[-1] for shape in shapes]
+    if not sum(counts):
+        raise ValueError(f"there is nothing to fit: the pairs have the batch shapes {shapes}.")
+    leading = [(f"pair {i}", shape[:-1]) for i, shape in enumerate(shapes)]
+    if not is_listed:
+        _check_weights_of_all(given[0], (*inputs.common_shape(leading), sum(counts)))
+        leading.append(("weights", tuple(given[0].shape[:-1])))
+    start, batch = inputs.read_init(init, search, leading, tensors[0])
+    if not is_listed:
+        given = list(given[0].double().expand(*batch, sum(counts)).split(counts, -1))
+
+    data, kept, packings = [], [], []
+    widen = any(isinstance(x, Value) for x in sides)  # bare points alone are read as they are
+    for i, (w, count) in enumerate(zip(given, counts)):
+        both = 2 * i, 2 * i + 1
+        kinds = [type(sides[j]) if isinstance(sides[j], Value) else None for j in both]
+        filled = [inputs.fill_gaps(names[j], tensors[j], w, kind) for j, kind in zip(both, kinds)]
+        packing = Packing.of([gaps for _, gaps in filled], batch, count)
+        flat = [inputs.flatten(x, batch, count, x.shape[-1], widen=widen) for x, _ in filled]
+        if count:
+            data.append(Pair(*(Flat.of(k or Point, packing.pack(x)) for k, x in zip(kinds, flat))))
+        kept.append(packing.pack_weights(inputs.flatten(w, batch, count)))
+        packings.append(packing)
+    estimator = Pairs(tuple(data), start, search, (max(eps[::2]), max(eps[1::2])))
+    return estimator, inputs.join(kept), packings, Output(batch, dtype)
+
+
+def _check_pairs(pairs: Sequence[object]) -> None:
+    for index, pair in enumerate(pairs or [None]):
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise TypeError(
+                f"each argument must be a pair, as in fit_motor((source, target)), but argument "
+                f"{index} is {describe(pair) if pairs else 'missing'}."
+            )
+        if Motor in map(kind_of, pair):
+            raise TypeError(f"pair {index} holds a Motor, but must hold points, lines or planes.")
+
+
+def _refuse_column(named: list[tuple[str, Shape]]) -> None:
+    for (name, shape), (_, other) in (named, named[::-1]):
+        if other and other[-1] > 1 and shape == (*other, 1):
+            raise ValueError(
+                f"{name} has shape {(*shape, 3)}, which would give each of its points a fit of "
+                "its own. Pass its [..., 0, :]."
+            )
+
+
+def _check_weights_of_all(weights: Tensor, shape: Shape) -> None:
+    inputs.refuse_column(weights, shape)
+    if weights.shape[-1:] not in ((), (1,), shape[-1:]):
+        raise ValueError(
+            f"weights must have shape (..., {shape[-1]}), a weight for each correspondence, or "
+            f"be a list with an entry for each pair, but is {describe(weights)}."
+        )

@@ -1,0 +1,196 @@
+"""Points onto points, which has a closed form."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...elements import Point
+from ...formulas.registration import misfits, moments
+from ...formulas.vectors import concat, cross, identity
+from ...kernel import dispatch, operations
+from ..core import batches, flats, implicit, kabsch, poses, ransac, repeats
+from ..core.estimator import Curvature, Gate, Linear, Noise
+from ..core.poses import Frame
+
+
+class Moments(NamedTuple):
+    """The cost from the sums of the data. The best motion takes centre to centre."""
+
+    outer: Tensor  # Σ w q pᵀ, (B, 3, 3)
+    square: Tensor  # Σ w (|p|² + |q|²)
+
+    def linearize(self, state: Tensor) -> Linear:
+        """The cost is square − 2 tr S, with S = Rᵀ outer.
+
+        A turn ω makes S into (1 − [ω] + [ω]² / 2) S. So half the gradient is tr([eᵢ] S), and half
+        the true Hessian is tr S − (S + Sᵀ) / 2.
+        """
+        turned = poses.matrix(state)[:, :3, :3].mT @ self.outer
+        constant, table = _linear_in_s(state.device)
+        cost, gradient, hessian = torch.addmm(constant, turned.flatten(1), table).split(
+            [1, 6, 36], -1
+        )
+        return Linear(self.square + cost[:, 0], gradient, (hessian.view(-1, 6, 6),))
+
+    def solve(self, linear: Linear, damping: Tensor) -> Tensor:
+        return poses.solve(linear, damping)
+
+    def move(self, state: Tensor, step: Tensor) -> Tensor:
+        return poses.move(state, step)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _linear_in_s(device: torch.device) -> tuple[Tensor, Tensor]:
+    s = torch.eye(9, dtype=torch.float64, device=device).view(9, 3, 3)
+    whole = identity(3, s)
+    trace = s.diagonal(0, 1, 2).sum(-1, keepdim=True)
+    gradient = cross(whole, s).sum(1)
+    hessian = trace[..., None] * whole - (s + s.mT) / 2
+    pad = torch.nn.functional.pad
+    table = concat(-2 * trace, pad(gradient, (0, 3)), pad(hessian, (0, 3, 0, 3)).flatten(1))
+    return pad(pad(whole, (3, 0, 3, 0)).flatten(), (7, 0)), table
+
+
+class PointProblem(NamedTuple):
+    source: Tensor
+    target: Tensor
+    weights: Tensor
+    frame: Frame
+    least_squares: Moments
+    closed_form: Tensor
+    misfit: Tensor  # the mean error at that state, summed directly: the moments would cancel
+    init: Tensor | None
+    floor: Tensor
+
+    def starts(self, stage: int, best: Tensor | None) -> Tensor | None:
+        return None if stage else self.closed_form[:, None]
+
+    def is_settled(self, stage: int, best: Tensor, cost: Tensor) -> Tensor:
+        return cost.isfinite()
+
+    def offset(self, state: Tensor, others: Tensor) -> Tensor:
+        return poses.offset(state, others)
+
+    def turn(self, states: Tensor) -> Tensor:
+        return poses.turn(self.init, states)
+
+    def curvature(self, state: Tensor, copies: Tensor) -> Curvature:
+        (hessian,) = self.least_squares.linearize(state).hessian
+        scatter, count = hessian, copies.count_nonzero(-1)
+        if (copies.sum(-1) > count).any():
+            # The Jacobian is (−[p], 1), and k copies act as one point of k times the weight.
+            p = (self.source - self.frame.source[:, None]) / self.frame.size[:, None, None]
+            whole = identity(3, p).expand(*p.shape, 3)
+            rows = concat(cross(p[..., None, :], whole), whole).flatten(1, 2)
+            factors = (self.weights * copies**2).repeat_interleave(3, -1)
+            scatter = (rows * factors[..., None]).mT @ rows
+        noise = Noise(self.misfit / self.frame.size**2, 3.0 * count.double(), scatter)
+        return Curvature(hessian, torch.ones_like(hessian[:, 0]), lambda _: [noise])
+
+    def slope(self, state: Tensor) -> Tensor:
+        return self.least_squares.linearize(state).gradient
+
+    def newton(self, state: Tensor) -> Callable[[Tensor], Tensor]:
+        (hessian,) = self.least_squares.linearize(state).hessian
+        return implicit.dense_newton(hessian, self.floor)
+
+    def mean_error(self, state: Tensor) -> Tensor:
+        if not batches.is_differentiated(self):
+            return self.misfit
+        cost = self.least_squares.linearize(state).cost * self.frame.size**2
+        return self.misfit + (cost - cost.detach())
+
+
+class PointSample(NamedTuple):
+    source: Tensor
+    target: Tensor
+    weights: Tensor
+    ranks: Tensor
+    floor: Tensor
+    init: Tensor | None
+    minimal: int = 3
+
+    def hypotheses(self, sampler: ransac.Sampler, count: int) -> Tensor:
+        drawn = sampler.draw(self.weights > 0, count, self.minimal)
+        found = kabsch.align(batches.take(self.source, drawn), batches.take(self.target, drawn))
+        return found if self.init is None else torch.cat([self.init[:, None], found], 1)
+
+    def errors(self, hypotheses: Tensor) -> Tensor:
+        points = self.source[:, None], self.target[:, None]
+        return dispatch.run(operations.POINT_ERROR, hypotheses[:, :, None], *points)
+
+
+class Points(NamedTuple):
+    """The estimator. Its points ``(B, N, 3)`` may be in float32, and are not copied."""
+
+    source: Tensor
+    target: Tensor
+    init: Tensor | None
+    eps: tuple[float, float]
+
+    @property
+    def groups(self) -> Sequence[tuple[int, int]]:
+        return [(self.source.shape[1], 3)]
+
+    def keys(self, index: Tensor) -> Tensor:
+        return repeats.fingerprint(*(x.detach().index_select(1, index) for x in self[:2]))
+
+    def normalise(self, weights: Tensor) -> PointProblem:
+        source, target, fixed = batches.detach((self.source, self.target, weights))
+        sums = dispatch.statistic(moments, source, target, fixed[..., None])[:, 0]
+        centers, outer, square = sums.split([6, 9, 1], -1)
+        reach = torch.linalg.vector_norm(centers.view(-1, 2, 3), dim=-1)
+        reach = (reach[:, 0] * self.eps[0] + reach[:, 1] * self.eps[1]) / max(self.eps)
+        size, rounding = flats.size_of(square[:, 0] / 2, reach, max(self.eps))
+        state = torch.nn.functional.pad(kabsch.rotation(outer), (0, 4))
+        motion = concat(centers, poses.matrix(state)[:, :3, :3].flatten(1))
+        errors = dispatch.statistic(misfits, source, target, motion[:, None])
+        misfit = (errors[..., 0] * fixed).sum(-1)
+
+        if batches.is_differentiated((self, weights)):
+            centers, outer, square = self._attach(sums, weights)
+        frame = Frame(centers[:, :3], centers[:, 3:], size)
+        area = size**2
+        sums_of = Moments((outer / area[:, None]).view(-1, 3, 3), square[:, 0] / area)
+        init, floor = frame.enter(self.init), rounding**2 / area
+        return PointProblem(source, target, fixed, frame, sums_of, state, misfit, init, floor)
+
+    def _attach(self, sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same sums with their derivatives, from those about centres that are held fixed."""
+        dtype, centers = self.source.dtype, sums[:, :6]
+        inputs = self.source, self.target, weights.to(dtype), centers[:, None].to(dtype)
+        total = torch.nn.functional.pad(sums[:, 6:], (6, 0))
+        total = dispatch.attach_sum(operations.MOMENT_TERMS, total, *inputs)
+        shifts, outer, square = total.split([6, 9, 1], -1)
+        outer = outer - (shifts[:, 3:, None] * shifts[:, None, :3]).flatten(1)
+        return centers + shifts, outer, square - shifts.square().sum(-1, keepdim=True)
+
+    def adjustments(self) -> Sequence[Callable[[PointProblem, Tensor], PointProblem | None]]:
+        return ()
+
+    def sample(self, weights: Tensor) -> PointSample:
+        index = ransac.Sampler().subset(weights > 0, ransac.SAMPLE)
+        source, target, weights = (batches.take(x, index).double() for x in (*self[:2], weights))
+        near = flats.nearer_half([[flats.Flat(Point, x, None)] for x in (source, target)], weights)
+        problem = self._replace(source=source, target=target).normalise(near)
+        size = problem.frame.size
+        grids = [repeats.grid_variance(x, weights > 0, size) for x in (source, target)]
+        floor = problem.floor * size**2 + grids[0] + grids[1]
+        return PointSample(source, target, weights, torch.full_like(weights, 3), floor, self.init)
+
+    def agreement(
+        self, sample: PointSample, hypothesis: Tensor, weights: Tensor, gate: Gate
+    ) -> Tensor:
+        errors = self._errors(hypothesis)
+        return gate(errors, torch.zeros_like(errors, dtype=torch.bool))
+
+    def errors(self, problem: PointProblem, state: Tensor, weights: Tensor, gate: Gate) -> Tensor:
+        return self._errors(problem.frame.leave(state))
+
+    def _errors(self, motor: Tensor) -> Tensor:
+        points = self.source.double(), self.target.double()
+        return dispatch.run(operations.POINT_ERROR, motor[:, None], *points)

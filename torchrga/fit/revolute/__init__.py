@@ -1,0 +1,1 @@
+"""``fit_axis``: the hinge behind a motion."""

@@ -1,0 +1,103 @@
+"""The residuals of the fits, and their Jacobians, for one datum."""
+
+import torch
+from torch import Tensor
+
+from .motors import canonical, compose, pose, translation_of
+from .skinning import affine
+from .transform import transform_direction, transform_xyz
+from .vectors import concat, cross, dot, identity
+
+# The error of a point that is behind the camera, or ten focal lengths from its pixel. It is
+# finite, so that such a point counts for as little as its weight says.
+LOST = 100.0
+
+
+def pose_step(motor: Tensor, step: Tensor) -> Tensor:
+    """The motor after a small twist ``(..., 6)`` in its source's frame."""
+    turn, shift = step.chunk(2, -1)
+    return compose(motor, pose(concat(turn * 0.5, torch.ones_like(turn[..., :1])), shift))
+
+
+def unscaled_pose(motor: Tensor, source: Tensor, target: Tensor, size: Tensor) -> Tensor:
+    """A motor between frames about ``source`` and ``target`` in units of ``size``, unscaled."""
+    shift = size[..., None] * translation_of(motor) + target - transform_direction(motor, source)
+    return canonical(pose(motor[..., :4], shift))
+
+
+def point_error(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    residual = transform_xyz(motor, source) - target
+    return dot(residual, residual)[..., 0]
+
+
+def moment_terms(source: Tensor, target: Tensor, weight: Tensor, centers: Tensor) -> Tensor:
+    """What a pair adds to ``registration.moments``, about the fixed ``centers`` ``(..., 6)``."""
+    p, q = source - centers[..., :3], target - centers[..., 3:]
+    wp, wq = weight[..., None] * p, weight[..., None] * q
+    return concat(wp, wq, *(part * p for part in wq.split(1, -1)), dot(wp, p) + dot(wq, q))
+
+
+def _reproject(view: Tensor, point: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The image under a 3×4 matrix ``(..., 12)``, 1 / depth, and the reprojection error."""
+    image, depth = affine(view, point).split_with_sizes((2, 1), -1)
+    nearness = 1 / torch.where(depth > 0, depth, 1.0)
+    image = image * nearness
+    return image, nearness, torch.where(depth > 0, dot(image - seen, image - seen), LOST)
+
+
+def reprojection_error(view: Tensor, point: Tensor, seen: Tensor) -> Tensor:
+    error = _reproject(view, point, seen)[2]
+    return torch.where(error < LOST, error, LOST)[..., 0]
+
+
+def _reprojection_rows(view: Tensor, point: Tensor, seen: Tensor) -> list[Tensor]:
+    """For u and for v, the residual and its slopes along a step, ``(..., 7)``.
+
+    u = (r₁ · p + t₁) / depth has the slope s = (r₁ − u r₃) / depth along p. A step moves p by
+    ω × p + δ, so the slopes along ω and δ are p × s and s.
+    """
+    image, nearness, error = _reproject(view, point, seen)
+    is_kept = error < LOST
+    *top, bottom = (row[..., :3] for row in view.chunk(3, -1))
+    rows = []
+    for row, u, wanted in zip(top, image.split(1, -1), seen.split(1, -1)):
+        slope = torch.where(is_kept, (row - u * bottom) * nearness, 0.0)
+        residual = torch.where(is_kept, u - wanted, (LOST / 2) ** 0.5)
+        rows.append(concat(residual, cross(point, slope), slope))
+    return rows
+
+
+def reprojection_rows(view: Tensor, point: Tensor, seen: Tensor, factor: Tensor) -> Tensor:
+    return concat(*_reprojection_rows(view, point, seen)) * factor[..., None]
+
+
+def reprojection_slope(view: Tensor, point: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
+    u, v = _reprojection_rows(view, point, seen)
+    return weight[..., None] * (u[..., :1] * u[..., 1:] + v[..., :1] * v[..., 1:])
+
+
+def hinge_rows(
+    axis: Tensor, vector: Tensor, normal: Tensor, gains: Tensor, angle: Tensor
+) -> Tensor:
+    """y = vector − P c in the axis's frame, turned back by the angle, and its four slopes.
+
+    ``axis`` ``(..., 11)`` is that frame's three directions, and c in the first two. P is
+    gains₁ + gains₂ n nᵀ. A tilt ω of the frame adds y × ω − P (ω × c) to y, and a shift δ of c
+    adds −P δ. The result ``(..., 15)`` is x, y and z of those five vectors.
+    """
+    *basis, pivot = axis.split_with_sizes((3, 3, 3, 2), -1)
+    whole, along = gains.split(1, -1)
+    normal = concat(*(dot(direction, normal) for direction in basis))
+
+    def project(x: Tensor) -> Tensor:
+        return whole * x + along * dot(normal, x) * normal
+
+    c = concat(pivot, torch.zeros_like(pivot[..., :1]))
+    y = concat(*(dot(direction, vector) for direction in basis)) - project(c)
+    steps = identity(3, axis)[:2].unbind()
+    tilts = [cross(y, step) - project(cross(step, c)) for step in steps]
+    shifts = [-project(step).expand_as(y) for step in steps]
+    first, second, height = torch.stack([y, *tilts, *shifts], -1).unbind(-2)
+    cosine, sine = angle[..., None].cos(), angle[..., None].sin()
+    back = cosine * first + sine * second
+    return concat(back, cosine * second - sine * first, height.expand_as(back))
