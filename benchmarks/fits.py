@@ -1,5 +1,6 @@
-"""The fits: how often they reach the optimum, how they grow, and their time beside the peers."""
+"""The fits: their time beside the peers, their answers on real data, and how they grow."""
 
+import functools
 import itertools
 import json
 import os
@@ -8,38 +9,19 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import poselib
 import roma
 import torch
-from timing import describe, duration, peak_memory, race, row, table
+from timing import describe, duration, peak_memory, race, row, step, table
 
 import torchrga as rga
 from torchrga import Motor
-from torchrga.fit import motor, pairs
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
 import learn_hinge
 import problems
 
-KINDS = ("point", "line", "plane")
 problems.INTRINSICS[0, 1] = 0  # OpenCV has no skew
-
-
-def costs(data, motors):
-    """What fit_motor minimises, at the motors ``(B,)``."""
-    parts, weights, *_ = motor._read([data], None, None)
-    frame = pairs.frame_of(parts, weights / weights.shape[1], torch.float64)[0]
-    return sum(rows.errors(frame.enter(motors.tensor)).sum((1, 2)) for rows in parts[0].rows(frame))
-
-
-def optimum():
-    table("Of 1,000 problems, those at or below the true pose's cost", "source", *KINDS)
-    for source in KINDS:
-        cells = []
-        for target in KINDS:
-            truth = Motor.random(1000, dtype=torch.float64)
-            data = problems.pair((source, target), truth, 8, noise=0.01)
-            cells.append(int((costs(data, rga.fit_motor(data).motor) <= costs(data, truth)).sum()))
-        row(source, *cells)
 
 
 def opencv(xyz, pixels):
@@ -48,7 +30,7 @@ def opencv(xyz, pixels):
         _, turn, shift = cv2.solvePnP(a, b, lens, None, flags=cv2.SOLVEPNP_SQPNP)
         found.append(np.concatenate(cv2.solvePnPRefineLM(a, b, lens, None, turn, shift))[:, 0])
     turn, shift = torch.from_numpy(np.stack(found)).chunk(2, -1)
-    return Motor.translation(shift) @ Motor.exp(torch.nn.functional.pad(turn, (0, 3)))
+    return Motor.from_rotvec(turn, shift)
 
 
 def cameras():
@@ -69,18 +51,96 @@ def cameras():
         row(scene, count, *(f"{x:.4f}°" for x in errors), share, *times)
 
 
-def registration():
-    table("Points onto points", "batch", "points", "dtype", "`fit_motor`", "RoMa", "ratio")
-    sizes = (100, 100), (1000, 10), (1000, 100), (100, 10_000), (10_000, 20)
-    for (batch, count), dtype in itertools.product(sizes, ("float32", "float64")):
-        p = torch.randn(batch, count, 3, dtype=getattr(torch, dtype))
-        q = Motor.random(batch, 1).apply(p) + 0.01 * torch.randn_like(p)
+def refinement():
+    table("1,000 cameras of 50 points, with weights", "gradients", "search", "from `init`", "gain")
+    data, truth = problems.scene(1000, 50, 0, noise=1.0)
+    weights = torch.rand(1000, 50, dtype=torch.float64).add(0.5).requires_grad_()
+    near = Motor.exp(0.01 * torch.randn(1000, 6)) @ truth
+
+    def fit(**options):
+        return rga.fit_camera(problems.INTRINSICS, **data, weights=weights, **options).motor.tensor
+
+    for backward in (False, True):
+        calls = {"search": fit, "init": lambda: fit(init=near, search=False)}
+        a, b = race({name: step(f, [weights], backward) for name, f in calls.items()}, 1).values()
+        row("yes" if backward else "no", duration(a), duration(b), f"{a / b:.1f}")
+
+
+def mismatches():
+    columns = "found of 20", "median error", "time for each"
+    table("A camera from 500 matches, at a threshold of 4 pixels", "wrong", "by", *columns)
+    lens = problems.INTRINSICS.numpy()
+    model = {
+        "model": "PINHOLE",
+        "width": 640,
+        "height": 480,
+        "params": lens[[0, 1, 0, 1], [0, 1, 2, 2]],
+    }
+
+    def ours(xyz, pixels):
+        return rga.fit_camera(lens, points=(xyz, pixels), threshold=4.0).motor
+
+    def by_poselib(xyz, pixels):
+        pose = poselib.estimate_absolute_pose(pixels, xyz, model, {"max_reproj_error": 4.0}, {})[0]
+        return Motor.from_quaternion(pose.q, pose.t, order="wxyz")
+
+    def by_opencv(xyz, pixels):
+        options = {"iterationsCount": 5000, "reprojectionError": 4.0, "confidence": 0.9999}
+        _, turn, shift, _ = cv2.solvePnPRansac(
+            xyz, pixels, lens, None, flags=cv2.SOLVEPNP_AP3P, **options
+        )
+        return Motor.from_rotvec(turn[:, 0], shift[:, 0])
+
+    for wrong in (0.5, 0.85):
+        data, truth = problems.scene(20, 500, 0, noise=1.0, wrong=wrong)
+        items = list(zip(*(x.numpy() for x in data["points"])))
         rivals = {
-            "ours": lambda p=p, q=q: rga.fit_motor((p, q)),
-            "RoMa": lambda p=p, q=q: roma.rigid_points_registration(p, q),
+            name: lambda solve=solve, items=items: rga.stack([solve(*item) for item in items])
+            for name, solve in {
+                "torchrga": ours,
+                "PoseLib": by_poselib,
+                "OpenCV": by_opencv,
+            }.items()
+        }
+        for name, seconds in race(rivals, rounds=3).items():
+            errors = rga.losses.pose_error(rivals[name](), truth)[0].rad2deg()
+            found = int((errors < 1).sum())
+            row(f"{wrong:.0%}", name, found, f"{errors.median():.3f}°", duration(seconds / 20))
+
+
+def registration():
+    columns = "batch", "points", "gradients", "`fit_motor`", "RoMa", "gain"
+    table("Points onto points, float32", *columns)
+    sizes = (128, 1024), (100, 100), (100, 10_000), (10_000, 20)
+    for (batch, count), backward in itertools.product(sizes, (False, True)):
+        p = torch.randn(batch, count, 3)
+        q = Motor.random(batch, 1).apply(p) + 0.01 * torch.randn_like(p)
+        both = [p.requires_grad_(), q.requires_grad_()]
+        rivals = {
+            "ours": step(lambda x=both: rga.fit_motor(x).motor.tensor, both, backward),
+            "RoMa": step(lambda x=both: roma.rigid_points_registration(*x), both, backward),
         }
         ours, theirs = race(rivals, 0.5).values()
-        row(batch, count, dtype, duration(ours), duration(theirs), f"{ours / theirs:.2f}")
+        cells = duration(ours), duration(theirs), f"{theirs / ours:.1f}"
+        row(batch, count, "yes" if backward else "no", *cells)
+
+
+def gaps():
+    table("Gaps", "problem", "with gaps", "beside", "its time")
+    x = problems.hinge("point", 1, 300, 1000, 3.0, noise=0.001)[0][0]
+    age = torch.arange(300)[:, None] - torch.linspace(-5, 295, 1000).round()
+    short = x.masked_fill(((age < 0) | (age >= 10))[..., None], torch.nan)
+    times = race({"gaps": lambda: rga.fit_axis(short), "full": lambda: rga.fit_axis(x)}, rounds=3)
+    a, b = map(duration, times.values())
+    row("300 frames, 1,000 tracks that live for 10", a, "full tracks", b)
+
+    xyz, pixels = problems.scene(40, 2000, 0, noise=1.0)[0]["points"]
+    gappy = pixels.masked_fill(torch.arange(2000)[:, None] % 10 > 0, torch.nan)
+    both = {"gaps": (xyz, gappy), "seen": (xyz[:, ::10], pixels[:, ::10])}
+    fit = functools.partial(rga.fit_camera, problems.INTRINSICS, robust=True)
+    times = race({name: functools.partial(fit, points=x) for name, x in both.items()}, rounds=3)
+    a, b = map(duration, times.values())
+    row("40 robust cameras that see 200 of 2,000 points", a, "those 200 alone", b)
 
 
 def measurements(folder):
@@ -150,10 +210,12 @@ def growth():
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    describe("roma", "opencv-python-headless")
-    optimum()
+    describe("roma", "opencv-python-headless", "poselib")
     cameras()
+    refinement()
+    mismatches()
     registration()
+    gaps()
     if "TORCHRGA_DATA" in os.environ:
         measurements(Path(os.environ["TORCHRGA_DATA"]))
         doors(Path(os.environ["TORCHRGA_DATA"]))

@@ -52,6 +52,9 @@ def sample(name, batch, size):
         q = randn(*batch, 4)
         rows, columns = torch.triu_indices(4, 4)
         return (q[..., None] * q[..., None, :] + 0.01 * torch.eye(4))[..., rows, columns]
+    if name == "definite":
+        root = randn(*batch, 6, 6)
+        return root @ root.mT / 6 + torch.eye(6)
     if name == "view":  # the points are well in front of it
         return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
     if name == "scale":

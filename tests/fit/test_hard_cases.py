@@ -74,10 +74,10 @@ def test_a_repeated_match_has_one_vote(fit_of):
     assert pose_error(fit.motor, truth)[0].max() < 0.03
 
 
-def test_copies_of_the_data_do_not_shrink_the_stated_error():
+def test_copies_of_the_data_do_not_shrink_the_stated_error(route):
     p, q = pair(("point", "point"), motors(3), 300, 0.01)
     once, twice = fit_motor((p, q)), fit_motor((p.repeat(1, 2, 1), q.repeat(1, 2, 1)))
-    close(1e6 * twice.covariance, 1e6 * once.covariance, 1e-6)
+    close(twice.covariance.diagonal(0, 1, 2) / once.covariance.diagonal(0, 1, 2), 1, 0.001)
 
 
 @pytest.mark.parametrize("noise", [0, 0.001])

@@ -29,3 +29,20 @@ def eigensystem(matrix: Tensor) -> Tensor:
     """``(B, 1, 20)``: a symmetric ``(B, 1, 16)``'s rising eigenvalues, then their vectors."""
     values, vectors = torch.linalg.eigh(matrix.unflatten(-1, (4, 4)))
     return concat(values, vectors.mT.flatten(-2))
+
+
+def fingerprint(rows: Tensor) -> Tensor:
+    """One number for each row ``(..., C)``, which rows all but never share unless they are equal."""
+    irrationals = torch.arange(1, rows.shape[-1] + 1, dtype=torch.float64, device=rows.device).cos()
+    return (rows.double() * irrationals).sum(-1)
+
+
+def copies(source: Tensor, target: Tensor, counted: Tensor) -> Tensor:
+    """``(B, N, 1)``: k for the first of k equal pairs, and 0 for the others and the uncounted."""
+    counted = counted[..., 0]
+    keys = fingerprint(concat(source, target)).masked_fill(counted == 0, torch.nan)
+    ordered, order = keys.sort(stable=True)
+    is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
+    places = torch.arange(keys.shape[1], device=keys.device)
+    first = order.gather(1, torch.where(is_first, places, 0).cummax(1).values)
+    return torch.zeros_like(counted).scatter_add(1, first, counted.gather(1, order))[..., None]

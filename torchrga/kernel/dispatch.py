@@ -30,7 +30,12 @@ if ROUTE not in ("", "cpu", "off", "triton"):
 
 # From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
 _LARGE = 30_000
-_STATISTICS = registration.moments, registration.misfits, registration.eigensystem
+_STATISTICS = (
+    registration.moments,
+    registration.misfits,
+    registration.eigensystem,
+    registration.copies,
+)
 
 
 def _load() -> ModuleType | None:

@@ -18,6 +18,7 @@ from ..formulas import (
     residuals,
     shared,
     skinning,
+    symmetric,
     symmetry,
     tree,
 )
@@ -189,6 +190,8 @@ POSE_STEP = fuse("pose_step", residuals.pose_step, motor=8, step=6)
 UNSCALED_POSE = fuse("unscaled_pose", residuals.unscaled_pose, motor=8, source=3, target=3, size=())
 POINT_ERROR = without_gradient("point_error", residuals.point_error, motor=8, source=3, target=3)
 MOMENT_TERMS = fuse("moment_terms", residuals.moment_terms, source=3, target=3, weight=(), center=6)
+INVERSE_6X6 = without_gradient("inverse_6x6", symmetric.inverse, definite=(6, 6))
+EXCEEDS_6X6 = without_gradient("exceeds_6x6", symmetric.exceeds, definite=(6, 6), least=())
 _SEEN = {"view": 12, "point": 3, "seen": 2}
 REPROJECTION_ERROR = fuse("reprojection_error", residuals.reprojection_error, **_SEEN)
 REPROJECTION_SLOPE = fuse("reprojection_slope", residuals.reprojection_slope, **_SEEN, weight=())

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from .batches import where
 from .estimator import Noise
+from .uncertainty import with_copies
 
 # The correlations that are tried: 1 − ρ falls from 1 to a thousandth, by a sixth each time.
 _STEPS = 40
@@ -13,24 +15,26 @@ _FEWEST_SIGHTINGS = 6  # of a marker, on average: fewer do not tell drift from a
 
 
 def noise(
-    residuals: Tensor,
-    slopes: Tensor,
-    is_seen: Tensor,
-    rank: Tensor,
-    inverse: Tensor,
+    residuals: Tensor, slopes: Tensor, copies: Tensor, rank: Tensor, inverse: Tensor
 ) -> Noise:
     """The Noise of S series of L sightings, each of C numbers, whose means have been fitted.
 
     Args:
-        residuals: ``(B, S, L, C)``, times the root of their weights, and 0 where not seen.
+        residuals: ``(B, S, L, C)``, times the root of their weights.
         slopes: ``(B, S, L, C, P)``, likewise.
-        is_seen: ``(B, S, L)``.
+        copies: ``(B, S, L)``, as ``repeats.copies`` gives them.
         rank: ``(B,)``, how many of a sighting's numbers are left free by each frame's unknowns.
         inverse: of the Hessian, ``(B, P, P)``.
     """
-    cost = residuals.square().sum((1, 2, 3))
+    is_seen = copies > 0
     count, series = is_seen.sum((1, 2)), is_seen.any(2).sum(1).clamp_min(1)
-    white = Noise(cost, rank * (count - series), slopes.flatten(1, 3).mT @ slopes.flatten(1, 3))
+    cost = residuals.square().sum((1, 2, 3))
+    white = Noise(cost, rank * (count - series), _gram(slopes))
+    if (copies > 1).any():
+        residuals, slopes = residuals * is_seen[..., None], slopes * copies[..., None, None]
+        cost = residuals.square().sum((1, 2, 3))
+        white = with_copies(white, _gram(slopes), cost)
+
     # Von Neumann's ratio, halved: 1 − ρ, but for what the fit has taken out of the cost.
     is_pair = is_seen[..., 1:] & is_seen[..., :-1]
     pairs = is_pair.sum((1, 2)).clamp_min(1)
@@ -56,12 +60,15 @@ def noise(
     index = fits.byte().argmax(1)
     items = torch.arange(len(index), device=index.device)
     # The variance is cost / (rank · count · kept), and the judge divides by white noise's dof.
-    scatter = scatters[items, index]
-    plain_dof = (white.redundancy - (white.scatter * inverse).sum((1, 2))).clamp_min(1)
-    gain = plain_dof / (rank * count * kept[items, index])
-    independence = (1 - rho[index] ** 2) / (1 + rho[index] ** 2)  # Bartlett's, for a variance
-    scatter = torch.where(drifts[:, None, None], scatter * gain[:, None, None], white.scatter)
-    return white._replace(drifted=scatter, independence=torch.where(drifts, independence, 1.0))
+    plain_dof = (white.redundancy - (white.hessian * inverse).sum((1, 2))).clamp_min(1)
+    gain = plain_dof / (rank * count * kept[items, index]) * cost / white.cost
+    plain = white.hessian if white.scatter is None else white.scatter
+    scatter = where(drifts, scatters[items, index] * gain[:, None, None], plain)
+    return white._replace(scatter=scatter, drifts=drifts)
+
+
+def _gram(slopes: Tensor) -> Tensor:
+    return slopes.flatten(1, 3).mT @ slopes.flatten(1, 3)
 
 
 def _lagged_products(slopes: Tensor) -> Tensor:

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-from . import batches, gating, implicit, ransac, repeats, search, uncertainty
+from . import batches, gating, implicit, matrices, ransac, repeats, search, uncertainty
 from .estimator import Estimator, Gate, ItsProblem, ItsSample, Problem
 from .levenberg_marquardt import minimise
-from .tolerances import CONVERGED, ROUNDING
+from .tolerances import BLIND, CONVERGED, ROUNDING
 from .uncertainty import Verdict
 
 _ROUNDS = 12  # of refitting and gating. Three are usual.
 # Of the cost: a descent that ran out of steps with less to gain is far within the stated errors.
 _AS_GOOD_AS_THERE = 1e-9
+# LMedS overstates the variance this much or more: its hypothesis is as noisy as the data.
+_ROUGH_NOISE = 2
 _STEPS_TO_INIT = 6  # each closes most of the way, and a half turn needs the most
 
 
@@ -44,9 +46,9 @@ def fit(
 
 
 def _estimate(estimator: Estimator[ItsProblem, ItsSample], weights: Tensor) -> Solution[ItsProblem]:
-    counted = repeats.counted(weights)
-    copies = repeats.copies(estimator.keys, counted)
-    solution = _solve(estimator.normalise(batches.share(weights)), counted, copies)
+    weights = batches.share(weights)
+    counted, copies = repeats.count(estimator.keys(), weights)
+    solution = _solve(estimator.normalise(weights), counted, copies)
     for adjust in estimator.adjustments():
         problem = adjust(solution.problem, solution.state)
         if problem is not None:
@@ -92,12 +94,12 @@ def _search(
             chosen = batches.put(chosen, goes_on, minimise(few, start))
         return index, chosen.state, chosen.promise
 
-    index, state, promise = choose(problem.floor + ROUNDING)
+    index, state, promise = choose(problem.floor + BLIND)
     verdict = judge(state)
     rivals = uncertainty.has_rival(verdict, problem.offset(state, minima.state), excess)
     if problem.init is not None and rivals.any():
         margin = uncertainty.tie(verdict.cost + ROUNDING, verdict.dof)
-        index, state, promise = choose(torch.where(rivals.any(1), margin, problem.floor + ROUNDING))
+        index, state, promise = choose(torch.where(rivals.any(1), margin, problem.floor + BLIND))
         verdict = judge(state)
         rivals = uncertainty.has_rival(verdict, problem.offset(state, minima.state), excess)
         rivals &= turns < 2 * batches.take(turns, index)[:, None]  # init has not told these apart
@@ -108,10 +110,11 @@ def _search(
 def _towards_init(problem: Problem, state: Tensor, init: Tensor, verdict: Verdict) -> Tensor:
     """Move to ``init`` along the directions that the data leave free."""
     least_squares = problem.least_squares
-    margin = uncertainty.tie(verdict.cost + ROUNDING, verdict.dof).minimum(
-        4 * verdict.cost + ROUNDING
-    )
-    _, free = uncertainty.invert(verdict.hessian, margin)
+    cost = verdict.cost + BLIND
+    margin = uncertainty.tie(cost, verdict.dof).minimum(4 * cost)  # few data tie with anything
+    _, free = matrices.pseudoinverse(verdict.hessian, margin)
+    if free is None:
+        return state
     moved = state
     for _ in range(_STEPS_TO_INIT):
         moved = least_squares.move(moved, (problem.offset(moved, init[:, None]) @ free)[:, 0])
@@ -124,8 +127,8 @@ def _gated(
     estimator: Estimator[ItsProblem, ItsSample], weights: Tensor, threshold: float | None
 ) -> tuple[Solution[ItsProblem], Tensor, Tensor]:
     """RANSAC, and then refitting and gating in turn until the inliers stay the same."""
-    usable = repeats.counted(weights)
-    distinct = repeats.copies(estimator.keys, usable) > 0  # a copy has no vote of its own
+    usable, copies = repeats.count(estimator.keys(), weights)
+    distinct = copies > 0  # a copy has no vote of its own
     sample = estimator.sample(weights * distinct)
     found = ransac.consensus(sample, threshold)
     floor = sample.floor * weights.amax(-1)
@@ -138,7 +141,7 @@ def _gated(
         )
 
     half = (sample.ranks * (sample.weights > 0)).sum(-1) / 2  # the data that LMedS has relied on
-    first_gate = gate(half - 6, found.variance)
+    first_gate = gate(half - 6, floor.maximum(found.variance / _ROUGH_NOISE))
     inliers = estimator.agreement(sample, found.hypothesis, weights, first_gate)
     for _ in range(_ROUNDS):
         fitted = inliers

@@ -40,18 +40,21 @@ class Noise(NamedTuple):
     """Residuals that have one level of noise."""
 
     cost: Tensor  # eᵀWe
-    redundancy: Tensor  # their count, less what unknowns other than the P take from them
-    scatter: Tensor  # JᵀWJ ``(B, P, P)``, with k copies as one datum of k times the weight
-    drifted: Tensor | None = None  # what stands for it in the covariance, if the noise is not white
-    independence: Tensor | float = 1.0  # the share of them that tell something new
+    redundancy: Tensor  # the distinct ones, less what unknowns other than the P take from them
+    hessian: Tensor  # JᵀWJ ``(B, P, P)``
+    merged: Tensor | None = None  # what stands for that, if there are copies
+    # The gradient's covariance for a noise of 1, if copies or drift make it other than that.
+    scatter: Tensor | None = None
+    drifts: Tensor | None = None
 
 
 class Curvature(NamedTuple):
     """How firmly the data hold a state."""
 
     hessian: Tensor  # JᵀWJ ``(B, P, P)``, with all other unknowns free to follow
-    units: Tensor  # ``(B, P)``: a change as large as a radian, for each
+    units: Tensor | None  # ``(B, P)``: a change as large as a radian, for each; None for all 1
     noise: Callable[[Tensor], list[Noise]]  # from that Hessian's inverse
+    at_rest: Tensor | None = None  # the least cost of no motion, where that is no answer
 
 
 class Problem(Protocol):
@@ -127,8 +130,8 @@ class Estimator(Protocol[ItsProblem, ItsSample]):
     def groups(self) -> Sequence[tuple[int, int]]:
         """The count and the rank of each run of data that are of one kind."""
 
-    def keys(self, index: Tensor, /) -> Tensor:
-        """For the data at ``index`` ``(n,)``, numbers ``(B, n)`` that only equal data share."""
+    def keys(self) -> tuple[Tensor, Tensor]:
+        """Numbers ``(B, N, 3)`` twice, all six of which only equal data share."""
 
     def normalise(self, weights: Tensor, /) -> ItsProblem:
         """The Problem for weights ``(B, N)`` that sum to 1."""

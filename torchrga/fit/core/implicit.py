@@ -10,10 +10,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import batches
+from . import batches, matrices
 from .estimator import Problem
 from .tolerances import PROBE, ROUNDING, SINGULAR
-from .uncertainty import is_above
 
 # A direction that is less than ten times the data's rounding away from free may be free.
 _ABOVE_ROUNDING = 100
@@ -46,12 +45,12 @@ def hessian_rows(problem: Problem, state: Tensor, size: int, count: int) -> Tens
 def is_isolated(hessian: Tensor, floor: Tensor, measured: Tensor) -> Tensor:
     """``measured`` is the matrix from which the Hessian was reduced, or else itself."""
     trace = measured.diagonal(0, -2, -1).abs().sum(-1)
-    return is_above(hessian, SINGULAR * trace + _ABOVE_ROUNDING * (floor + ROUNDING))
+    return matrices.is_above(hessian, SINGULAR * trace + _ABOVE_ROUNDING * (floor + ROUNDING))
 
 
 def dense_newton(hessian: Tensor, floor: Tensor) -> Callable[[Tensor], Tensor]:
     """``Problem.newton``, for a true Hessian that is one matrix."""
     hessian = (hessian + hessian.mT) / 2
-    inverse = torch.linalg.inv_ex(hessian).inverse
+    inverse = matrices.inverse(hessian)
     inverse = torch.where(is_isolated(hessian, floor, hessian)[:, None, None], -inverse, 0.0)
     return lambda slope: (inverse * slope[:, None]).sum(-1)

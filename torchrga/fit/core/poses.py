@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...formulas.vectors import concat, dot, identity
 from ...kernel import dispatch, operations
+from . import matrices
 from .estimator import Linear
 from .tolerances import SINGULAR, TINY
 
@@ -40,7 +41,7 @@ def solve(linear: Linear, damping: Tensor) -> Tensor:
     # The floor keeps rounding from pushing the pose along a direction that the data leave free.
     ridge = (damping + SINGULAR) * hessian.diagonal(0, -2, -1).mean(-1) + TINY
     damped = torch.addcmul(hessian, ridge[..., None, None], identity(hessian.shape[-1], hessian))
-    return -torch.linalg.solve_ex(damped, linear.gradient[..., None]).result[..., 0]
+    return -(matrices.inverse(damped) * linear.gradient[..., None, :]).sum(-1)
 
 
 def offset(state: Tensor, others: Tensor) -> Tensor:
@@ -76,6 +77,8 @@ class Frame(NamedTuple):
         """That of a twist in the user's target frame. A twist moves as a line does."""
         size, state = self.size.detach()[:, None], state.detach()
         placed = make(state[:, :4], size * translation(state) + self.target.detach())
-        units = concat(torch.ones_like(size).expand(-1, 3), size.expand(-1, 3))
-        twists = dispatch.run(operations.LINE, placed[:, None], torch.diag_embed(units))
-        return twists.mT @ of_a_step @ twists
+        moved = of_a_step.clone()
+        for _ in range(2):  # its rows, and then its columns
+            moved[..., 3:] *= size[..., None]
+            moved = dispatch.run(operations.LINE, placed[:, None], moved).mT
+        return moved

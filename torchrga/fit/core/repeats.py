@@ -1,46 +1,31 @@
 """Data that were copied or rounded, and so seem less noisy than they are."""
 
-import functools
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ...formulas.registration import copies, fingerprint
+from ...kernel import dispatch
 from .tolerances import NEGLIGIBLE
 
 _FINEST_GRID = 6  # decimal places that are tried, from a hundredth of the data's size down
 _OFF_GRID = 0.02  # of a step. Numbers that were not rounded pass with a chance of 4% each.
 
 
-def counted(weights: Tensor) -> Tensor:
-    """The data that count as measurements."""
-    return weights > NEGLIGIBLE * weights.amax(-1, keepdim=True)
+def count(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Which data count as measurements, and ``registration.copies`` of those. Both ``(B, N)``."""
+    weights = weights.detach()
+    counted = weights > NEGLIGIBLE * weights.amax(-1, keepdim=True)
+    first, second = (key.detach() for key in keys)
+    return counted, dispatch.statistic(copies, first, second, counted[..., None].double())[..., 0]
 
 
-def fingerprint(*parts: Tensor) -> Tensor:
-    """One number for each row of ``(..., C)``, which rows share only if they are equal."""
-    rows = torch.cat([part.detach().double() for part in parts], -1)
-    return (rows * _irrationals(rows.shape[-1], rows.device)).sum(-1)
-
-
-def copies(keys: Callable[[Tensor], Tensor], usable: Tensor) -> Tensor:
-    """``(B, N)``: k for the first of k equal data, and 0 for the others and the unusable."""
-    count = usable.shape[1]
-    # Sorting all would take longer than some fits. If every datum has a twin, then 6√N of them
-    # hold 18 pairs on average (the birthday problem), and if they hold none, few have one.
-    some = _scattered(count, min(count, 6 * math.isqrt(count) + 32), usable.device)
-    ordered = keys(some).masked_fill(~usable[:, some], torch.nan).sort().values
-    has_twins = (ordered[:, 1:] == ordered[:, :-1]).any(-1)
-    if not has_twins.any():
-        return usable.double()
-
-    everything = torch.arange(count, device=usable.device)
-    ordered, order = keys(everything).masked_fill(~usable, torch.nan).sort(stable=True)
-    is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
-    first = order.gather(1, torch.where(is_first, everything, 0).cummax(1).values)
-    found = torch.zeros_like(ordered).scatter_add(1, first, usable.gather(1, order).double())
-    return torch.where(has_twins[:, None], found, usable)
+def as_keys(*groups: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """``Estimator.keys``, for groups of data that are each given by parts ``(B, n, C)``."""
+    numbers = torch.cat([fingerprint(torch.cat(list(parts), -1).detach()) for parts in groups], 1)
+    key = numbers[..., None].expand(-1, -1, 3)
+    return key, key
 
 
 def grid_variance(x: Tensor, usable: Tensor, size: Tensor) -> Tensor:
@@ -54,16 +39,3 @@ def grid_variance(x: Tensor, usable: Tensor, size: Tensor) -> Tensor:
     is_on_grid = (multiples - multiples.round()).abs().amax(-1) < _OFF_GRID
     fits = (is_on_grid | ~usable[:, None]).all(-1)
     return (steps * fits).amax(-1) ** 2 / 12
-
-
-@functools.lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _irrationals(count: int, device: torch.device) -> Tensor:
-    return torch.arange(1, count + 1, dtype=torch.float64, device=device).cos()
-
-
-@functools.lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _scattered(count: int, some: int, device: torch.device) -> Tensor:
-    generator = torch.Generator("cpu").manual_seed(0)
-    return torch.randperm(count, generator=generator, device="cpu")[:some].clone().to(device)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...formulas.vectors import identity
 from .estimator import Curvature, Noise
+from .matrices import is_above, pseudoinverse
 from .tolerances import CONVERGED, ROUNDING
 
 UNKNOWN = math.pi**2  # the variance that is stated, in scaled units, where the data say nothing
@@ -16,9 +17,10 @@ UNKNOWN = math.pi**2  # the variance that is stated, in scaled units, where the 
 _NOISE_STIFFNESS = 2
 # The change must also be seven standard deviations of a small sample: 7², rounded.
 _SEVEN_SIGMAS = 50
-# Errors that drift count as few samples. But beyond a misfit three times as large, 3² − 1, a
-# rival is clearly worse whatever the errors are.
-_CLEARLY_WORSE = 8
+# Residuals that drift are a misfit of the model, which no number of frames averages out. Real
+# mechanisms all have one. A rival is then ruled out only if its rms is this many times as large:
+# midway between what a line leaves of real drawers, 2.1 at most, and of doors, 3.5 at least.
+SEVERAL_TIMES = 2.7
 # An answer beats a rival if it is this many times as likely, so that it errs once in 200 at most.
 _ODDS = 100
 # What a group that is fitted exactly borrows from the others, in degrees of freedom.
@@ -34,34 +36,47 @@ class Verdict(NamedTuple):
 
 
 def judge(curvature: Curvature, floor: Tensor) -> Verdict:
-    hessian, units = curvature.hessian.nan_to_num(0, 0, 0), curvature.units
-    area = units[:, None] * units[:, :, None]
-    scaled = hessian * area
-    rounding = ROUNDING * (1 + scaled.diagonal(0, 1, 2).sum(-1))
-    inverse, free = invert(scaled, floor + rounding)
-    groups = curvature.noise(inverse * area)
+    hessian, units = curvature.hessian, curvature.units
+    size = hessian.shape[-1]
 
-    cost = torch.stack([group.cost for group in groups]).sum(0)
-    dof = torch.stack([group.redundancy for group in groups]).sum(0).round() - units.shape[1]
-    independent = torch.stack([group.redundancy * group.independence for group in groups]).sum(0)
-    cost = cost.maximum(floor + 100 * CONVERGED)
-    demand = stiffness_demand(independent - units.shape[1]).clamp_max(_CLEARLY_WORSE)
-    demand = demand.maximum(stiffness_demand(dof))
-    is_firm = is_above(scaled, demand * cost.maximum(rounding))
+    def scale(matrix: Tensor) -> Tensor:
+        return matrix if units is None else matrix * units[:, None] * units[:, :, None]
 
-    variances = _variances(groups, inverse * area, cost)[..., None, None]
-    scatter = (variances * torch.stack([_actual(group) for group in groups], 1)).sum(1)
-    scatter = scatter.nan_to_num(0, 0, 0) * area
-    known = inverse @ scatter @ inverse * _small_sample(dof)[:, None, None] + UNKNOWN * free
-    covariance = torch.where(
-        dof[:, None, None] > 0, known, UNKNOWN * identity(units.shape[1], area)
-    )
-    return Verdict(covariance * area, hessian, cost, dof, is_firm)
+    scaled = scale(hessian)
+    rounding = ROUNDING * (1 + scaled.diagonal(0, 1, 2).sum(-1).nan_to_num(0, 0, 0))
+    inverse, free = pseudoinverse(scaled, floor + rounding)
+    inverse = scale(inverse)
+    groups = curvature.noise(inverse)
+    cost, dof = groups[0].cost, groups[0].redundancy - size
+    for group in groups[1:]:
+        cost, dof = cost + group.cost, dof + group.redundancy
+    cost, dof = cost.maximum(floor + 100 * CONVERGED), dof.round()
+
+    demand = _NOISE_STIFFNESS + _SEVEN_SIGMAS / dof.clamp_min(1)
+    for group in groups:
+        if group.drifts is not None:
+            demand = demand.clamp_min((SEVERAL_TIMES**2 - 1) * group.drifts)
+    needed = demand * cost.maximum(rounding)
+    is_firm = is_above(scaled, needed)
+    if curvature.at_rest is not None:
+        is_firm &= curvature.at_rest > cost + needed
+
+    covariance = _covariance(groups, inverse, cost, dof)
+    if free is not None:
+        covariance = covariance + UNKNOWN * scale(free)
+    if (dof < 1).any():
+        unknown = UNKNOWN * scale(identity(size, hessian))
+        covariance = torch.where(dof[:, None, None] < 1, unknown, covariance)
+    return Verdict(covariance, hessian, cost, dof, is_firm)
 
 
-def stiffness_demand(dof: Tensor) -> Tensor:
-    """How many times the cost the softest change, of a radian or a size, must add to it."""
-    return _NOISE_STIFFNESS + _SEVEN_SIGMAS / dof.clamp_min(1)
+def _covariance(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -> Tensor:
+    """The sandwich H⁻¹ S H⁻¹, for the covariance S of the gradient."""
+    if len(groups) == 1 and groups[0].scatter is None:  # S is σ² H
+        return inverse * (_small_sample(dof) * cost / dof.clamp_min(1))[:, None, None]
+    variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
+    scatters = torch.stack([_scatter(group) for group in groups], 1)
+    return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
 
 
 def tie(cost: Tensor, dof: Tensor) -> Tensor:
@@ -81,44 +96,35 @@ def has_rival(verdict: Verdict, offsets: Tensor, excess: Tensor) -> Tensor:
     return is_apart & (excess <= tie(verdict.cost + ROUNDING, verdict.dof)[:, None])
 
 
-def is_above(matrix: Tensor, least: Tensor) -> Tensor:
-    """Whether all eigenvalues exceed ``least``. Cholesky tells in a tenth of the time of eigh."""
-    shifted = matrix - least[:, None, None] * identity(matrix.shape[-1], matrix)
-    return torch.linalg.cholesky_ex(shifted.nan_to_num(-1, -1, -1)).info == 0
+def with_copies(noise: Noise, merged: Tensor, distinct_cost: Tensor) -> Noise:
+    """k copies are one datum of k times the weight, and show their noise once.
 
-
-def invert(matrix: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse on the eigenvalues above ``least``, and the projector onto the others."""
-    inverse = torch.linalg.inv_ex(matrix).inverse
-    free = torch.zeros_like(matrix)
-    is_soft = ~is_above(matrix, least)
-    if is_soft.any():
-        values, vectors = torch.linalg.eigh(matrix[is_soft])
-        kept = (values > least[is_soft, None])[:, None]
-        inverse[is_soft] = torch.where(kept, vectors / values[:, None], 0.0) @ vectors.mT
-        free[is_soft] = (vectors * ~kept) @ vectors.mT
-    return inverse, free
+    ``merged`` is the Hessian for the weights k² w of the first copies.
+    """
+    merged = merged * (distinct_cost / noise.cost).nan_to_num(1)[:, None, None]
+    return noise._replace(merged=merged, scatter=merged)
 
 
 def corrected(groups: list[Noise], shown: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
     """The groups, mended by the covariance of the gradient that the residuals have ``shown``."""
     cost = torch.stack([group.cost for group in groups]).sum(0)
     variances = _variances(groups, inverse, cost)[..., None, None]
-    expected = (variances * torch.stack([group.scatter for group in groups], 1)).sum(1)
+    white = [group.hessian if group.merged is None else group.merged for group in groups]
+    expected = (variances * torch.stack(white, 1)).sum(1)
     change = trust[:, None, None] * (shown - expected) / variances.sum(1)
-    return [group._replace(drifted=_actual(group) + change.nan_to_num()) for group in groups]
+    return [group._replace(scatter=_scatter(group) + change.nan_to_num()) for group in groups]
 
 
-def _actual(group: Noise) -> Tensor:
-    return group.scatter if group.drifted is None else group.drifted
+def _scatter(group: Noise) -> Tensor:
+    return group.hessian if group.scatter is None else group.scatter
 
 
 def _variances(groups: list[Noise], inverse: Tensor, cost: Tensor) -> Tensor:
     """``(B, G)``, from each group's own residuals. ``cost`` is of all, or of their rounding."""
     costs = torch.stack([group.cost for group in groups], 1)
     counts = torch.stack([group.redundancy for group in groups], 1)
-    scatters = torch.stack([group.scatter for group in groups], 1)
-    absorbed = (scatters * inverse[:, None]).sum((-2, -1))  # the trace of the hat matrix
+    hessians = torch.stack([group.hessian for group in groups], 1)
+    absorbed = (hessians * inverse[:, None]).sum((-2, -1))  # the trace of the hat matrix
     dofs = (counts - absorbed).clamp_min(0)
     dof = dofs.sum(1, keepdim=True).clamp_min(1)
     rounding = (cost[:, None] - costs.sum(1, keepdim=True)) / dof

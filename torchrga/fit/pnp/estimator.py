@@ -9,7 +9,7 @@ from torch import Tensor
 from ...elements import Point
 from ...formulas.residuals import LOST
 from ...formulas.vectors import concat, norm
-from ..core import batches, flats, implicit, inputs, poses, quadratic, ransac, repeats
+from ..core import batches, flats, implicit, inputs, poses, quadratic, ransac, repeats, uncertainty
 from ..core.estimator import Curvature, Gate, Noise
 from ..core.poses import Frame
 from . import p3p, starts
@@ -62,14 +62,21 @@ class CameraProblem(NamedTuple):
 
     def curvature(self, state: Tensor, copies: Tensor) -> Curvature:
         problem = self.least_squares
-        totals = scatters = problem.totals(state)
-        if (copies > 1).any():
-            scatters = problem._replace(weights=problem.weights * copies**2).totals(state)
+        totals = problem.totals(state)
         parts = [part for part in copies.split(problem.view.counts, -1) if part.shape[1]]
         noise = [
-            Noise(total[:, 0, 0], 2 * part.count_nonzero(-1).double(), scatter[:, 1:, 1:])
-            for total, scatter, part in zip(totals, scatters, parts)
+            Noise(total[:, 0, 0], 2 * part.count_nonzero(-1).double(), total[:, 1:, 1:])
+            for total, part in zip(totals, parts)
         ]
+        if (copies > 1).any():
+            merged, distinct = (
+                problem._replace(weights=problem.weights * factors).totals(state)
+                for factors in (copies**2, copies > 0)
+            )
+            noise = [
+                uncertainty.with_copies(group, a[:, 1:, 1:], b[:, 0, 0])
+                for group, a, b in zip(noise, merged, distinct)
+            ]
         distance = norm(poses.translation(state)).clamp_min(1).expand(-1, 3)
         units = concat(torch.ones_like(distance), distance)
         return Curvature(torch.stack(totals).sum(0)[:, 1:, 1:], units, lambda _: noise)
@@ -140,10 +147,11 @@ class Camera(NamedTuple):
     def groups(self) -> Sequence[tuple[int, int]]:
         return [(count, 2) for count in self.view.counts if count]
 
-    def keys(self, index: Tensor) -> Tensor:
+    def keys(self) -> tuple[Tensor, Tensor]:
         _, points, pixels, segments, ends = self.view
-        of_segments = repeats.fingerprint(segments.flatten(2), ends.flatten(2))
-        return concat(repeats.fingerprint(points, pixels), of_segments)[:, index]
+        if not segments.shape[1]:
+            return points, torch.nn.functional.pad(pixels.detach(), (0, 1))
+        return repeats.as_keys((points, pixels), (segments.flatten(2), ends.flatten(2)))
 
     def _places(self) -> Tensor:
         return inputs.join([self.view.points, self.view.segments.mean(2)]).detach()

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...elements import Line, Plane, Point
 from ...formulas.incidence import homogeneous
 from ...formulas.vectors import concat, identity, norm
-from ..core import batches, flats, implicit, poses, quadratic, ransac, repeats
+from ..core import batches, flats, implicit, poses, quadratic, ransac, repeats, uncertainty
 from ..core.estimator import Curvature, Gate, Noise
 from ..core.flats import CONSTRAINTS, Flat
 from ..core.poses import Frame
@@ -59,6 +59,10 @@ def _errors(groups: Groups, frame: Frame, states: Tensor) -> Tensor:
     return concat(*parts) * frame.size[:, None, None] ** 2
 
 
+def _hessian(rows: Rows, weights: Tensor, state: Tensor) -> Tensor:
+    return Quadratic.of([(rows, weights)]).linearize(state).hessian[0]
+
+
 class PairProblem(NamedTuple):
     groups: Groups
     ranks: tuple[tuple[int, ...], ...]
@@ -91,10 +95,14 @@ class PairProblem(NamedTuple):
         noise = []
         for group, ranks, weights, own in zip(self.groups, self.ranks, self.weights, parts):
             for rows, rank in zip(group, ranks):
-                cost = (weights * rows.errors(state[:, None])[:, 0]).sum(-1)
-                (scatter,) = Quadratic.of([(rows, weights * own**2)]).linearize(state).hessian
-                noise.append(Noise(cost, rank * own.count_nonzero(-1).double(), scatter))
-        return Curvature(hessian, torch.ones_like(hessian[:, 0]), lambda _: noise)
+                errors = weights * rows.errors(state[:, None])[:, 0]
+                count = rank * own.count_nonzero(-1).double()
+                found = Noise(errors.sum(-1), count, _hessian(rows, weights, state))
+                if (own > 1).any():
+                    merged = _hessian(rows, weights * own**2, state)
+                    found = uncertainty.with_copies(found, merged, (errors * (own > 0)).sum(-1))
+                noise.append(found)
+        return Curvature(hessian, None, lambda _: noise)
 
     def slope(self, state: Tensor) -> Tensor:
         return self.least_squares.linearize(state).gradient
@@ -138,9 +146,8 @@ class Pairs(NamedTuple):
     def groups(self) -> Sequence[tuple[int, int]]:
         return [(pair.length, sum(pair.ranks)) for pair in self.pairs]
 
-    def keys(self, index: Tensor) -> Tensor:
-        parts = [repeats.fingerprint(a.numbers(), b.numbers()) for a, b in self.pairs]
-        return concat(*parts)[:, index]
+    def keys(self) -> tuple[Tensor, Tensor]:
+        return repeats.as_keys(*((a.numbers(), b.numbers()) for a, b in self.pairs))
 
     def normalise(self, weights: Tensor) -> PairProblem:
         return self._in(*self._frame(weights), weights)

@@ -11,7 +11,7 @@ from ...elements import Point
 from ...formulas.registration import misfits, moments
 from ...formulas.vectors import concat, cross, identity
 from ...kernel import dispatch, operations
-from ..core import batches, flats, implicit, kabsch, poses, ransac, repeats
+from ..core import batches, flats, implicit, kabsch, poses, ransac, repeats, uncertainty
 from ..core.estimator import Curvature, Gate, Linear, Noise
 from ..core.poses import Frame
 
@@ -57,7 +57,7 @@ def _linear_in_s(device: torch.device) -> tuple[Tensor, Tensor]:
 
 class PointProblem(NamedTuple):
     source: Tensor
-    target: Tensor
+    errors: Tensor
     weights: Tensor
     frame: Frame
     least_squares: Moments
@@ -80,16 +80,16 @@ class PointProblem(NamedTuple):
 
     def curvature(self, state: Tensor, copies: Tensor) -> Curvature:
         (hessian,) = self.least_squares.linearize(state).hessian
-        scatter, count = hessian, copies.count_nonzero(-1)
+        area, count = self.frame.size**2, copies.sign().sum(-1)
+        noise = Noise(self.misfit / area, 3 * count, hessian)
         if (copies.sum(-1) > count).any():
-            # The Jacobian is (−[p], 1), and k copies act as one point of k times the weight.
             p = (self.source - self.frame.source[:, None]) / self.frame.size[:, None, None]
             whole = identity(3, p).expand(*p.shape, 3)
-            rows = concat(cross(p[..., None, :], whole), whole).flatten(1, 2)
+            rows = concat(cross(p[..., None, :], whole), whole).flatten(1, 2)  # (−[p], 1)
             factors = (self.weights * copies**2).repeat_interleave(3, -1)
-            scatter = (rows * factors[..., None]).mT @ rows
-        noise = Noise(self.misfit / self.frame.size**2, 3.0 * count.double(), scatter)
-        return Curvature(hessian, torch.ones_like(hessian[:, 0]), lambda _: [noise])
+            distinct = (self.weights * self.errors * (copies > 0)).sum(-1) / area
+            noise = uncertainty.with_copies(noise, (rows * factors[..., None]).mT @ rows, distinct)
+        return Curvature(hessian, None, lambda _: [noise])
 
     def slope(self, state: Tensor) -> Tensor:
         return self.least_squares.linearize(state).gradient
@@ -136,8 +136,8 @@ class Points(NamedTuple):
     def groups(self) -> Sequence[tuple[int, int]]:
         return [(self.source.shape[1], 3)]
 
-    def keys(self, index: Tensor) -> Tensor:
-        return repeats.fingerprint(*(x.detach().index_select(1, index) for x in self[:2]))
+    def keys(self) -> tuple[Tensor, Tensor]:
+        return self.source, self.target
 
     def normalise(self, weights: Tensor) -> PointProblem:
         source, target, fixed = batches.detach((self.source, self.target, weights))
@@ -148,8 +148,8 @@ class Points(NamedTuple):
         size, rounding = flats.size_of(square[:, 0] / 2, reach, max(self.eps))
         state = torch.nn.functional.pad(kabsch.rotation(outer), (0, 4))
         motion = concat(centers, poses.matrix(state)[:, :3, :3].flatten(1))
-        errors = dispatch.statistic(misfits, source, target, motion[:, None])
-        misfit = (errors[..., 0] * fixed).sum(-1)
+        errors = dispatch.statistic(misfits, source, target, motion[:, None])[..., 0]
+        misfit = (errors * fixed).sum(-1)
 
         if batches.is_differentiated((self, weights)):
             centers, outer, square = self._attach(sums, weights)
@@ -157,7 +157,7 @@ class Points(NamedTuple):
         area = size**2
         sums_of = Moments((outer / area[:, None]).view(-1, 3, 3), square[:, 0] / area)
         init, floor = frame.enter(self.init), rounding**2 / area
-        return PointProblem(source, target, fixed, frame, sums_of, state, misfit, init, floor)
+        return PointProblem(source, errors, fixed, frame, sums_of, state, misfit, init, floor)
 
     def _attach(self, sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same sums with their derivatives, from those about centres that are held fixed."""

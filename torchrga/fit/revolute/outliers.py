@@ -16,6 +16,7 @@ from .layout import Layout, at_sightings
 _MARKERS = 48  # on which hypotheses are scored
 _STEPS = 5  # of descent for a minimal sample, whose algebraic start is nearly exact
 _ROUGHLY = 0.01
+_CLEARLY_MORE = 0.1  # of a marker's sightings
 _VOTES = 3  # rounds in which the markers of each frame choose its angle
 
 
@@ -97,18 +98,17 @@ def _middle(u: Tensor, mask: Tensor) -> Tensor:
     return torch.complex(median(u.real, mask), median(u.imag, mask))
 
 
-def _frame_median(layout: Layout, x: Tensor, mask: Tensor) -> Tensor:
-    """``(B, T)``. Of two in the middle it is one, since their mean would suit neither."""
-    return layout.unpack(x.masked_fill(~mask, torch.nan), torch.nan).nanmedian(1).values
-
-
-def _vote(hinge: Hinge, layout: Layout, u: Tensor, shape: Tensor, voters: Tensor) -> Tensor:
-    """The phase ``(B, T)`` that is in the middle of what the voters of each frame propose."""
+def _vote(
+    hinge: Hinge, layout: Layout, u: Tensor, shape: Tensor, voters: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The median and the mean ``(B, T)`` of the phases that the voters of each frame propose."""
     votes = (u * shape.conj()).sum(1).nan_to_num() * voters
     parts = torch.view_as_real(votes).movedim(-1, 1)
     mean = torch.complex(*hinge.by_frame(parts).unbind(1)).sgn()
     beside = (votes * at_sightings(mean, hinge.frames)[:, 0].conj()).angle()
-    return mean * phase(_frame_median(layout, beside, votes != 0).nan_to_num())
+    # Of two in the middle, this takes one: their mean would suit neither.
+    by_frame = layout.unpack(beside.masked_fill(votes == 0, torch.nan), torch.nan)
+    return mean * phase(by_frame.nanmedian(1).values.nan_to_num()), mean
 
 
 def _errors(hinge: Hinge, u: Tensor, z: Tensor, shape: Tensor, turn: Tensor) -> Tensor:
@@ -123,6 +123,21 @@ def _paired(errors: Tensor, usable: Tensor) -> Tensor:
         return errors
     second = errors.masked_fill(~usable, torch.inf).topk(2, largest=False).values[..., 1:]
     return torch.where(usable.sum(2, keepdim=True) > 1, errors.maximum(second), errors)
+
+
+def _unless_still(
+    hinge: Hinge, errors: Tensor, usable: Tensor, voters: Tensor, gate: Gate
+) -> Tensor:
+    """Infinite for a marker that rest explains better. It would fit whenever the hinge pauses."""
+    is_inlier = gate(errors, voters)
+    count, turning = usable.sum(2, keepdim=True), is_inlier.sum(2, keepdim=True)
+    if (turning >= (1 - _CLEARLY_MORE) * count).all():
+        return errors
+    vectors = hinge.vectors
+    away = (vectors - median(vectors, usable[:, None, :, :, None], 3)).square().sum((1, -1))
+    widest = errors.masked_fill(~is_inlier, 0).amax((1, 2), keepdim=True)
+    resting = ((away <= widest) & usable).sum(2, keepdim=True)
+    return errors.masked_fill(resting > turning + _CLEARLY_MORE * count, torch.inf)
 
 
 def first_inliers(
@@ -144,9 +159,10 @@ def first_inliers(
         turn = phase(torch.where((senses[0] > senses[1])[:, None], -hinge.known, hinge.known))
     shape = _middle(u * at_sightings(turn, hinge.frames).conj(), mask)
     for _ in range(_VOTES if hinge.known is None else 0):
-        turn = _vote(hinge, layout, u, shape, circling)
+        turn, _ = _vote(hinge, layout, u, shape, circling)
         shape = _middle(u * at_sightings(turn, hinge.frames).conj(), mask)
-    return circling & gate(_paired(_errors(hinge, u, z, shape, turn), usable), circling)
+    errors = _paired(_errors(hinge, u, z, shape, turn), usable)
+    return circling & gate(_unless_still(hinge, errors, usable, circling, gate), circling)
 
 
 def errors_of_all(
@@ -167,8 +183,15 @@ def errors_of_all(
     if fitted.known is None:
         across = ((square(u).sqrt() - square(shape).sqrt()) ** 2 + z.square()).sum(1)
         voters = gate(across, is_inlier[:, 0]) & has_shape[:, 0]
-        rivals = _errors(fitted, u, z, shape, _vote(fitted, layout, u, shape, voters))
-        before, after = (_frame_median(layout, x, voters) for x in (errors, rivals))
-        is_better = ~has_angle | (4 * after < before)  # half the distance is no matter of noise
-        errors = torch.where(at_sightings(is_better, fitted.frames)[:, 0], rivals, errors)
-    return _paired(errors, usable)
+        widest = errors.masked_fill(~is_inlier[:, 0], 0).amax((1, 2), keepdim=True)
+
+        def support(errors: Tensor) -> Tensor:
+            return fitted.by_frame(((errors <= 2 * widest) & voters)[:, None].double())[:, 0]
+
+        most = support(errors) - (~has_angle).double()
+        for vote in _vote(fitted, layout, u, shape, voters):
+            rivals = _errors(fitted, u, z, shape, vote)
+            count = support(rivals)
+            errors = torch.where(at_sightings(count > most, fitted.frames)[:, 0], rivals, errors)
+            most = most.maximum(count)
+    return _unless_still(fitted, _paired(errors, usable), usable, is_inlier[:, 0], gate)

@@ -1,5 +1,6 @@
 """A hinge as the driver sees it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...formulas.vectors import concat, cross, dot, identity, norm, unit_or
-from ..core import batches, drift, implicit, uncertainty
+from ..core import batches, drift, implicit, matrices, uncertainty
 from ..core.estimator import Curvature, Linear, Noise
 from ..core.tolerances import ROUNDING, TINY
 from . import starts
@@ -15,6 +16,9 @@ from .hinge import Blocks, Hinge, frame
 from .layout import at_sightings
 
 _PLAIN = 0.01  # a firm answer that leaves this share of the motion needs no further start
+# A line at rest fits some axes firmly, by angles that turn its noise into one direction. That
+# leaves this share of the noise: the variance of a Rayleigh distribution, over its mean square.
+_LEFT_OF_NOISE = 1 - math.pi / 4
 # The model of the noise counts for this many sightings, beside what they show themselves.
 _TRUST_IN_THE_MODEL = 10
 
@@ -42,7 +46,7 @@ class HingeProblem(NamedTuple):
         left = Blocks(*hinge.linearize(best).hessian).complement()[1]
         scaled = left * units[:, None] * units[..., None]
         least = cost + self.floor + ROUNDING * scaled.diagonal(0, 1, 2).sum(-1)
-        return is_plain & uncertainty.is_above(scaled, least / _PLAIN)
+        return is_plain & matrices.is_above(scaled, least / _PLAIN)
 
     def offset(self, state: Tensor, others: Tensor) -> Tensor:
         basis = frame(state)[0]
@@ -69,21 +73,21 @@ class HingeProblem(NamedTuple):
         # The slopes of the residuals along the axis's steps, with the angles following.
         following = swing[..., None] * at_sightings(answer.nan_to_num(), hinge.frames)[..., None, :]
         rows[..., :2, 1:] -= hinge.deviation(following)
-        roots = hinge.weights.sqrt()[..., None]
-        residuals = rows[..., 0] * (roots * (copies > 0)[..., None])
-        slopes = rows[..., 1:] * (roots * copies[..., None])[..., None]
+        rows *= hinge.weights.sqrt()[..., None, None]
         swings = (hinge.weights * dot(swing, swing)[..., 0]).sum((2, 3))
         return Curvature(
             left,
             _units(state),
-            lambda inverse: self._noise(residuals, slopes, swings, copies[:, 0] > 0, inverse),
+            lambda inverse: self._noise(state, rows, swings, copies[:, 0], inverse),
+            at_rest=_LEFT_OF_NOISE * starts.scatter(hinge).diagonal(0, 1, 2).sum(-1),
         )
 
     def _noise(
-        self, residuals: Tensor, slopes: Tensor, swings: Tensor, is_seen: Tensor, inverse: Tensor
+        self, state: Tensor, rows: Tensor, swings: Tensor, copies: Tensor, inverse: Tensor
     ) -> list[Noise]:
         """One for the places, and one for the directions."""
-        hinge = self.least_squares
+        residuals, slopes = rows[..., 0], rows[..., 1:]
+        hinge, is_seen = self.least_squares, copies > 0
         spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
         frames = (hinge.by_frame(is_seen[:, None].double()) > 0).sum((1, 2))
         angles = (frames - 1).clamp_min(0) * (hinge.known is None)
@@ -93,14 +97,18 @@ class HingeProblem(NamedTuple):
             held = (swings[:, parts].sum(1) + TINY) / (swings.sum(1) + len(self.ranks) * TINY)
             free = rank - held * angles / spare.clamp_min(1)
             e, j = (x[:, parts].movedim(1, 3).flatten(3, 4) for x in (residuals, slopes))
-            groups.append(drift.noise(e, j, is_seen, free, inverse))
+            groups.append(drift.noise(e, j, copies, free, inverse))
         if len(groups) == 1:
             return groups
         # The noise of a place and of its directions is correlated, and differs from marker to
         # marker. Given enough sightings, each speaks for itself (White 1980).
-        pulls = (residuals[..., None] * slopes).sum((1, 4)).flatten(1, 2)
+        pulls = ((residuals[..., None] * slopes).sum((1, 4)) * copies[..., None]).flatten(1, 2)
         dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
         shown = pulls.mT @ pulls * (sum(self.ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
+        if hinge.vectors.shape[1] == 2:
+            # The noise of a line or plane grows with the distance of c, which draws the axis near.
+            draw = state[:, 8:10] * (groups[1].cost / self.stretch**2)[:, None] / 2
+            shown[:, 2:, 2:] += draw[:, None] * draw[..., None]
         return uncertainty.corrected(groups, shown, spare / (spare + _TRUST_IN_THE_MODEL), inverse)
 
     def slope(self, state: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from ...motor import Motor
 from ..core import batches, flats, poses, repeats
 from ..core.estimator import Gate
 from ..core.flats import Flat
-from ..core.levenberg_marquardt import minimise
-from ..core.tolerances import CONVERGED, ROUNDING, TINY
+from ..core.levenberg_marquardt import Descent, minimise
+from ..core.tolerances import CONVERGED, ROUNDING
 from . import outliers
 from .hinge import Hinge
 from .layout import Layout
@@ -26,8 +26,10 @@ from .problem import HingeProblem
 _RANKS: dict[type, tuple[int, ...]] = {Point: (3,), Line: (2, 2), Plane: (1, 2), Motor: (3, 3)}
 _GAINS: dict[type, list[int]] = {Point: [1, 0], Line: [1, -1], Plane: [0, 1], Motor: [1, 0]}
 _PARALLEL = 0.01  # elements within 6° of one direction do not tell where along it they lie
-_WAIST_ROUNDS = 4
-# Poses are weighed by the ratio of their two noises, within this factor either way, and as given
+_WAIST_ROUNDS = 3
+_WAIST_STEPS = 8
+_ROUGHLY = 1e-8
+# Directions are weighed by the ratio of the two noises, within this factor either way, and as given
 # where both are below a ten-thousandth of the data's size.
 _MOST_STRETCH = 10
 _NO_NOISE = 1e-8
@@ -62,12 +64,12 @@ class Tracks(NamedTuple):
     def groups(self) -> Sequence[tuple[int, int]]:
         return [(self.places.foot.shape[1], sum(_RANKS[self.kind]))]
 
-    def keys(self, index: Tensor) -> Tensor:
-        foot, directions = self.places.foot[:, index], self.directions[:, index].flatten(2)
-        marker = (index // self.layout.frames.shape[2]).expand(len(foot), -1)[..., None]
-        return repeats.fingerprint(
-            foot, directions, marker * foot.detach().abs().sum(-1, keepdim=True)
-        )
+    def keys(self) -> tuple[Tensor, Tensor]:
+        """A sighting is a copy only of its own marker's."""
+        foot, (markers, length) = self.places.foot, self.layout.frames.shape[1:]
+        marker = torch.arange(markers, device=foot.device).repeat_interleave(length).double()
+        turned = repeats.fingerprint(self.directions.detach().flatten(2))
+        return foot, torch.stack([turned, turned, marker.expand_as(turned)], -1)
 
     def normalise(self, weights: Tensor) -> HingeProblem:
         return self._about(flats.locate([self.places], [weights]), weights)
@@ -107,7 +109,7 @@ class Tracks(NamedTuple):
             return ()
         if self.kind is Motor:
             return self._lengthen_lever, self._balance
-        return self._find_waist, self._lengthen_lever
+        return self._find_waist, self._lengthen_lever, self._balance
 
     def _find_waist(self, problem: HingeProblem, state: Tensor) -> HingeProblem | None:
         """Centre parallel elements where they were measured, and not where they happen to meet.
@@ -122,27 +124,32 @@ class Tracks(NamedTuple):
         is_parallel = (softness < _PARALLEL) & (softness > ROUNDING)
         if not is_parallel.any():
             return None
+        tracks, fixed, state, softness, along = batches.select(
+            (tracks, fixed, state, softness, along), is_parallel
+        )
+
+        def fitted(center: Tensor, start: Tensor) -> Descent:
+            hinge = tracks._changed(fixed, center=center).least_squares
+            return minimise(hinge, start, _WAIST_STEPS, _ROUGHLY)
+
         center = fixed.center
         for _ in range(_WAIST_ROUNDS):
-            here = minimise(tracks._changed(fixed, center=center).least_squares, state)
+            state, cost, _ = fitted(center, state)
             # At this distance, their slant adds as much to the cost as it has now.
-            reach = fixed.size * (here.cost / softness.clamp_min(TINY)).sqrt() * is_parallel
-            shift = reach[:, None] * along
-            below, above = (
-                minimise(tracks._changed(fixed, center=x).least_squares, here.state).cost
-                for x in (center - shift, center + shift)
-            )
-            bend = below + above - 2 * here.cost
+            shift = (fixed.size * (cost / softness).sqrt())[:, None] * along
+            below, above = (fitted(x, state).cost for x in (center - shift, center + shift))
+            bend = below + above - 2 * cost
             vertex = torch.where(bend > CONVERGED, (below - above) / (2 * bend), 0.0)
-            center, state = center + vertex[:, None] * shift, here.state
-        return self._about(problem.center + (center - fixed.center), weights)
+            center = center + vertex[:, None] * shift
+        moved = batches.put(torch.zeros_like(problem.center), is_parallel, center - fixed.center)
+        return self._about(problem.center + moved, weights)
 
     def _lengthen_lever(self, problem: HingeProblem, state: Tensor) -> HingeProblem | None:
         lever = flats.lever(problem.size, problem.size**2 * costs(problem, state)[0])
         return self._changed(problem, size=lever) if (lever > problem.size).any() else None
 
     def _balance(self, problem: HingeProblem, state: Tensor) -> HingeProblem:
-        """Poses tell the noise of positions and of orientations apart, and each gets its due."""
+        """The residuals tell the noise of places and of directions apart, and each gets its due."""
         moving, turning = costs(problem, state)
         ratio = (moving + _NO_NOISE) / (turning + _NO_NOISE)
         return self._changed(problem, stretch=ratio.sqrt().clamp(1 / _MOST_STRETCH, _MOST_STRETCH))

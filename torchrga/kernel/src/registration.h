@@ -2,7 +2,11 @@
 #pragma once
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
+#include <cstring>
 #include <initializer_list>
+#include <memory>
+#include <new>
 
 #include "job.h"
 
@@ -14,6 +18,7 @@ struct Vector {
 Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
 Vector operator-(Vector a, Vector b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
 Vector operator*(double s, Vector a) { return {s * a.x, s * a.y, s * a.z}; }
+bool operator!=(Vector a, Vector b) { return a.x != b.x || a.y != b.y || a.z != b.z; }
 double dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
 
 void put(double* to, Vector a) {
@@ -132,6 +137,34 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
   }
 }
 
+// A hash table of the pairs that have been met, with linear probing.
+template <class T> void copies(const Array* in, Index b, Index size, double* out) {
+  constexpr std::uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // 2⁶⁴ / φ mixes the bits well
+  const Rows<T> source{in[0], b}, target{in[1], b};
+  const Rows<double> counted{in[2], b};
+  int bits = 2;
+  while ((Index(1) << bits) < 4 * size) bits++;  // a table that is a quarter full is seldom probed
+  const Index last = (Index(1) << bits) - 1;
+  std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
+  for (Index n = 0; n < size; n++) {
+    out[n] = counted(n);
+    if (!out[n] || !firsts) continue;
+    const Vector p = source.vector(n), q = target.vector(n);
+    const double key = dot(p, {0.54, -0.42, -0.99}) + dot(q, {-0.65, 0.28, 0.96}) + 0.0;
+    std::uint64_t hash;
+    std::memcpy(&hash, &key, sizeof hash);
+    Index slot = (hash ^ hash >> 32) * kGoldenRatio >> (64 - bits);
+    auto is_other = [&](Index first) { return p != source.vector(first) || q != target.vector(first); };
+    while (firsts[slot] && is_other(firsts[slot] - 1)) slot = (slot + 1) & last;
+    if (firsts[slot]) {
+      out[firsts[slot] - 1] += out[n];
+      out[n] = 0;
+    } else {
+      firsts[slot] = n + 1;
+    }
+  }
+}
+
 struct Statistic {
   int inputs, widths[3];
   int width;  // of the result for an item, or 0 for a number for each element
@@ -140,6 +173,7 @@ struct Statistic {
 // The order matches dispatch.py.
 constexpr Statistic kStatistics[] = {{3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
                                      {3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
-                                     {1, {16}, 20, {eigensystem<float>, eigensystem<double>}}};
+                                     {1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
+{3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
 
 }  // namespace

@@ -1,0 +1,27 @@
+"""Small positive definite matrices, by elimination. LAPACK takes ten times as long for each."""
+
+import torch
+from torch import Tensor
+
+from .vectors import identity
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Of ``(..., n, n)``, by Gauss–Jordan elimination, which needs no pivoting here."""
+    for k, own in enumerate(identity(matrix.shape[-1], matrix).unbind()):
+        others = 1 - own
+        column = others * matrix[..., k] - own
+        row = (others * matrix[..., k, :] + own) * (1 / matrix[..., k, k : k + 1])
+        matrix = others[:, None] * others * matrix - column[..., None] * row[..., None, :]
+    return matrix
+
+
+def exceeds(matrix: Tensor, least: Tensor) -> Tensor:
+    """1 where all eigenvalues exceed ``least`` ``(...)``, so that all pivots are positive; else 0."""
+    matrix = matrix - least[..., None, None] * identity(matrix.shape[-1], matrix)
+    found = torch.ones_like(least)
+    for _ in range(matrix.shape[-1]):
+        pivot = matrix[..., :1, :1]
+        found = torch.where(pivot[..., 0, 0] > 0, found, 0.0)
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / pivot)
+    return found
