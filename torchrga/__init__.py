@@ -3,13 +3,14 @@
 from . import algebra, kernel, losses, nn, plot, testing
 from ._values.combine import cat, stack, where
 from .elements import Line, Plane, Point
-from .fit import AxisFit, MotorFit, fit_axis, fit_camera, fit_motor
+from .fit import AxisFit, JointFit, MotorFit, fit_axis, fit_camera, fit_joint, fit_motor
 from .geometry import angle, distance, join, meet, project
 from .motor import Motor, rotate
 from .skinning import skin
 
 __all__ = [
     "AxisFit",
+    "JointFit",
     "Line",
     "Motor",
     "MotorFit",
@@ -21,6 +22,7 @@ __all__ = [
     "distance",
     "fit_axis",
     "fit_camera",
+    "fit_joint",
     "fit_motor",
     "join",
     "kernel",

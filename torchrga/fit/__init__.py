@@ -1,8 +1,9 @@
 """One-call least-squares fits. ``core`` is the pipeline, and each other folder plugs into it."""
 
+from .joint.fit import fit_joint
 from .pnp.fit import fit_camera
 from .registration.fit import fit_motor
-from .results import AxisFit, MotorFit
+from .results import AxisFit, JointFit, MotorFit
 from .revolute.fit import fit_axis
 
-__all__ = ["AxisFit", "MotorFit", "fit_axis", "fit_camera", "fit_motor"]
+__all__ = ["AxisFit", "JointFit", "MotorFit", "fit_axis", "fit_camera", "fit_joint", "fit_motor"]

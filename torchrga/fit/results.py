@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from ..formulas.vectors import cross
 from ..motor import Motor
 
 Reference = TypeVar("Reference", bound=Tensor | Point | Line | Plane | Motor, covariant=True)
+JointKind: TypeAlias = Literal["fixed", "prismatic", "revolute", "screw", "ball", "free"]
 # Stands in for ``converged`` where a program makes a result without it.
 _NOT_GIVEN = torch.ones((), dtype=torch.bool, device="cpu")
 
@@ -142,6 +143,56 @@ class MotorFit(Result):
         return self._table(rows | _quality(self))
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class JointFit(Result):
+    """The answer of ``fit_joint`` and ``fit_joint_from_scans``. What a kind lacks is NaN.
+
+    Attributes:
+        kind: "fixed", "prismatic", "revolute", "screw", "ball" or "free".
+        part: ``(N,)``, for each marker or point of ``before``: 0 base, 1 moving, −1 neither.
+        axis: a unitized Line. That of a slide goes through the moving part.
+        center: ``(3,)``, a ball's centre, and else the axis's point nearest to the moving part.
+        angle: ``(T,)``, or ``()`` for scans: the turn in radians since the first frame.
+        distance: likewise, the slide along the axis, in the data's units.
+        motor: likewise, the whole motion of the moving part against the base.
+        rms: of the moving part's residuals in the base's frame, in the data's units.
+        rms_by_kind: the same for each kind that was tried.
+        direction_std: the expected rms error of the axis's direction, in radians.
+        position_std: that of ``center``, across the axis. Neither carries a gradient.
+        determined: false where a clearly different answer fits about as well.
+    """
+
+    kind: JointKind
+    part: Tensor
+    axis: Line
+    center: Tensor
+    angle: Tensor
+    distance: Tensor
+    motor: Motor
+    rms: Tensor
+    rms_by_kind: dict[JointKind, Tensor]
+    direction_std: Tensor
+    position_std: Tensor
+    determined: Tensor
+
+    def __repr__(self) -> str:
+        base, moving, neither = (int((self.part == label).sum()) for label in (0, 1, -1))
+        rows = {"kind": self.kind, "parts": f"{base} base, {moving} moving, {neither} neither"}
+        if self.axis.direction.isfinite().all():
+            rows["direction"] = f"{text(self.axis.direction)} ± {degrees(self.direction_std)}"
+        if self.center.isfinite().all():
+            name = "center" if self.kind == "ball" else "through"
+            rows[name] = f"{text(self.center)} ± {text(self.position_std)}"
+        if self.kind not in ("fixed", "prismatic"):
+            rows["angle"] = span(self.angle, degrees)
+        if self.kind in ("prismatic", "screw"):
+            rows["distance"] = span(self.distance, text)
+        rows["rms"] = text(self.rms)
+        rows["by kind"] = ", ".join(f"{kind} {text(x)}" for kind, x in self.rms_by_kind.items())
+        return self._table(rows | {"determined": str(bool(self.determined))})
+
+
+register_fields(JointFit, "kind")
 register_fields(AxisFit)
 register_fields(MotorFit)
 

@@ -32,7 +32,7 @@ def eigensystem(matrix: Tensor) -> Tensor:
 
 
 def fingerprint(rows: Tensor) -> Tensor:
-    """One number for each row ``(..., C)``, which rows all but never share unless they are equal."""
+    """One number for each row ``(..., C)``, which unequal rows all but never share."""
     irrationals = torch.arange(1, rows.shape[-1] + 1, dtype=torch.float64, device=rows.device).cos()
     return (rows.double() * irrationals).sum(-1)
 

@@ -34,6 +34,7 @@ def moment_terms(source: Tensor, target: Tensor, weight: Tensor, centers: Tensor
     """What a pair adds to ``registration.moments``, about the fixed ``centers`` ``(..., 6)``."""
     p, q = source - centers[..., :3], target - centers[..., 3:]
     wp, wq = weight[..., None] * p, weight[..., None] * q
+    wp, wq = torch.broadcast_tensors(wp, wq)
     return concat(wp, wq, *(part * p for part in wq.split(1, -1)), dot(wp, p) + dot(wq, q))
 
 

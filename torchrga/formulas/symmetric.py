@@ -17,7 +17,7 @@ def inverse(matrix: Tensor) -> Tensor:
 
 
 def exceeds(matrix: Tensor, least: Tensor) -> Tensor:
-    """1 where all eigenvalues exceed ``least`` ``(...)``, so that all pivots are positive; else 0."""
+    """1 where all eigenvalues exceed ``least`` ``(...)``, as the pivots' signs tell; else 0."""
     matrix = matrix - least[..., None, None] * identity(matrix.shape[-1], matrix)
     found = torch.ones_like(least)
     for _ in range(matrix.shape[-1]):
