@@ -3,7 +3,16 @@
 from . import algebra, kernel, losses, nn, plot, testing
 from ._values.combine import cat, stack, where
 from .elements import Line, Plane, Point
-from .fit import AxisFit, JointFit, MotorFit, fit_axis, fit_camera, fit_joint, fit_motor
+from .fit import (
+    AxisFit,
+    JointFit,
+    MotorFit,
+    fit_axis,
+    fit_camera,
+    fit_joint,
+    fit_joint_from_scans,
+    fit_motor,
+)
 from .geometry import angle, distance, join, meet, project
 from .motor import Motor, rotate
 from .skinning import skin
@@ -23,6 +32,7 @@ __all__ = [
     "fit_axis",
     "fit_camera",
     "fit_joint",
+    "fit_joint_from_scans",
     "fit_motor",
     "join",
     "kernel",

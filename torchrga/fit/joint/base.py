@@ -35,11 +35,9 @@ def hold(recording: Recording, base: Tensor) -> Held | None:
         return in_the_world(recording)
     part = batches.detach(recording.of(base))
     body = kinds.follow(part)
-    start = starts.free(part, body)
-    free = kinds.fit("free", part, start)
-    if part.quantile is not None and free.dof > 0:
-        part = part._replace(weights=part.weights * kinds.inliers_of(free, part))
-        free = kinds.fit("free", part, start)
+    if part.quantile is not None:
+        part = kinds.without_loose_sightings(part, body)
+    free = kinds.fit("free", part, starts.free(part, body))
     rest = kinds.fit("fixed", part, starts.fixed(part))
     if free.dof > 0:
         # A base at rest is best left so: its fitted poses would only add their noise.

@@ -93,6 +93,8 @@ def _finish(pair: Pairing, kind: JointKind) -> tuple[report.Found, Tensor]:
         frame = State.of(state).frame
         covariance = covariance + report.twist_covariance(kind, frame, judged.covariance[0])
         determined &= judged.is_firm[0]
+    if kind == "fixed":
+        determined &= candidate.cost <= comparison.jitter
     if kind == "revolute":
         determined &= comparison.hinge.determined
 

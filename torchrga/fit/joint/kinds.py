@@ -63,12 +63,14 @@ def compare(part: Recording, kind: JointKind | None) -> Comparison:
     """With outliers, all kinds are fitted to the inliers of the one that is forced or chosen."""
     if part.quantile is None:
         return _compare(part)
-    inliers = fit_axis(part.points, weights=part.weights, robust=True).inliers
+    rigid = without_loose_sightings(part, follow(part))
+    inliers = fit_axis(rigid.points, weights=rigid.weights, robust=True).inliers
     found = _compare(part._replace(weights=part.weights * inliers))
     kind = kind or found.simplest()
     if kind == "revolute":
-        return found
-    inliers = inliers_of(found.candidates[kind], part)
+        inliers = fit_axis(part.points, weights=part.weights, robust=True).inliers
+    else:
+        inliers = _inliers(found.candidates[kind], part)
     return _compare(part._replace(weights=part.weights * inliers))
 
 
@@ -96,7 +98,15 @@ def fit(kind: JointKind, part: Recording, *states: State) -> Candidate:
     return Candidate(mechanism, state, float(cost) + part.floor, int(3 * counts.sum() - unknowns))
 
 
-def inliers_of(candidate: Candidate, part: Recording) -> Tensor:
+def without_loose_sightings(part: Recording, body: Bodies) -> Recording:
+    """Leaves out those that do not keep to the part's shape, whatever its motion."""
+    if not body.is_posed.any():
+        return part
+    inliers = _inliers(fit("free", part, starts.free(part, body)), part)
+    return part._replace(weights=part.weights * inliers)
+
+
+def _inliers(candidate: Candidate, part: Recording) -> Tensor:
     """By iteratively reweighted least squares, and then the gate of all fits."""
     mechanism, state = candidate.mechanism, candidate.state
     usable = part.weights > 0

@@ -121,6 +121,7 @@ def _claim(found: Bodies, gate: float) -> Tensor:
 
 def _assign(recording: Recording, parts: Tensor, given: Tensor | None) -> Tensor:
     """Gives each marker to the part that it follows best, if it follows any."""
+    motion = recording.motion() + recording.floor
     for _ in range(2):  # the second time, with poses from all markers
         found = bodies.follow(recording, parts, 3)
         noise, misfit = found.noise[:, None], found.scaled_misfit
@@ -129,18 +130,17 @@ def _assign(recording: Recording, parts: Tensor, given: Tensor | None) -> Tensor
         # A marker may be worse than its fellows: as bad as another part's, or merely noisy.
         is_small = found.misfit < JITTER**2 * found.size[:, None]
         fits |= is_small & (misfit <= _gate(recording) * noise.max())
-        fits |= is_small & bodies.is_white(found.residuals)
+        is_white = bodies.is_white(found.residuals)
+        fits |= is_small & is_white
+        fits &= is_white | (found.misfit <= _gate(recording) * motion)  # or it rather is at rest
         fits &= found.members | (found.misfit < found.size[:, None])
-        cost = (found.misfit / torch.where(found.members, found.misfit / misfit, 1)).nan_to_num(0)
+        cost = torch.where(found.members, misfit, found.misfit).nan_to_num(0)
         best = cost.masked_fill(~fits, torch.inf).argmin(0)
         new = fits & (best == torch.arange(len(parts), device=best.device)[:, None])
-        is_kept = new.sum(1) >= 3
         if given is not None:
             new &= ~given
             new[0] |= given
-            is_kept = new.sum(1) >= 3
-            is_kept[0] = True
-        if torch.equal(new, parts) or not is_kept.any():
+        before, parts = parts, new[new.sum(1) >= 3]
+        if torch.equal(before, parts) or not len(parts):
             break
-        parts = new[is_kept]
     return parts

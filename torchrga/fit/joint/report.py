@@ -57,6 +57,7 @@ def joint_fit(found: Found, scale: Scale, has_data: Tensor) -> JointFit:
     else:
         direction, center = nothing, center if kind == "ball" else nothing
         _, angle, distance = Motor(motors).as_screw()
+        angle = angle - angle[has_data.byte().argmax()]  # the first is 0, and not its rounding
         distance = distance if kind == "free" else torch.zeros_like(distance)
 
     def std(slopes: Tensor) -> Tensor:

@@ -1,0 +1,249 @@
+"""Pairs of scans of household things, made harsh on purpose.
+
+A thing is built of boxes and cylinders, stands on z = 0 and faces −y. It is scanned either whole,
+as a mesh would be sampled, or by one depth camera, with a table, a wall and often a hand.
+"""
+
+import math
+import random
+from typing import NamedTuple
+
+import torch
+from common import F64, motors, randn
+
+from torchrga import Line, Motor
+
+
+class Solid(NamedTuple):
+    pose: Motor
+    half: torch.Tensor  # of its extents. A cylinder stands along z.
+    is_round: bool = False
+
+    def moved(self, motor):
+        return self._replace(pose=motor @ self.pose)
+
+
+class Thing(NamedTuple):
+    base: list
+    part: list
+    axis: Line
+    travels: tuple
+    kind: str = "revolute"
+
+
+class Pair(NamedTuple):
+    before: torch.Tensor
+    after: torch.Tensor
+    kind: str
+    axis: Line
+    middle: torch.Tensor  # of the moving part
+    size: float  # the diagonal of the thing's box
+
+
+def vector(*numbers):
+    return torch.tensor(numbers, dtype=F64)
+
+
+def box(x0, x1, y0, y1, z0, z1, is_round=False):
+    low, high = vector(x0, y0, z0), vector(x1, y1, z1)
+    return Solid(Motor.translation((low + high) / 2), (high - low).abs() / 2, is_round)
+
+
+def rod(start, end, radius):
+    along = end - start
+    turn = Motor.between(line([0, 0, 0], [0, 0, 1]), line([0, 0, 0], along))
+    half = vector(radius, radius, along.norm() / 2)
+    return Solid(Motor.translation((start + end) / 2) @ turn, half, True)
+
+
+def line(point, direction):
+    return Line.from_point_direction(point, direction, dtype=F64).unitize()
+
+
+def two_angles(u, most):
+    """At least 20° apart, in either order, and one of them often shut."""
+    low = 0 if u(0, 1) < 0.4 else u(0, most - 40)
+    angles = math.radians(low), math.radians(u(low + 20, most))
+    return angles if u(0, 1) < 0.5 else angles[::-1]
+
+
+def walls(w, d, h, t):
+    return [
+        box(0, t, 0, d, 0, h),
+        box(w - t, w, 0, d, 0, h),
+        box(0, w, d - t, d, 0, h),
+        box(0, w, 0, d, 0, t),
+    ]
+
+
+def laptop(u):
+    w, d, h, t = u(0.28, 0.38), u(0.2, 0.26), u(0.01, 0.025), u(0.004, 0.01)
+    lid = [box(0, w, 0, d, h, h + t)]
+    return Thing([box(0, w, 0, d, 0, h)], lid, line([0, d, h], [-1, 0, 0]), two_angles(u, 130))
+
+
+def chest(u):
+    """Its lid is square to within a tenth."""
+    w, h, t = u(0.2, 0.4), u(0.1, 0.3), u(0.004, 0.03)
+    d = w * u(0.9, 1.1)
+    base = [*walls(w, d, h, 0.01), box(0, w, 0, 0.01, 0, h)]
+    return Thing(base, [box(0, w, 0, d, h, h + t)], line([0, d, h], [-1, 0, 0]), two_angles(u, 120))
+
+
+def cabinet(u):
+    w, d, h = u(0.3, 0.6), u(0.25, 0.45), u(0.3, 0.7)
+    base = [
+        *walls(w, d, h, 0.018),
+        box(0, w, 0, d, h - 0.018, h),
+        box(0, w, 0.02, d, h / 2, h / 2 + 0.018),
+    ]
+    door = [box(0, w * u(0.7, 1), -0.018, 0, 0.01, h)]
+    if u(0, 1) < 0.5:
+        door.append(rod(vector(0.6 * w, -0.04, 0.5 * h), vector(0.6 * w, -0.04, 0.8 * h), 0.008))
+    return Thing(base, door, line([0, 0, 0], [0, 0, -1]), two_angles(u, 120))
+
+
+def bin_(u):
+    r, h = u(0.1, 0.17), u(0.25, 0.45)
+    lid = [box(-r, r, 0, 2 * r, h, h + u(0.01, 0.03), True)]
+    base = [box(-r, r, 0, 2 * r, 0, h, True), box(-0.03, 0.03, -0.04, 0.02, 0.01, 0.02)]
+    return Thing(base, lid, line([0, 2 * r, h], [-1, 0, 0]), two_angles(u, 100))
+
+
+def tap(u):
+    r, h, reach = u(0.018, 0.028), u(0.12, 0.25), u(0.14, 0.22)
+    tip = vector(0, -reach, h + u(-0.02, 0.06))
+    spout = [rod(vector(0, 0, h - r), tip, 0.7 * r), rod(tip, tip - vector(0, 0, 0.04), 0.7 * r)]
+    base = [box(-r, r, -r, r, 0, h, True), box(-0.08, 0.08, -0.03, 0.03, 0, 0.02)]
+    first = u(-1, 0.3)
+    return Thing(base, spout, line([0, 0, 0], [0, 0, 1]), (first, first + u(0.5, 1.5)))
+
+
+def drawer(u):
+    w, d, h = u(0.3, 0.6), u(0.3, 0.45), u(0.3, 0.6)
+    low, t = h * u(0.4, 0.7), 0.015
+    base = [*walls(w, d, h, t), box(0, w, 0, d, h - t, h), box(0, w, -t, 0, 0, low)]
+    inside = Motor.translation(vector(0.02, 0, low + 0.01))
+    tray = [x.moved(inside) for x in walls(w - 0.04, d - 0.03, 0.7 * (h - low), 0.01)]
+    travels = (0 if u(0, 1) < 0.5 else u(0, 0.3 * d), u(0.45, 0.8) * d)
+    front = box(0, w, -t, 0, low + 0.003, h)
+    order = 1 if u(0, 1) < 0.5 else -1
+    return Thing(base, [front, *tray], line([0, 0, 0], [0, -1, 0]), travels[::order], "prismatic")
+
+
+THINGS = {
+    "laptop": laptop,
+    "chest": chest,
+    "cabinet": cabinet,
+    "bin": bin_,
+    "tap": tap,
+    "drawer": drawer,
+}
+
+
+def hand(u, at):
+    """A forearm, a palm and fingers, bent anew each time."""
+    away = vector(u(-1, 1), u(-0.6, 0.2), u(0.2, 0.8))
+    away = away / away.norm()
+    knuckles, wrist = at + 0.07 * away, at + 0.15 * away
+    elbow = wrist + 0.25 * away + 0.05 * randn(3)
+    fingers = [rod(knuckles + 0.015 * randn(3), at + 0.02 * randn(3), 0.009) for _ in range(4)]
+    return [rod(wrist, elbow, 0.033), rod(knuckles, wrist, 0.03), *fingers]
+
+
+def sample(solids, count):
+    """Random points on all faces, the hidden ones too."""
+    faces = torch.stack([x.half.prod() / x.half for x in solids])
+    picks = torch.multinomial(faces.flatten(), count, replacement=True)
+    parts = []
+    for index, solid in enumerate(solids):
+        face = picks[picks // 3 == index, None] % 3
+        points = 2 * torch.rand(len(face), 3, dtype=F64) - 1
+        points = points.scatter(1, face, points.gather(1, face).sign())
+        if solid.is_round:
+            across = randn(len(face), 2)
+            radius = torch.where(face == 2, torch.rand(len(face), 1).sqrt(), 1)
+            points[:, :2] = radius * across / across.norm(dim=1, keepdim=True)
+        parts.append(solid.pose.apply(points * solid.half))
+    return torch.cat(parts)
+
+
+def depths(solids, eye, rays):
+    nearest = torch.full((len(rays),), math.inf, dtype=F64)
+    for solid in solids:
+        back = solid.pose.inverse()
+        start, along = back.apply(eye) / solid.half, back.apply_direction(rays) / solid.half
+        ends = torch.stack([(-1 - start) / along, (1 - start) / along])
+        enter, leave = ends.amin(0), ends.amax(0)
+        if solid.is_round:
+            a, b = along[:, :2].square().sum(1), along[:, :2] @ start[:2]
+            root = (b**2 - a * (start[:2].square().sum() - 1)).sqrt()
+            enter[:, :2], leave[:, :2] = ((-b - root) / a)[:, None], ((root - b) / a)[:, None]
+        enter, leave = enter.amax(1), leave.amin(1)
+        nearest = torch.where((enter < leave) & (enter > 0), nearest.minimum(enter), nearest)
+    return nearest
+
+
+def view(solids, eye, target, width, count, noise):
+    """A depth image: noise grows with the square of the depth, edges smear, and misses are NaN."""
+    forward = (target - eye) / (target - eye).norm()
+    right = torch.linalg.cross(forward, vector(0, 0, 1))
+    right = right / right.norm()
+    steps = torch.linspace(-width, width, int(count**0.5), dtype=F64)
+    rays = (
+        forward + steps[:, None, None] * right + steps[:, None] * torch.linalg.cross(right, forward)
+    )
+    rays = rays.view(-1, 3)
+    depth = depths(solids, eye, rays)
+    share = torch.rand(len(depth), dtype=F64)
+    depth = torch.where(torch.rand(len(depth)) < 0.2, depth.lerp(depth.roll(1), share), depth)
+    depth = depth + noise * (depth / (target - eye).norm()) ** 2 * randn(len(depth))
+    depth[~depth.isfinite() | (torch.rand(len(depth)) < 0.03)] = math.nan
+    return eye + depth[:, None] * rays
+
+
+def scans(name, is_view, seed, count=None, other=None, still=False):
+    """``other`` names a thing that takes its place in the second scan."""
+    torch.manual_seed(seed)
+    u = random.Random(f"{name} {seed}").uniform
+    thing = THINGS[name](u)
+    things = thing, THINGS[other](u) if other else thing
+    travels = things[0].travels[0], things[1].travels[0 if still else 1]
+    slides = [x.kind == "prismatic" for x in things]
+    motions = [Motor.screw(x.axis, q * (not s), q * s) for x, q, s in zip(things, travels, slides)]
+    parts = [[solid.moved(m) for solid in x.part] for x, m in zip(things, motions)]
+    cloud = sample(thing.base + parts[0], 2000)
+    low, high = cloud.aminmax(dim=0)
+    size, center = float((high - low).norm()), (low + high) / 2
+    count = count or int(2000 * 100 ** u(0, 1))
+    noise = size * u(0.0005, 0.005)
+
+    if is_view:
+        turn, tilt, distance = u(-1, 1), u(0.3, 0.9), size * u(1.5, 2.5)
+        toward = vector(math.sin(turn), -math.cos(turn), math.tan(tilt)) * math.cos(tilt)
+        wall = float(high[1]) + size * u(0.3, 1)
+        room = [box(-3, 3, -3, wall, -0.1, 0), box(-3, 3, wall, wall + 0.1, 0, 3)]
+        has_hand, width = u(0, 1) < 0.5 and not still, size * u(0.7, 1.1) / distance
+    clouds = []
+    for each, part in zip(things, parts):
+        if is_view:
+            grips = sample(part, 30)
+            far = grips[
+                torch.linalg.cross(grips - center, each.axis.direction[None]).norm(dim=1).argmax()
+            ]
+            solids = each.base + part + room + (hand(u, far) if has_hand else [])
+            clouds.append(view(solids, center + distance * toward, center, width, count, noise))
+        else:
+            points = sample(each.base + part, 2 * count)
+            density = torch.sigmoid(3 * (points - center) @ randn(3) / size) + 0.1
+            points = points[torch.multinomial(density, count)]
+            clouds.append(points + noise * torch.randn_like(points) / 2)
+
+    unit = 10 ** u(-2, 3)
+    world = Motor.translation(unit * 10 ** u(0, 3) * randn(3)) @ motors()
+    foot = torch.linalg.cross(thing.axis.direction, thing.axis.moment)
+    axis = world.apply(line(unit * foot, thing.axis.direction))
+    before, after, middle = (
+        world.apply(unit * x) for x in (*clouds, sample(parts[0], 500).mean(0))
+    )
+    return Pair(before, after, thing.kind, axis, middle, unit * size)

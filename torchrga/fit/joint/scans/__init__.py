@@ -1,0 +1,1 @@
+"""The joint between two scans that have no correspondences."""
