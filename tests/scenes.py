@@ -38,6 +38,7 @@ class Pair(NamedTuple):
     axis: Line
     middle: torch.Tensor  # of the moving part
     size: float  # the diagonal of the thing's box
+    travel: float
 
 
 def vector(*numbers):
@@ -246,4 +247,5 @@ def scans(name, is_view, seed, count=None, other=None, still=False):
     before, after, middle = (
         world.apply(unit * x) for x in (*clouds, sample(parts[0], 500).mean(0))
     )
-    return Pair(before, after, thing.kind, axis, middle, unit * size)
+    travel = (travels[1] - travels[0]) * (unit if slides[0] else 1)
+    return Pair(before, after, thing.kind, axis, middle, unit * size, travel)

@@ -147,10 +147,13 @@ def _gated(
         fitted = inliers
         solution = _estimate(estimator, weights * fitted)
         regate = gate(solution.verdict.dof, floor)
-        inliers = regate(
-            estimator.errors(solution.problem, solution.state, weights, regate), fitted
-        )
+        errors = estimator.errors(solution.problem, solution.state, weights, regate)
+        inliers = regate(errors, fitted)
         if torch.equal(inliers, fitted):
             break
     is_significant = ransac.is_significant(found, fitted & distinct, distinct, sample.minimal)
+    if threshold is None:
+        is_significant &= ransac.stands_apart(
+            found, weights * errors, fitted, usable, solution.verdict.dof
+        )
     return solution, fitted, is_significant

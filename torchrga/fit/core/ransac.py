@@ -24,6 +24,7 @@ _MOST_DRAWS = 40_000  # enough for 93% of outliers among samples of three
 _MOST_DRAWS_AT_ONCE = 512
 _MOST_ERRORS = 2**22  # that are held at once
 _FALSE_ALARMS = 0.01  # the chance with which data that are all outliers may pass for a consensus
+_FEW_DOF = 4  # with more, the gate is itself wider than a lucky subset calls for
 
 
 class Consensus(NamedTuple):
@@ -139,3 +140,18 @@ def is_significant(found: Consensus, inliers: Tensor, usable: Tensor, minimal: i
     beyond = (support - minimal).clamp_min(0).double()
     tail = torch.special.gammainc(beyond, expected)  # of Poisson's distribution
     return (2 * support > count) | (found.draws * tail < _FALSE_ALARMS)
+
+
+def stands_apart(
+    found: Consensus, errors: Tensor, inliers: Tensor, usable: Tensor, dof: Tensor
+) -> Tensor:
+    """Whether the outliers are farther off than good data can be from a lucky subset.
+
+    Of m subsets, the luckiest shows about m^(−2 / dof) of the true variance. That matters only
+    where hardly more data are kept than there are unknowns.
+    """
+    dof = dof.clamp_min(1)
+    variance = errors.masked_fill(~inliers, 0).sum(-1) / dof
+    nearest = errors.nan_to_num(torch.inf).masked_fill(inliers | ~usable, torch.inf).amin(-1)
+    luck = (found.draws / _FALSE_ALARMS) ** (2 / dof)
+    return (dof > _FEW_DOF) | ~(nearest < luck * variance)
