@@ -1,13 +1,17 @@
-"""Find a door's hinge from two scans of a cabinet, closed and open, with no correspondences."""
+"""Find a hinge or a slide from two scans with no correspondences: yours, or of a cabinet."""
 
 import argparse
 import math
+import sys
+from pathlib import Path
 
-import matplotlib.pyplot as plt
+import numpy as np
 import torch
-from tqdm import trange
+import trimesh
 
 import torchrga as rga
+
+MESH_POINTS = 50_000
 
 
 def box(low, high, density=1000):
@@ -37,80 +41,66 @@ def make_scans():
     return scan(0), scan(30 + 90 * torch.rand(())), pose.apply(hinge)
 
 
-def to_nearest(a, b, count=1):
-    """The mean squared distance from each point of a ``(..., N, 3)`` to its nearest in b."""
-    with torch.no_grad():
-        index = torch.cdist(a, b).topk(count, largest=False).indices
-    return (a[..., None, :] - b[index]).square().sum(-1).mean(-1)
+def load(path):
+    """The points of a .npy or .ply file. A mesh is sampled, since its vertices may be few."""
+    suffix = path.suffix.lower()
+    if suffix not in (".npy", ".ply"):
+        sys.exit(f"{path}: not a .npy or .ply file")
+    try:
+        with path.open("rb") as file:
+            scan = np.load(file) if suffix == ".npy" else trimesh.load(file, "ply", process=False)
+        if isinstance(scan, trimesh.Trimesh):
+            scan, _ = trimesh.sample.sample_surface(scan, MESH_POINTS, seed=0)
+        points = getattr(scan, "vertices", scan)
+    except OSError as error:
+        sys.exit(f"{path}: {error.strerror}")
+    except Exception:  # the readers have many errors for a file that is not their own
+        points = None
+    if not isinstance(points, np.ndarray) or points.dtype.kind not in "fiu":
+        sys.exit(f"{path}: cannot be read as a {suffix} file of points")
+    if points.ndim not in (2, 3) or points.shape[-1] != 3:
+        sys.exit(f"{path}: must have shape (N, 3) or (height, width, 3), but has {points.shape}")
+    return np.array(points, dtype=np.float64).reshape(-1, 3)
 
 
-def chamfer(layer, a, b, closed, opened, count=1):
-    """Each start's loss: a, turned, is to lie on one scan, and b, turned back, on the other."""
-    there, back = layer(a), layer(b, -layer.angle)
-    return to_nearest(there, opened, count).mean(-1) + to_nearest(back, closed, count).mean(-1)
+def from_files(paths):
+    before, after = map(load, paths)
+    try:
+        fit = rga.fit_joint_from_scans(before, after)
+    except ValueError as error:
+        sys.exit(f"{paths[str(error).startswith('after')]}: {error}")
+    print(fit)
+    return before, fit
 
 
-def descend(layer, a, b, steps, rate, quiet, count=1):
-    optimiser = torch.optim.Adam(layer.parameters(), rate, betas=(0.8, 0.99))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for _ in trange(steps, desc=f"{len(a)} points", disable=quiet):
-        optimiser.zero_grad()
-        (chamfer(layer, a, b, a, b, count).sum() / layer.scale**2).backward()
-        optimiser.step()
-        schedule.step()
-
-
-def find_joint(closed, opened, starts, quiet=False):
-    """The axis, and the points of each scan that have no counterpart in the other."""
-    spacing = torch.cdist(closed, closed).kthvalue(2).values.median()
-    apart = to_nearest(closed, opened, 4), to_nearest(opened, closed, 4)
-    a, b = closed[apart[0] > (5 * spacing) ** 2], opened[apart[1] > (5 * spacing) ** 2]
-    both = torch.cat([a, b])
-    through = both[torch.randint(len(both), (starts, 1))]
-    axes = rga.Line.from_point_direction(through, torch.randn(starts, 1, 3))
-    layer = rga.nn.Rotation.for_data(both, axes, 0.3 + 2 * torch.rand(starts, 1))
-
-    # Every start descends on a few points, and the whole scans choose the best.
-    descend(layer, a[:120], b[:120], 80, 0.15, quiet)
-    best = chamfer(layer, a[:300], b[:300], closed, opened).argmin()
-    layer = rga.nn.Rotation.for_data(both, layer.axis[best, 0], layer.angle[best, 0])
-    descend(layer, a, b, 60, 0.03, quiet)
-
-    # All that fits better turned than at rest takes in the door's edges, which lie by the body.
-    c = closed[to_nearest(layer(closed), opened, 4) < apart[0]]
-    d = opened[to_nearest(layer(opened, -layer.angle), closed, 4) < apart[1]]
-    descend(layer, c, d, 100, 0.02, quiet, count=8)  # several neighbours smooth out the sampling
-    return layer.axis.detach(), a, b
+def from_cabinets(count):
+    found = 0
+    for _ in range(count):
+        closed, opened, truth = make_scans()
+        fit = rga.fit_joint_from_scans(closed, opened)
+        size = 2 * (closed - closed.mean(0)).norm(dim=-1).max()  # about the diagonal
+        angle, gap = rga.losses.axis_error(fit.axis, truth, at=fit.center)
+        print(f"error: {math.degrees(angle):.2f} degrees, {100 * gap / size:.2f}% of the size")
+        found += bool(angle < math.radians(2) and gap < 0.02 * size)
+    print(f"within 2 degrees and 2% of the size: {found} of {count}")
+    print(fit)
+    return closed, fit
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cabinets", type=int, default=1, help="how many to try")
-    parser.add_argument("--starts", type=int, default=64)
+    parser.add_argument("scans", nargs="*", type=Path, help="two .ply or .npy files, in one frame")
+    parser.add_argument("--cabinets", type=int, default=1, help="how many to try, without files")
+    parser.add_argument("--starts", type=int, help="has no effect: the fit chooses its own")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--picture", default="joint_from_scans.png")
     args = parser.parse_args()
+    if len(args.scans) not in (0, 2) or args.cabinets < 1:
+        parser.error("give two scans, or no scan and at least one cabinet")
     torch.manual_seed(args.seed)
 
-    found = 0
-    for _ in range(args.cabinets):
-        closed, opened, truth = make_scans()
-        axis, a, b = find_joint(closed, opened, args.starts, quiet=args.cabinets > 1)
-        size = 2 * (closed - closed.mean(0)).norm(dim=-1).max()  # about the diagonal
-        angle, gap = rga.losses.axis_error(axis, truth, at=a.mean(0))
-        print(f"error: {math.degrees(angle):.2f} degrees, {100 * gap / size:.2f}% of the size")
-        found += bool(angle < math.radians(2) and gap < 0.02 * size)
-    print(f"within 2 degrees and 2% of the size: {found} of {args.cabinets}")
-
-    upright = rga.Motor.between(truth, rga.Line([0, 0, 1, 0, 0, 0]))
-    ax = rga.plot.draw(upright.apply(torch.cat([closed, opened])), color="silver", markersize=1)
-    rga.plot.draw(upright.apply(a), ax=ax, markersize=3, label="only in the closed scan")
-    rga.plot.draw(upright.apply(b), ax=ax, markersize=3, label="only in the open scan")
-    rga.plot.draw(upright.apply(axis), ax=ax, color="black", label="learned axis")
-    x, y, _ = upright.apply(a.mean(0)) - upright.apply(closed.mean(0))
-    ax.view_init(elev=30, azim=math.degrees(math.atan2(y, x)) - 25)  # from in front of the door
-    ax.legend(loc="upper left")
-    plt.savefig(args.picture, dpi=130, bbox_inches="tight")
+    before, fit = from_files(args.scans) if args.scans else from_cabinets(args.cabinets)
+    rga.plot.draw_joint_fit(before, fit).savefig(args.picture, dpi=130)
     print("saved", args.picture)
 
 

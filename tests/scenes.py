@@ -12,6 +12,7 @@ import torch
 from common import F64, motors, randn
 
 from torchrga import Line, Motor
+from torchrga.losses import axis_error
 
 
 class Solid(NamedTuple):
@@ -65,6 +66,8 @@ def two_angles(u, most):
     """At least 20° apart, in either order, and one of them often shut."""
     low = 0 if u(0, 1) < 0.4 else u(0, most - 40)
     angles = math.radians(low), math.radians(u(low + 20, most))
+    if low == 0 and u(0, 1) < 0.3:
+        angles = 0, math.pi / 2  # a box's faces then match in other ways too
     return angles if u(0, 1) < 0.5 else angles[::-1]
 
 
@@ -201,6 +204,14 @@ def view(solids, eye, target, width, count, noise):
     depth = depth + noise * (depth / (target - eye).norm()) ** 2 * randn(len(depth))
     depth[~depth.isfinite() | (torch.rand(len(depth)) < 0.03)] = math.nan
     return eye + depth[:, None] * rays
+
+
+def errors(fit, pair):
+    """Of the axis: in degrees, and in percent of the size. Infinite for the wrong kind."""
+    if fit.kind != pair.kind:
+        return math.inf, math.inf
+    angle, gap = axis_error(fit.axis, pair.axis, at=pair.middle)
+    return math.degrees(angle), 100 * float(gap) / pair.size * (pair.kind == "revolute")
 
 
 def scans(name, is_view, seed, count=None, other=None, still=False):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from common import close, lines, motors, planes, randn
 from problems import hinge
+from recordings import recording
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, plot
@@ -43,7 +44,7 @@ def test_lines_are_clipped_to_the_view_also_when_it_changes():
 
 
 def test_a_plane_is_cut_to_its_polygon():
-    (corners,) = plot._polygons(Plane([1.0, 1, 1, 0]), np.array(CUBE, float))
+    (corners,) = plot.view.polygons(Plane([1.0, 1, 1, 0]), np.array(CUBE, float))
     sides = np.linalg.norm(corners - np.roll(corners, 1, 0), axis=-1)
     close(torch.from_numpy(sides), [math.sqrt(2)] * 6, 1e-6)
 
@@ -96,3 +97,19 @@ def test_matplotlibs_aliases_replace_our_defaults():
     points, line, *frame = plot.draw(*values, ms=2, ls="--", c="purple").lines
     assert (points.get_markersize(), points.get_linestyle()) == (2, "--")
     assert {artist.get_color() for artist in (points, line, *frame)} == {"purple"}
+
+
+@pytest.mark.parametrize("kind", ["fixed", "prismatic", "revolute", "ball", "free"])
+def test_a_joint_is_drawn_with_its_parts_and_its_coordinate(kind):
+    tracks = recording(kind, frames=30, carried=False)
+    fit = rga.fit_joint(tracks, base=torch.arange(8) < 4)
+    space, time = plot.draw_joint_fit(tracks, fit).axes
+    artists = {artist.get_label(): artist for artist in space.lines}
+    close(drawn(artists["base"]), tracks[0, :4])
+    close(drawn(artists["moving part"]), tracks[0, 4:])
+    assert artists["base"].get_color() != artists["moving part"].get_color()
+    assert ("axis" in artists) == (kind in ("prismatic", "revolute"))
+    series = fit.distance if kind == "prismatic" else fit.angle.rad2deg()
+    close(torch.from_numpy(time.lines[0].get_ydata()), series)
+    with pytest.raises(ValueError, match="the fit was made from"):
+        plot.draw_joint_fit(tracks[1:], fit)

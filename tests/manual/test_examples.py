@@ -10,6 +10,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scenes
+import trimesh
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -102,3 +104,38 @@ def test_a_wrong_file_gets_one_line(run, tmp_path, name, write):
     write(path := tmp_path / "mine.npy")
     with pytest.raises(SystemExit, match=r"mine\.npy: .+\Z"):
         run(name, path)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "ply"])
+def test_joint_from_scans_reads_two_files(run, tmp_path, suffix):
+    pair = scenes.scans("laptop", True, seed=1)
+    paths = [tmp_path / f"{name}.{suffix}" for name in ("before", "after")]
+    for path, scan in zip(paths, (pair.before, pair.after)):
+        points = (scan - pair.middle).numpy()
+        np.save(path, points) if suffix == "npy" else trimesh.PointCloud(points).export(path)
+    printed = run("joint_from_scans", *paths)
+    assert "revolute" in printed
+    assert numbers(printed, "angle:")[0] == pytest.approx(math.degrees(abs(pair.travel)), abs=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("mine.ply", None),
+        ("mine.ply", ""),
+        ("mine.ply", "ply\nformat ascii 1.0\nelement vertex 99\nproperty float x\nend_header\n1"),
+        ("mine.txt", "1 2 3"),
+        ("mine.npy", "1 2 3"),
+        ("mine.npy", np.zeros((50, 2))),
+        ("mine.npy", np.zeros((0, 3))),
+        ("mine.npy", np.full((50, 3), np.inf)),
+    ],
+)
+def test_a_wrong_scan_gets_one_line(run, tmp_path, name, content):
+    np.save(good := tmp_path / "good.npy", np.random.default_rng(0).random((99, 3)))
+    if isinstance(content, str):
+        (tmp_path / name).write_text(content)
+    elif content is not None:
+        np.save(tmp_path / name, content)
+    with pytest.raises(SystemExit, match=rf"{name}: .+\Z"):
+        run("joint_from_scans", good, tmp_path / name)

@@ -14,6 +14,7 @@ _REACH = 1.6  # spacings. Random points leave a larger hole once in 3,000.
 _SIGMAS = 3
 _SAG = 0.15  # of the spacing: by this a curved surface leaves its tangent plane
 PARALLEL = 0.8  # the cosine within which two noisy normals agree
+_ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are alike in neighbours, so two scans differ by more than each one's roughness.
 _MOST_UNDERRATED = 3
 
@@ -22,6 +23,7 @@ _MOST_UNDERRATED = 3
 # be the part, sliding along itself.
 _FLUSH = 0.3
 UNCHANGED = 0.1
+_COVER = 0.35  # of the changes' size: a shut lid lies this close over what it covers
 _PLANES = 5
 _PLANE_TRIALS = 64
 _PLANE_SAMPLE = 3000
@@ -33,6 +35,7 @@ class Scan(NamedTuple):
     tolerance: Tensor  # (n,), the height above it within which a point is on it
     is_changed: Tensor
     is_flush: Tensor
+    planes: Tensor  # (K, 4), the base's large ones
 
     @property
     def novelty(self) -> Tensor:
@@ -50,10 +53,26 @@ class Scan(NamedTuple):
 def compare(a: Surface, b: Surface, generator: torch.Generator) -> tuple[Scan, Scan]:
     (first, a_tolerance), (second, b_tolerance) = _changed(a, b), _changed(b, a)
     planes = _planes(a, ~first, a_tolerance, generator)
+    a_flush = _is_in(a, planes, a_tolerance).any(0)
+    b_flush = _is_in(b, planes, b_tolerance).any(0)
+    loose = torch.cat([a.points[first & ~a_flush], b.points[second & ~b_flush]])
+    if len(loose):
+        reach = _COVER * (loose - loose.median(0).values).norm(dim=1).median()
+        a_flush |= _lies_over(a, b, second, reach)
+        b_flush |= _lies_over(b, a, first, reach)
     return (
-        Scan(a, a_tolerance, first, _is_in(a, planes, a_tolerance).any(0)),
-        Scan(b, b_tolerance, second, _is_in(b, planes, b_tolerance).any(0)),
+        Scan(a, a_tolerance, first, a_flush, planes),
+        Scan(b, b_tolerance, second, b_flush, planes),
     )
+
+
+def _lies_over(own: Surface, other: Surface, is_changed: Tensor, reach: Tensor) -> Tensor:
+    """The points that have a changed and parallel piece of the other scan straight across."""
+    index = other.nearest(own.points)[:, 0]
+    height, across = surface.offsets(other, index, own.points)
+    is_across = across.norm(dim=-1) < _REACH * other.spacing[index]
+    is_parallel = dot(own.normals, other.normals[index])[:, 0].abs() > _ALL_BUT_PARALLEL
+    return is_changed[index] & is_across & is_parallel & (height.abs() < reach)
 
 
 def _changed(own: Surface, other: Surface) -> tuple[Tensor, Tensor]:

@@ -32,7 +32,11 @@ _LEAST_BASE = 0.2
 _STRAY = 0.005
 # Of a scan's changes, a joint must explain this much. The rest may be a hand, or what came in view.
 _EXPLAINED = 0.4
-_EXPLAINED_OF_EITHER = 0.15
+_FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
+# A shut lid and the face that it covers look like a slide by its thickness, up to this share of its
+# size. So short a slide must explain most of what has changed.
+_SHORT_SLIDE = 0.5
+_MOST = 0.6
 _LEAST_CONTACT = 0.6
 # A rival is a joint of more than this share of the best one's rank...
 _TIE = 0.85
@@ -128,7 +132,7 @@ def _find(
         return _no_motion(before, after, kind or "fixed", False)
     index = int(ranked.rank.masked_fill(~is_allowed, -1).argmax())
     best = batches.select(ranked, slice(index, index + 1))
-    is_supported = bool(best.shares.max() > _EXPLAINED and best.shares.min() > _EXPLAINED_OF_EITHER)
+    is_supported = bool(best.shares.max() > _EXPLAINED)
 
     matches = matching.match(best.joints.motors(), _all_of(before, after), 0)
     is_moving = (
@@ -140,6 +144,11 @@ def _find(
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
     is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and best.contact > _LEAST_CONTACT
+    is_sure &= sum(int(x.is_changed.sum()) for x in (before, after)) >= _FEWEST_CHANGES
+
+    if best.joints.is_slide and best.joints.travel.abs() < _SHORT_SLIDE * best.size:
+        is_sure &= bool(best.shares.min() > _MOST)
+    joint = search.polish(best.joints, float(best.size))
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
     costs = {"fixed": _cost(before, after, None, is_moving)}
@@ -151,7 +160,7 @@ def _find(
             )
     return report.Found(
         kind=chosen,
-        state=_state(best.joints),
+        state=_state(joint),
         middle=best.middle[0],
         covariance=_covariance(best, search),
         costs=costs,
@@ -196,22 +205,24 @@ def _cost(before: Scan, after: Scan, joint: Joints | None, is_moving: Tensor) ->
 def _state(joint: Joints) -> State:
     frame = starts.frame_on(joint.pivot[0], joint.direction[0])
     up = identity(3, frame)[2:]
-    motion = Joints(up, 0 * up, joint.travel, joint.is_slide).motors()
+    motion = joint._replace(direction=up, pivot=0 * up).motors()
     return State(frame, 0 * frame[:1], motion, joint.travel)
 
 
 def _rivals(ranked: Ranked, best: Ranked) -> Tensor:
     others, own = ranked.joints, best.joints
     is_off = cross(others.direction, own.direction).norm(dim=1) > _CLEARLY_OFF
-    is_off |= (others.is_slide != own.is_slide)[:, 0]
     if not own.is_slide:
         foot = best.middle + reject(own.pivot - best.middle, own.direction)
         is_off |= others.radii(foot)[:, 0] > 2 * _CLEARLY_OFF * best.size
-    return is_off & (ranked.rank > _TIE * best.rank)
+    is_other_kind = (others.is_slide != own.is_slide)[:, 0]
+    return is_off & (ranked.rank > _TIE * best.rank) | is_other_kind & (
+        ranked.rank > _TIE**2 * best.rank
+    )
 
 
 def _covariance(best: Ranked, search: Search) -> Tensor:
-    """Matches that were chosen for being near flatter the fit, so no error is below a spacing's half."""
+    """Matches are chosen for being near, which flatters the fit. So the spacing sets a floor."""
     both = search.probes(POINTS)
     size = float(best.size)
     hessian, _ = matching.normal_equations(best.joints, both, 0)

@@ -13,6 +13,7 @@ from ...core import batches
 from .change import PARALLEL, Scan
 
 LEAST_TURN = math.radians(3)  # a hinge that turns less is told from a slide by no scan
+_ASKEW = 0.25  # the sine by which the chord of a rough match may leave the plane of its turn
 
 
 class Joints(NamedTuple):
@@ -20,6 +21,7 @@ class Joints(NamedTuple):
     pivot: Tensor  # (H, 3)
     travel: Tensor  # (H, 1), an angle or a distance
     is_slide: Tensor  # (H, 1)
+    is_square: Tensor  # (H, 1): the direction is the normal of a plane of the base, and stays so
 
     def twist(self) -> Tensor:
         """``(H, 6)``, for a travel of 1."""
@@ -48,9 +50,8 @@ def hinges(direction: Tensor, p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joi
 
 
 def slides(shift: Tensor, through: Tensor) -> Joints:
-    return Joints(
-        unit(shift), through, norm(shift), torch.ones_like(shift[:, :1], dtype=torch.bool)
-    )
+    yes = torch.ones_like(shift[:, :1], dtype=torch.bool)
+    return Joints(unit(shift), through, norm(shift), yes, ~yes)
 
 
 def meeting(p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joints:
@@ -74,14 +75,25 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
     m = torch.where(chance[:, :1] < 0.5, m, -m)
     is_parallel = dot(n, m)[:, 0].abs() > PARALLEL
     normal = unit(n + m * dot(n, m).sign())
+    any_angle = math.pi * (2 * chance[:, 1:] - 1)
     found = join(
         hinges(cross(q - p, m - n), p, n, q, m),  # in general
         hinges(cross(n, m), p, n, q, m),  # a door, whose faces are parallel to its axis
         meeting(p, n, q, m),  # a thin lid
-        batches.select(_through(normal, p, q, math.pi * (2 * chance[:, 1:] - 1)), is_parallel),
+        batches.select(_through(normal, p, q, any_angle), is_parallel),
         batches.select(slides(q - p, p), is_parallel),
         batches.select(slides(normal * dot(q - p, normal), p), is_parallel),
     )
+    if len(before.planes):
+        up = before.planes[torch.randint(len(before.planes), (count,), generator=generator), :3]
+        rise, chord = dot(q - p, up), q - p
+        is_level = (rise.abs() < _ASKEW * norm(chord))[:, 0]
+        square = join(
+            batches.select(hinges(up, p, n, q, m), is_level),
+            batches.select(_through(up, p, q, any_angle), is_level),
+            batches.select(slides(up * rise, p), is_parallel),
+        )
+        found = join(found, square._replace(is_square=~square.is_square))
     is_sound = concat(found.direction, found.pivot, found.travel).isfinite().all(1)
     return batches.select(
         found, is_sound & (found.is_slide | (found.travel.abs() > LEAST_TURN))[:, 0]
@@ -91,4 +103,5 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
 def _through(direction: Tensor, p: Tensor, q: Tensor, angle: Tensor) -> Joints:
     """The axis lies on the chord's bisector."""
     pivot = (p + q) / 2 + cross(direction, q - p) / (2 * (angle / 2).tan())
-    return Joints(direction, pivot, angle, torch.zeros_like(angle, dtype=torch.bool))
+    no = torch.zeros_like(angle, dtype=torch.bool)
+    return Joints(direction, pivot, angle, no, no)

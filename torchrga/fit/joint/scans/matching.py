@@ -111,7 +111,7 @@ def normal_equations(joints: Joints, both: list[Probe], slack: float) -> tuple[T
 
 
 def steps_of(joints: Joints, size: float) -> tuple[Tensor, Tensor]:
-    """Twists ``(H, 4, 6)`` of the axis, and those ``(H, 5, 6)`` of the motion, with the travel's."""
+    """Twists ``(H, 4, 6)`` of the axis, and ``(H, 5, 6)`` of the motion, with the travel's."""
     first = perpendicular(joints.direction)
     across = torch.stack([first, cross(joints.direction, first)], 1)
     shifts = size * concat(torch.zeros_like(across), across)
@@ -127,6 +127,8 @@ def improve(joints: Joints, both: list[Probe], slack: float, middle: Tensor, siz
     joints = joints._replace(pivot=pivot)
     hessian, gradient = normal_equations(joints, both, slack)
     of_axis, of_motion = steps_of(joints, size)
+    is_held = joints.is_square[..., None] & (torch.arange(5) < 2)[:, None]
+    of_motion = of_motion.masked_fill(is_held, 0)
     hessian = of_motion @ hessian @ of_motion.mT
     ridge = _DAMPING * hessian.diagonal(0, 1, 2).mean(1) + TINY
     damped = hessian + ridge[:, None, None] * identity(5, hessian)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import dot, reject
+from ....formulas.vectors import cross, perpendicular, reject
 from ....kernel import dispatch, operations
 from ...core import batches
 from ...core.tolerances import TINY
-from . import change, joints, matching, surface
+from . import faces, joints, matching, surface
 from .change import Scan
 from .joints import LEAST_TURN, Joints
 from .matching import Probe
@@ -27,12 +27,26 @@ _STEPS = 10
 _DISTINCT = 0.15  # of that size: joints that move the points more alike are one
 
 # An axis this far from a part, beside the part's size, halves a hinge's rank.
-_TOUCH = 0.35
+_TOUCH = 0.4
 # A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
 # goes as this power of the travel, so that twice the way costs a fifth.
 _TRAVEL_POWER = -0.3
+_ALL = 0.9  # of the evidence
+_SHORT = 0.5  # of the changes' size: a way that is shorter still is no likelier
+# Few hinges open beyond a laptop's 135°, while every symmetry of a part gives a rival near 180°.
+_WIDE = math.radians(135)
+_HALF_TURN = 0.4  # the factor on a rank there
+_SLIDE = 1.2  # the factor for a slide, which has half the unknowns with which to fit by chance
+# A drawer's front also fits its side or its floor, turned by a right angle. This is the factor for
+# a slide that has such a hinge for its rival.
+_DRAWER = 1.5
+_SQUARE = 1.2  # the factor for an axis that is square to the base, as most are built
 # Scores within this factor are alike: the outline that decides between them is often hidden.
 ALIKE = 0.93
+_AROUND = 8
+_ASIDE = 0.2  # of the part's size: about a thick wall
+_WHOLE = 0.7  # the mean fit of a part that is seen whole. Noise alone costs a fifth.
+_NEAR = 0.1  # radians between two directions that are the same but for noise
 
 
 class Ranked(NamedTuple):
@@ -77,21 +91,47 @@ class Search:
             self._plainest(batches.select(found, slice(i, i + 1)), fine)
             for i in range(len(found.travel))
         ]
-        return self.rank(joints.join(*plain), fine, 0)
+        ranked = self.rank(joints.join(*plain), fine, 0)
+        best = batches.select(ranked.joints, ranked.rank.argmax())
+        if not best.is_slide and abs(best.travel.abs() - math.pi / 2) < LEAST_TURN:
+            is_drawer = (ranked.joints.is_slide & ranked.joints.is_square)[:, 0]
+            ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
+        return ranked
+
+    def polish(self, joint: Joints, size: float) -> Joints:
+        """ICP to the end, with no guess about the joint, if both scans show the whole part.
+
+        It starts all round the axis too, since a thin wall also fits with its two faces exchanged.
+        """
+        turns = torch.arange(_AROUND, dtype=joint.pivot.dtype)[:, None] * (2 * math.pi / _AROUND)
+        across = perpendicular(joint.direction)
+        ring = turns.cos() * across + turns.sin() * cross(joint.direction, across)
+        shifts = torch.cat([0 * across, _ASIDE * size * ring])
+        free = batches.select(joint, torch.zeros(len(shifts), dtype=torch.long))
+        free = free._replace(pivot=free.pivot + shifts, is_square=torch.zeros_like(free.is_square))
+        for both in (self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)):
+            for _ in range(2 * _STEPS):
+                free = matching.improve(free, both, 0, self.middle, self.size)
+            fits = torch.stack([matching.match(free.motors(), x, 0).fit.mean(1) for x in both])
+            free = batches.select(free, fits.sum(0).argmax()[None])
+        return free if fits.min() > _WHOLE else joint
 
     def rank(self, found: Joints, both: list[Probe], slack: float) -> Ranked:
         motors = found.motors()
         shares, credits, places, radii = motors.new_zeros(len(motors), 2), [], [], []
+        total = sum(probe.total for probe in both)
         for probe in both:
             matches = matching.match(motors, probe, slack)
-            shares[:, int(probe.is_after)] = matches.credit.mean(1)
+            # A lid that is shut may be one with the base, so that its scan shows no change.
+            counts = probe.target.is_changed[matches.index] | (probe.total > _ALL * total)
+            shares[:, int(probe.is_after)] = (matches.fit * counts).mean(1)
             credits.append(matches.credit * probe.total / len(probe.points))
             places.append(
                 matches.points if probe.is_after else probe.points.expand_as(matches.points)
             )
             radii.append(found.radii(probe.points))
         credit, place, radius = (torch.cat(x, 1) for x in (credits, places, radii))
-        score = credit.sum(1) / sum(probe.total for probe in both)
+        score = credit.sum(1) / total
         weights = batches.share(credit)
         middle = (weights[..., None] * place).sum(1)
         size = (weights * (place - middle[:, None]).square().sum(-1)).sum(1).sqrt() + TINY
@@ -100,17 +140,21 @@ class Search:
         travel = (found.travel.abs() * torch.where(found.is_slide, 1.0, lever))[:, 0]
         is_explained = credit > credit.amax(1, keepdim=True) / 4
         to_part = radius.masked_fill(~is_explained, math.inf).amin(1)
-        contact = self._contact(found, to_part, middle, size)
-        rank = score * contact * (travel / self.size).clamp_min(_SLACK) ** _TRAVEL_POWER
+        contact = self._contact(found, to_part, middle, size, lever[:, 0])
+        rank = score * contact * (travel / self.size).clamp_min(_SHORT) ** _TRAVEL_POWER
+        beyond = ((found.travel.abs() - _WIDE) / (math.pi - _WIDE)).clamp(0, 1) * ~found.is_slide
+        rank = rank * (_HALF_TURN**beyond * _SQUARE**found.is_square * _SLIDE**found.is_slide)[:, 0]
         rank = rank * (found.is_slide | (found.travel.abs() > LEAST_TURN))[:, 0]
         return Ranked(found, score, rank.nan_to_num(0), shares, middle, size, contact)
 
-    def _contact(self, found: Joints, to_part: Tensor, middle: Tensor, size: Tensor) -> Tensor:
+    def _contact(
+        self, found: Joints, to_part: Tensor, middle: Tensor, size: Tensor, lever: Tensor
+    ) -> Tensor:
         """A hinge's axis touches the part, and the base beside it."""
         if self.base is None:
             return torch.ones_like(size)
         # Next to the axis a part moves too little to count as changed.
-        unseen = self.before.tolerance.median() / (2 * (found.travel[:, 0] / 2).sin().abs())
+        unseen = self.before.tolerance.median() / (found.travel[:, 0] / 2).sin().abs()
         to_part = (
             to_part - (unseen + self.before.surface.spacing.median()).minimum(size)
         ).clamp_min(0)
@@ -123,7 +167,8 @@ class Search:
         to_base = reject(still - stops, found.direction[:, None]).norm(dim=-1)
         to_base = to_base.maximum((still - stops).norm(dim=-1) - size[:, None] / 4).amin(1)
         to_base = (to_base - self.before.surface.spacing.median() / 2).clamp_min(0)
-        contact = 1 / (1 + (to_part**2 + to_base**2) / (_TOUCH * size) ** 2)
+        gap = to_part.hypot(to_base) / (_TOUCH * size.maximum(lever))
+        contact = 1 / (1 + gap**4)
         return torch.where(found.is_slide[:, 0], 1.0, contact)
 
     def _nearness(self, found: Joints) -> Tensor:
@@ -138,6 +183,7 @@ class Search:
         moved = dispatch.run(operations.XYZ, found.motors()[:, None], points).flatten(1)
         is_alike = torch.cdist(moved, moved) < _DISTINCT * self.size * len(points) ** 0.5
         is_alike &= found.is_slide == found.is_slide.mT
+        is_alike &= found.is_square == found.is_square.mT
         rank, kept = rank.clone(), []
         for is_slide, count in ((False, hinges), (True, slides)):
             left = rank.masked_fill(found.is_slide[:, 0] != is_slide, -1)
@@ -149,42 +195,29 @@ class Search:
         return batches.select(found, torch.tensor(kept))
 
     def _plainest(self, joint: Joints, both: list[Probe]) -> Joints:
-        """Lets the part's largest face decide what only its outline has, if that fits alike.
+        """The first that fits alike of: the joints that the largest face gives, and this one.
 
-        A slide is then along the face's normal. An axis is parallel to the face, or lies in it.
+        A joint that is square to the base gives way only if a free direction fits clearly better.
         """
-        probe, motors = both[0], joint.motors()
-        scan = self.after if probe.is_after else self.before
-        changed = scan.is_changed.nonzero()[:, 0]
-        matches = matching.match(motors, Probe.of(scan, probe.target, probe.is_after, changed), 0)
-        weights = (
-            torch.zeros_like(scan.tolerance).index_put((changed,), matches.credit[0])
-            * scan.evidence
-        )
-        if (weights > 0).sum() < surface.NEIGHBOURS:
+        if joint.is_square:
+            free = joint._replace(is_square=~joint.is_square)
+            for _ in range(_STEPS // 2):
+                free = matching.improve(free, both, 0, self.middle, self.size)
+            joint = self._first_alike(joints.join(joint, free), both)._replace(
+                is_square=joint.is_square
+            )
+        face = faces.largest(joint, self.before, self.after, self.generator)
+        if face is None:
             return joint
-        face = change.largest_plane(scan.surface, weights, scan.tolerance, self.generator)
-        points = scan.surface.points[changed]
-        on_face = weights[changed] * ((points @ face[:3] + face[3]).abs() < scan.tolerance[changed])
-        if not on_face.any():
-            return joint
-        landed = probe.target.surface.points[matches.index[0]]
-        p, q = (batches.share(on_face)[None] @ x for x in (points, matches.points[0]))
-        other = surface.plane_of(landed, on_face)
-        n, m = face[None, :3], other[None, :3]
-        q = q - m * (dot(q, m) + other[3])
-        if probe.is_after:
-            p, n, q, m = q, m, p, n
-        turned = dispatch.run(operations.XYZ, motors, p + n) - dispatch.run(
-            operations.XYZ, motors, p
+        options = face.plain_joints(bool(joint.is_slide))
+        is_near = cross(options.direction, joint.direction).norm(dim=1) < _NEAR
+        if joint.is_square:
+            options = batches.select(options, is_near)
+        return self._first_alike(joints.join(options, joint), both)._replace(
+            is_square=joint.is_square
         )
-        m = m * dot(turned, m).sign()
-        if joint.is_slide:
-            normal = (n + m) / (n + m).norm()
-            options = joints.join(joints.slides(normal * dot(q - p, normal), p), joint)
-        else:
-            parallel = joints.hinges(torch.linalg.cross(n, m), p, n, q, m)
-            options = joints.join(joints.meeting(p, n, q, m), parallel, joint)
+
+    def _first_alike(self, options: Joints, both: list[Probe]) -> Joints:
         score = self.rank(options, both, 0).score.nan_to_num(0)
         first = int((score >= ALIKE * score.max()).byte().argmax())
         return batches.select(options, slice(first, first + 1))

@@ -18,7 +18,7 @@ _CELL_SEARCHES = 6
 # Where the noise is above this share of the spacing, neighbours show no plane, and cells must grow.
 _ROUGH = 0.3
 _GROWTHS = 4
-_FEWEST_POINTS = 1500  # below this, cells do not grow for the sake of normals
+_FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
 
 
 class Surface(NamedTuple):

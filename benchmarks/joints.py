@@ -1,0 +1,73 @@
+"""The time of fit_joint beside fit_axis, and how often two scans give their joint."""
+
+import argparse
+import statistics
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import torch
+from timing import describe, duration, race, row, table
+
+import torchrga as rga
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import scenes
+from recordings import recording
+
+
+def recordings():
+    table("A hinge on a moving base", "frames × markers", "`fit_joint`", "in `fit_axis` calls")
+    for frames, markers in ((1000, 20), (10_000, 20), (100, 200), (100, 2000), (1000, 2000)):
+        half = markers // 2
+        tracks = recording("revolute", frames, half, half)
+        alone = recording("revolute", frames, 0, markers, carried=False)
+        assert rga.fit_joint(tracks).kind == "revolute"
+        rivals = {"joint": partial(rga.fit_joint, tracks), "axis": partial(rga.fit_axis, alone)}
+        times = race(rivals, rounds=3)
+        row(
+            f"{frames:,} × {markers:,}",
+            duration(times["joint"]),
+            f"{times['joint'] / times['axis']:.1f}",
+        )
+
+
+def attempt(name, is_view, seed):
+    """Whether it is right, that and determined, and far off and determined; and the seconds."""
+    pair = scenes.scans(name, is_view, seed)
+    start = time.perf_counter()
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    seconds = time.perf_counter() - start
+    error = max(scenes.errors(fit, pair))
+    is_sure = bool(fit.determined)
+    return error < 3, error < 3 and is_sure, not error < 10 and is_sure, seconds
+
+
+def scans(seeds):
+    def report(name, results):
+        *counts, seconds = zip(*results)
+        shares = (f"{statistics.mean(x):.1%}" for x in counts)
+        row(
+            name, len(results), *shares, f"{statistics.median(seconds):.1f} s, {max(seconds):.1f} s"
+        )
+
+    columns = "pairs", "within 3° and 3%", "and determined", "beyond 10° or 10%, and determined"
+    table("Two scans", "scans", *columns, "median and longest time")
+    every = []
+    for is_view, label in ((False, "whole"), (True, "in a depth view")):
+        for name in scenes.THINGS:
+            results = [attempt(name, is_view, seed) for seed in seeds]
+            report(f"{name}, {label}", results)
+            every += results
+    report("all", every)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pairs", type=int, default=10, help="of scans, in each family")
+    count = parser.parse_args().pairs
+    describe("scipy")
+    torch.manual_seed(0)
+    recordings()
+    scans(range(1000, 1000 + count))

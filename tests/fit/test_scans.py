@@ -1,0 +1,106 @@
+import math
+import sys
+
+import pytest
+import torch
+from common import close, motors
+from scenes import THINGS, errors, scans
+
+import torchrga as rga
+
+
+@pytest.fixture(scope="module")
+def laptop():
+    return scans("laptop", True, seed=1)
+
+
+def test_a_laptop_in_a_depth_view(laptop):
+    given = laptop.before.clone()
+    fit = rga.fit_joint_from_scans(laptop.before, laptop.after.numpy())
+    assert max(errors(fit, laptop)) < 3 and fit.determined
+    assert fit.angle.item() == pytest.approx(abs(laptop.travel), abs=0.03)
+    close(fit.motor.as_matrix(), rga.Motor.rotation(fit.axis, fit.angle).as_matrix(), 1e-6)
+    assert fit.rms_by_kind["fixed"] > 5 * fit.rms
+    assert torch.equal(given.nan_to_num(), laptop.before.nan_to_num())
+
+    assert (fit.part[laptop.before.isnan().any(1)] == -1).all()
+    lid = laptop.before[fit.part == 1]
+    assert len(lid) > 100 and ((lid - laptop.middle).norm(dim=1) < laptop.size).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THINGS)
+def test_whole_scans_of_each_thing(name):
+    pair = scans(name, False, seed=100, count=20_000)
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THINGS)
+def test_a_view_is_near_or_not_determined(name):
+    for seed in (100, 101):
+        pair = scans(name, True, seed, count=10_000)
+        fit = rga.fit_joint_from_scans(pair.before, pair.after)
+        assert max(errors(fit, pair)) < 10 or not fit.determined
+
+
+def test_identical_scans_are_fixed(laptop):
+    fit = rga.fit_joint_from_scans(laptop.before, laptop.before)
+    assert fit.kind == "fixed" and fit.determined and fit.angle == 0
+    assert fit.axis.tensor.isnan().all() and not (fit.part == 1).any()
+    assert not rga.fit_joint_from_scans(laptop.before, laptop.before, kind="revolute").determined
+
+
+@pytest.mark.parametrize("is_view", [False, True])
+def test_two_scans_of_a_thing_at_rest_are_fixed(is_view):
+    pair = scans("cabinet", is_view, seed=0, count=5000, still=True)
+    assert rga.fit_joint_from_scans(pair.before, pair.after).kind == "fixed"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_view", [False, True])
+@pytest.mark.parametrize(("name", "other"), [("laptop", "bin"), ("cabinet", "tap")])
+def test_scans_of_different_things_are_not_determined(name, other, is_view):
+    pair = scans(name, is_view, seed=0, count=5000, other=other)
+    assert not rga.fit_joint_from_scans(pair.before, pair.after).determined
+
+
+@pytest.mark.slow
+def test_scans_in_different_frames_are_not_determined(laptop):
+    turn = rga.Line.from_point_direction(laptop.middle, [1, 2, 3])
+    for after in (rga.rotate(laptop.after, turn, 0.4), motors().apply(laptop.after)):
+        assert not rga.fit_joint_from_scans(laptop.before, after).determined
+
+
+@pytest.mark.slow
+def test_a_forced_kind_that_is_wrong_is_not_determined(laptop):
+    for kind in ("fixed", "prismatic"):
+        fit = rga.fit_joint_from_scans(laptop.before, laptop.after, kind=kind)
+        assert fit.kind == kind and not fit.determined
+
+
+@pytest.mark.parametrize(
+    "cloud", [torch.ones(99, 3), torch.arange(99.0)[:, None].expand(99, 3)], ids=["point", "line"]
+)
+def test_clouds_without_a_surface_give_no_joint(cloud):
+    assert not rga.fit_joint_from_scans(cloud, cloud + 1).determined
+
+
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [
+        (torch.zeros(0, 3), "after holds 0 points"),
+        (torch.full((99, 3), math.nan), "after holds 0 points"),
+        (torch.full((99, 3), math.inf), "is infinite"),
+        (torch.zeros(9, 11, 3), "reshape"),
+    ],
+)
+def test_bad_scans_are_named(after, message):
+    with pytest.raises(ValueError, match=message):
+        rga.fit_joint_from_scans(torch.randn(99, 3), after)
+
+
+def test_without_scipy_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.spatial", None)
+    with pytest.raises(ImportError, match="pip install scipy"):
+        rga.fit_joint_from_scans(torch.randn(99, 3), torch.randn(99, 3))
