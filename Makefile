@@ -2,21 +2,26 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint benchmark programs triton gpu sanitize clean
+.PHONY: demo test slow lint benchmark programs triton gpu sanitize clean
 
 demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
 
 test: .venv/.test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not slow"
+
+slow: .venv/.test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/*
 
 benchmark: .venv/.benchmark
-	for name in hinges speed memory motors accuracy heads fits; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in hinges speed memory motors bodies accuracy heads fits promise joints; do \
+	  $(BIN)/python benchmarks/$$name.py || exit; done
 
 # Traces the formulas anew. The next command then compiles the kernel.
 programs: | .venv/.package

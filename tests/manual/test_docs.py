@@ -1,20 +1,14 @@
 """Every Python snippet of the README and the manual runs, and every link leads somewhere."""
 
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from pages import PAGES, ROOT, snippets
 
 import torchrga as rga
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [*filter(snippets, PAGES)], ids=lambda page: page.name)
@@ -38,3 +32,11 @@ def test_the_reference_has_every_public_name():
     names |= {name for kind in (rga.Point, rga.Line, rga.Plane, rga.Motor) for name in dir(kind)}
     words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
     assert {name for name in names - words if not name.startswith("_")} == set()
+
+
+@every_page
+def test_links_lead_to_headings(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text("utf-8")):
+        text = (page.parent / name if name else page).read_text("utf-8")
+        headings = re.findall(r"^#+ (.*)", text.lower(), re.M)
+        assert anchor in {re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings}

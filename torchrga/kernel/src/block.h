@@ -1,4 +1,5 @@
-// Walks a job one block of elements at a time, and moves them between any strides and rows of packs.
+// Walks a job one block of elements at a time, and moves them between any strides and rows of
+// packs.
 #pragma once
 #include "job.h"
 #include "simd.h"
@@ -16,15 +17,32 @@ template <class T> INLINE T* lanes_of(Row<T>& row) { return reinterpret_cast<T*>
 // Calls f with the width as a constant, if it is one for which shuffles beat single moves.
 template <class F> INLINE bool with_width(int width, F f) {
   switch (width) {
-    case 1: f(std::integral_constant<int, 1>{}); return true;
-    case 3: f(std::integral_constant<int, 3>{}); return true;
-    case 4: f(std::integral_constant<int, 4>{}); return true;
-    case 6: f(std::integral_constant<int, 6>{}); return true;
-    case 8: f(std::integral_constant<int, 8>{}); return true;
-    case 9: f(std::integral_constant<int, 9>{}); return true;
-    case 12: f(std::integral_constant<int, 12>{}); return true;
-    case 16: f(std::integral_constant<int, 16>{}); return true;
-    default: return false;
+    case 1:
+      f(std::integral_constant<int, 1>{});
+      return true;
+    case 3:
+      f(std::integral_constant<int, 3>{});
+      return true;
+    case 4:
+      f(std::integral_constant<int, 4>{});
+      return true;
+    case 6:
+      f(std::integral_constant<int, 6>{});
+      return true;
+    case 8:
+      f(std::integral_constant<int, 8>{});
+      return true;
+    case 9:
+      f(std::integral_constant<int, 9>{});
+      return true;
+    case 12:
+      f(std::integral_constant<int, 12>{});
+      return true;
+    case 16:
+      f(std::integral_constant<int, 16>{});
+      return true;
+    default:
+      return false;
   }
 }
 
@@ -37,7 +55,8 @@ template <class T> class Block {
   Index size = 0;  // elements
 
   explicit Block(const Job& job) : job(job), last(job.dims - 1) {
-    for (int d = 0; d <= last; d++) left *= job.shape[d];
+    for (int d = 0; d <= last; d++)
+      left *= job.shape[d];
   }
   bool done() const { return left == 0; }
   int packs() const { return (size + W - 1) / W; }
@@ -58,7 +77,8 @@ template <class T> class Block {
 
   Index offset(const Array& a) const {
     Index sum = 0;
-    for (int d = 0; d <= last; d++) sum += index[d] * a.stride[d];
+    for (int d = 0; d <= last; d++)
+      sum += index[d] * a.stride[d];
     return sum;
   }
 
@@ -74,7 +94,8 @@ template <class T> class Block {
   // Fills a row for each component. Lanes past the last element are 0.
   NOINLINE void load(const Array& a, Row<T>* rows) const {
     if (size % W)
-      for (int c = 0; c < a.rows * a.columns; c++) rows[c][size / W] = P{};
+      for (int c = 0; c < a.rows * a.columns; c++)
+        rows[c][size / W] = P{};
     each_run(a, [&](auto* from, int first, int count) {
       const int whole = first % W ? 0 : count / W;
       const int moved = whole ? W * load_packs(a, from, rows, first / W, whole) : 0;
@@ -109,9 +130,11 @@ template <class T> class Block {
 
   template <class U, class F> INLINE void each_run(const Array& a, U* data, F f) const {
     bool even = true;
-    for (int d = 0; d < last; d++) even &= a.stride[d] == a.stride[d + 1] * job.shape[d + 1];
+    for (int d = 0; d < last; d++)
+      even &= a.stride[d] == a.stride[d + 1] * job.shape[d + 1];
     Index at[kMaxDims];
-    for (int d = 0; d <= last; d++) at[d] = index[d];
+    for (int d = 0; d <= last; d++)
+      at[d] = index[d];
     Index place = offset(a);
     for (int lane = 0; lane < size;) {
       const Index in_row = job.shape[last] - at[last];
@@ -130,16 +153,16 @@ template <class T> class Block {
   }
 
   // The way for any layout: one number at a time.
-  template <class U, class F>
-  INLINE void each_number(const Array& a, U* data, Row<T>* rows, int first, int from, int count,
-                          F f) const {
+  template <class U, class F> INLINE void each_number(const Array& a, U* data, Row<T>* rows,
+                                                      int first, int from, int count, F f) const {
     const Index step = a.step;
     const int columns = a.columns;
     for (int e = from; e < count; e++) {
       Row<T>* row = rows;
       for (int r = 0; r < a.rows; r++) {
         U* number = data + e * a.stride[last] + r * a.row_step;
-        for (int c = 0; c < columns; c++) f(number[c * step], lanes_of<T>(*row++)[first + e]);
+        for (int c = 0; c < columns; c++)
+          f(number[c * step], lanes_of<T>(*row++)[first + e]);
       }
     }
   }
@@ -151,7 +174,8 @@ template <class T> class Block {
       for (int r = 0; r < a.rows; r++)
         for (int c = 0; c < a.columns; c++) {
           const P same = splat<T>(from[r * a.row_step + c * a.step]);
-          for (int p = first; p < first + count; p++) rows[r * a.columns + c][p] = same;
+          for (int p = first; p < first + count; p++)
+            rows[r * a.columns + c][p] = same;
         }
       return count;
     }

@@ -50,7 +50,8 @@ struct Call {
   bool feeds() const {
     if (job.first < 0) return false;
     const Shapes& given = kSignatures[job.first].outputs;
-    return given.count == 1 && given.width == last().inputs.at[0].rows * last().inputs.at[0].columns;
+    return given.count == 1 &&
+           given.width == last().inputs.at[0].rows * last().inputs.at[0].columns;
   }
 
   bool read_inputs(PyObject* tensors, int program, int from, int count) {
@@ -68,7 +69,8 @@ struct Call {
   bool line_up() {
     job.wide = in[0].wide;
     job.dims = 0;
-    for (int i = 0; i < inputs; i++) job.dims = std::max(job.dims, in[i].dims);
+    for (int i = 0; i < inputs; i++)
+      job.dims = std::max(job.dims, in[i].dims);
     std::fill_n(job.shape, job.dims, 1);
     for (int i = 0; i < inputs; i++) {
       for (int d = 0; d < in[i].dims; d++) {

@@ -16,8 +16,10 @@ template <class T> struct Functions {
 #include "programs.h"  // generated: each program and its derivative, in kFloat32 and kFloat64
 
 template <class T> const Functions<T>& functions(int program) {
-  if constexpr (sizeof(T) == 4) return kFloat32[program];
-  else return kFloat64[program];
+  if constexpr (sizeof(T) == 4)
+    return kFloat32[program];
+  else
+    return kFloat64[program];
 }
 
 // Enough for the inputs of two programs, and the outputs of the second.
@@ -57,7 +59,8 @@ template <class T> void run_each(const Job& job) {
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
-    for (int i = 0; i < inputs; i++) block.load(job.slot[i], values + row_of[i]);
+    for (int i = 0; i < inputs; i++)
+      block.load(job.slot[i], values + row_of[i]);
     if (joined) first_program.forward(values, values + middle, first_tape, packs);
     if (!job.backward || last_program.tape)
       last_program.forward(values + middle, values + end, last_tape, packs);
@@ -71,7 +74,8 @@ template <class T> void run_each(const Job& job) {
     last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
     if (first_learns)
       first_program.backward(values, first_tape, gradients + middle, gradients, packs);
-    for (int i = 0; i < inputs; i++) block.store(job.slot[kGradient + i], gradients + row_of[i]);
+    for (int i = 0; i < inputs; i++)
+      block.store(job.slot[kGradient + i], gradients + row_of[i]);
   }
 }
 
@@ -97,7 +101,8 @@ template <class T> void run_tree(const Job& job) {
     block.take(block.kFull);
     const int packs = block.packs();
     auto copy = [&](const Row<T>* from, Row<T>* to) {
-      for (int p = 0; p < packs; p++) UNROLL for (int c = 0; c < 8; c++) to[c][p] = from[c][p];
+      for (int p = 0; p < packs; p++)
+        UNROLL for (int c = 0; c < 8; c++) to[c][p] = from[c][p];
     };
     for (Index j = 0; j < tree.joints; j++)
       block.load(of_joint(0, j, tree.input_stride), joints[j].whole);
@@ -109,8 +114,10 @@ template <class T> void run_tree(const Job& job) {
     }
     for (Index j = 0; j < tree.joints; j++) {
       const Array outer = of_joint(kOutput, j, tree.output_stride);
-      if (job.backward) block.load(outer, joints[j].gradient);
-      else block.store(outer, joints[j].whole);
+      if (job.backward)
+        block.load(outer, joints[j].gradient);
+      else
+        block.store(outer, joints[j].whole);
     }
     if (!job.backward) continue;
 
@@ -121,7 +128,8 @@ template <class T> void run_tree(const Job& job) {
       Row<T> both[16];
       compose.backward(joint.factors, tape, joint.gradient, both, packs);
       for (int p = 0; p < packs; p++)
-        for (int c = 0; c < 8; c++) parent.gradient[c][p] += both[c][p];
+        for (int c = 0; c < 8; c++)
+          parent.gradient[c][p] += both[c][p];
       copy(both + 8, joint.gradient);
     }
     for (Index j = 0; j < tree.joints; j++)
@@ -130,10 +138,14 @@ template <class T> void run_tree(const Job& job) {
 }
 
 template <class T> void run(const Job& job) {
-  if (job.kind == Job::kEach) run_each<T>(job);
-  else if (job.kind == Job::kTree) run_tree<T>(job);
-  else if (job.backward) functions<T>(job.last).multiply_backward(job);
-  else functions<T>(job.last).multiply(job);
+  if (job.kind == Job::kEach)
+    run_each<T>(job);
+  else if (job.kind == Job::kTree)
+    run_tree<T>(job);
+  else if (job.backward)
+    functions<T>(job.last).multiply_backward(job);
+  else
+    functions<T>(job.last).multiply(job);
 }
 
 }  // namespace

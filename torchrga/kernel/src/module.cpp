@@ -76,12 +76,15 @@ PyObject* forward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
   if (outputs.count > 1 && !result) return nullptr;
   for (int i = 0; i < outputs.count; i++) {
     Tensor out;
-    Owned tensor = allocate(out, call.in[call.inputs - 1], job.shape, call.output_dims(), outputs.at[i]);
+    Owned tensor =
+        allocate(out, call.in[call.inputs - 1], job.shape, call.output_dims(), outputs.at[i]);
     if (!tensor) return decline();
     job.slot[kOutput + i] = broadcast(job.dims, out);
     job.slot[kOutput + i].summed = call.reduction;
-    if (outputs.count > 1) PyTuple_SetItem(result.get(), i, tensor.release());
-    else result = std::move(tensor);
+    if (outputs.count > 1)
+      PyTuple_SetItem(result.get(), i, tensor.release());
+    else
+      result = std::move(tensor);
   }
   return run(call, std::move(result));
 }
@@ -105,7 +108,8 @@ PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
 
   double share;  // of a mean's gradient, for each element
   if (Array& upstream = job.slot[kOutput]; call.reduction == Call::kMean) {
-    share = upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
+    share =
+        upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
     share /= count(job);
     upstream.data = &share;
     upstream.wide = true;

@@ -20,8 +20,10 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> struct Multi
       const int i = e % N;
       if (!(Used >> e & 1)) continue;
       if (Backward && j < N) out[j] += matrix[e] * upstream[i];
-      if (Backward) outer[e] += j < N ? upstream[i] * x[j] : upstream[i];
-      else out[i] += j < N ? matrix[e] * x[j] : matrix[e];
+      if (Backward)
+        outer[e] += j < N ? upstream[i] * x[j] : upstream[i];
+      else
+        out[i] += j < N ? matrix[e] * x[j] : matrix[e];
     }
   }
 
@@ -93,8 +95,10 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
       const bool lean = !Backward && xs;
       if constexpr (!Backward) {
         const bool aligned = reinterpret_cast<std::uintptr_t>(outs) % (kBytes / kParts) == 0;
-        if (lean && streams && aligned) multiplier.template sweep<true>(xs, outs, block.size, ahead);
-        else if (lean) multiplier.template sweep<false>(xs, outs, block.size, ahead);
+        if (lean && streams && aligned)
+          multiplier.template sweep<true>(xs, outs, block.size, ahead);
+        else if (lean)
+          multiplier.template sweep<false>(xs, outs, block.size, ahead);
       }
       for (Index at = 0, end = block.size * N; at < end && !lean; at += N * W) {
         if (xs) prefetch<N>(xs + at, ahead);
@@ -121,8 +125,8 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
       block.next();
     }
     if (Backward && sum) {
-      UNROLL for (int e = 0; e < K * N; e++)
-        if (Used >> e & 1) sum[e] += total(multiplier.outer[e]);
+      UNROLL for (int e = 0; e < K * N; e++) if (Used >> e & 1) sum[e] +=
+          total(multiplier.outer[e]);
     }
   }
   if (streams) end_stream();

@@ -143,7 +143,8 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> counted{in[2], b};
   int bits = 2;
-  while ((Index(1) << bits) < 4 * size) bits++;  // a table that is a quarter full is seldom probed
+  while ((Index(1) << bits) < 4 * size)
+    bits++;  // a table that is a quarter full is seldom probed
   const Index last = (Index(1) << bits) - 1;
   std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
   for (Index n = 0; n < size; n++) {
@@ -154,8 +155,11 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
     std::uint64_t hash;
     std::memcpy(&hash, &key, sizeof hash);
     Index slot = (hash ^ hash >> 32) * kGoldenRatio >> (64 - bits);
-    auto is_other = [&](Index first) { return p != source.vector(first) || q != target.vector(first); };
-    while (firsts[slot] && is_other(firsts[slot] - 1)) slot = (slot + 1) & last;
+    auto is_other = [&](Index first) {
+      return p != source.vector(first) || q != target.vector(first);
+    };
+    while (firsts[slot] && is_other(firsts[slot] - 1))
+      slot = (slot + 1) & last;
     if (firsts[slot]) {
       out[firsts[slot] - 1] += out[n];
       out[n] = 0;
@@ -174,6 +178,6 @@ struct Statistic {
 constexpr Statistic kStatistics[] = {{3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
                                      {3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
                                      {1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
-{3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
+                                     {3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
 
 }  // namespace

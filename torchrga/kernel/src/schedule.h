@@ -21,14 +21,16 @@ inline Index itemsize(const Array& a) { return a.wide ? sizeof(double) : sizeof(
 
 inline Index count(const Job& job) {
   Index n = 1;
-  for (int d = 0; d < job.dims; d++) n *= job.shape[d];
+  for (int d = 0; d < job.dims; d++)
+    n *= job.shape[d];
   return n;
 }
 
 // How many numbers an array holds: it has stride 0 where it is broadcast.
 inline Index numbers(const Job& job, const Array& a) {
   Index n = a.rows * a.columns;
-  for (int d = 0; d < job.dims; d++) n *= a.stride[d] ? job.shape[d] : 1;
+  for (int d = 0; d < job.dims; d++)
+    n *= a.stride[d] ? job.shape[d] : 1;
   return n;
 }
 
@@ -40,19 +42,25 @@ inline void simplify(Job& job) {
     bool joins = kept > 0;
     for (const Array& a : job.slot)
       if (a.data && joins) joins = a.stride[kept - 1] == a.stride[d] * job.shape[d];
-    if (joins) job.shape[kept - 1] *= job.shape[d];
-    else job.shape[kept++] = job.shape[d];
+    if (joins)
+      job.shape[kept - 1] *= job.shape[d];
+    else
+      job.shape[kept++] = job.shape[d];
     for (Array& a : job.slot)
       if (a.data) a.stride[kept - 1] = a.stride[d];
   }
   if (kept == 0) {
     job.shape[kept++] = 1;
-    for (Array& a : job.slot) a.stride[0] = 0;
+    for (Array& a : job.slot)
+      a.stride[0] = 0;
   }
   job.dims = kept;
 }
 
-struct Cut { int dim; Index slices, length; };
+struct Cut {
+  int dim;
+  Index slices, length;
+};
 
 // A gradient that is broadcast along the cut needs a sum for each slice, and those must stay
 // small beside the data. An outer dimension is preferred, since it leaves the rows whole.
@@ -94,11 +102,15 @@ struct Sum {
 
   void end(const Job& job, Cut cut) {
     for (Index s = 1; pitch && s < cut.slices; s++)
-      for (Index e = 0; e < size; e++) partial[e] += partial[s * pitch + e];
+      for (Index e = 0; e < size; e++)
+        partial[e] += partial[s * pitch + e];
     if (job.divisor != 1)
-      for (Index e = 0; e < size; e++) partial[e] /= job.divisor;
-    if (wide) std::copy_n(partial.data(), size, static_cast<double*>(data));
-    else std::copy_n(partial.data(), size, static_cast<float*>(data));
+      for (Index e = 0; e < size; e++)
+        partial[e] /= job.divisor;
+    if (wide)
+      std::copy_n(partial.data(), size, static_cast<double*>(data));
+    else
+      std::copy_n(partial.data(), size, static_cast<float*>(data));
   }
 };
 
@@ -130,20 +142,25 @@ inline void run_job(Job job, Loops* loops, int threads) {
     }
     loops(slice);
   };
-  if (cut.slices == 1) loops(job);
-  else parallel_for(cut.slices, threads, run_slice);
-  for (Sum& sum : sums) sum.end(job, cut);
+  if (cut.slices == 1)
+    loops(job);
+  else
+    parallel_for(cut.slices, threads, run_slice);
+  for (Sum& sum : sums)
+    sum.end(job, cut);
 }
 
 // `motors` is the batch shape of an action's motors, in the job's dimensions.
 inline bool is_shared(const Job& job, const Index* motors) {
   Index shared = 1;
-  for (int d = job.dims - 1; d >= 0 && motors[d] == 1; d--) shared *= job.shape[d];
+  for (int d = job.dims - 1; d >= 0 && motors[d] == 1; d--)
+    shared *= job.shape[d];
   return shared >= kMinShared;
 }
 
 // Turns the motors into matrices, in doubles, and applies those to the input `element`.
-inline void run_shared(const Job& job, const Index* motors, int element, Loops* loops, int threads) {
+inline void run_shared(const Job& job, const Index* motors, int element, Loops* loops,
+                       int threads) {
   Job tabulate = job;
   tabulate.last = kSignatures[job.last].matrix;
   tabulate.wide = true;
@@ -163,7 +180,8 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
 
   Job multiply = job;
   multiply.kind = Job::kMultiply;
-  for (Array& a : multiply.slot) a.data = nullptr;
+  for (Array& a : multiply.slot)
+    a.data = nullptr;
   multiply.slot[0] = table;
   multiply.slot[1] = job.slot[element];
   multiply.slot[kOutput] = job.slot[kOutput];

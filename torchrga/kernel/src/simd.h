@@ -39,7 +39,9 @@ INLINE void end_stream() {
 #endif
 }
 
-template <class T, int Bytes> struct PackOf { typedef T type __attribute__((vector_size(Bytes))); };
+template <class T, int Bytes> struct PackOf {
+  typedef T type __attribute__((vector_size(Bytes)));
+};
 template <class T> using Pack = typename PackOf<T, kBytes>::type;
 template <class T> constexpr int kLanes = kBytes / sizeof(T);
 
@@ -71,8 +73,8 @@ INLINE Pack<double> root(Pack<double> x) { return _mm256_sqrt_pd(x); }
 template <class M> INLINE bool any(M mask) { return _mm256_movemask_ps((__m256)mask); }
 #else
 template <class P> INLINE P root(P x) {
-  UNROLL for (unsigned i = 0; i < sizeof x / sizeof x[0]; i++)
-    x[i] = sizeof x[0] == 4 ? __builtin_sqrtf(x[i]) : __builtin_sqrt(x[i]);
+  UNROLL for (unsigned i = 0; i < sizeof x / sizeof x[0]; i++) x[i] =
+      sizeof x[0] == 4 ? __builtin_sqrtf(x[i]) : __builtin_sqrt(x[i]);
   return x;
 }
 template <class M> INLINE bool any(M mask) {

@@ -1,4 +1,5 @@
-// Reads and makes tensors through their public methods alone, and so depends on no version of torch.
+// Reads and makes tensors through their public methods alone, and so depends on no version of
+// torch.
 #pragma once
 #include <Python.h>
 #include <sys/mman.h>
@@ -61,7 +62,8 @@ bool is_backed(const Tensor& t) {
   const Index held = storage ? ask(torch.nbytes, storage.get()) : -1;
   if (held < 0) return false;
   Index last = offset;
-  for (int d = 0; d < t.rank(); d++) last += (t.shape[d] - 1) * t.stride[d];
+  for (int d = 0; d < t.rank(); d++)
+    last += (t.shape[d] - 1) * t.stride[d];
   const Index needed = (last + 1) * t.itemsize();
   if (needed > held) {
     PyErr_Format(storage_error,
@@ -109,7 +111,8 @@ Array broadcast(int dims, const Tensor& t) {
   Array a{t.data, t.wide, false, t.element.rows, t.element.columns, 0, 1, {}};
   if (t.element.rank > 0) a.step = t.stride[t.rank() - 1];
   if (t.element.rank > 1) a.row_step = t.stride[t.rank() - 2];
-  for (int d = 0; d < t.dims; d++) a.stride[dims - t.dims + d] = t.shape[d] == 1 ? 0 : t.stride[d];
+  for (int d = 0; d < t.dims; d++)
+    a.stride[dims - t.dims + d] = t.shape[d] == 1 ? 0 : t.stride[d];
   return a;
 }
 
@@ -143,7 +146,8 @@ Owned allocate(Tensor& out, const Tensor& like, const Index* batch, int dims, Sh
       std::equal(out.stride, out.stride + rank, like.stride)) {
     fresh = call(empty_like, like.object);  // in two thirds of new_empty's time
   } else if (Owned sizes{PyTuple_New(rank)}) {
-    for (int d = 0; d < rank; d++) PyTuple_SetItem(sizes.get(), d, PyLong_FromLongLong(out.shape[d]));
+    for (int d = 0; d < rank; d++)
+      PyTuple_SetItem(sizes.get(), d, PyLong_FromLongLong(out.shape[d]));
     fresh = call(torch.new_empty, like.object, sizes.get());
   }
   out.data = fresh ? address(fresh.get()) : nullptr;

@@ -28,8 +28,10 @@ template <class T, int K, bool Split> struct Shuffle {
   }
   template <int Out, int In, int... L>
   static INLINE P merge(P kept, const P* in, std::integer_sequence<int, L...> lanes) {
-    if constexpr (In == K) return kept;
-    else return merge<Out, In + 1>(shuffle<pick(Out, In, L)...>(kept, in[In]), in, lanes);
+    if constexpr (In == K)
+      return kept;
+    else
+      return merge<Out, In + 1>(shuffle<pick(Out, In, L)...>(kept, in[In]), in, lanes);
   }
   template <int Out = 0> static INLINE void run(const P* in, P* out) {
     out[Out] = merge<Out, 1>(in[0], in, std::make_integer_sequence<int, W>{});
@@ -39,8 +41,10 @@ template <class T, int K, bool Split> struct Shuffle {
 
 // In each group of four lanes, a[A] a[B] b[C] b[D]: one instruction on x86.
 template <int A, int B, int C, int D, class P> INLINE P mix(P a, P b) {
-  if constexpr (sizeof a == 16) return shuffle<A, B, C + 4, D + 4>(a, b);
-  else return shuffle<A, B, C + 8, D + 8, A + 4, B + 4, C + 12, D + 12>(a, b);
+  if constexpr (sizeof a == 16)
+    return shuffle<A, B, C + 4, D + 4>(a, b);
+  else
+    return shuffle<A, B, C + 8, D + 8, A + 4, B + 4, C + 12, D + 12>(a, b);
 }
 
 // Three floats an element take five or six of those, where the general way takes twelve shuffles.
@@ -117,15 +121,16 @@ template <int K, class T> INLINE void write_packs(const Pack<T>* packs, T* to, b
   if (streams && reinterpret_cast<std::uintptr_t>(to) % sizeof(Part) == 0) {
     UNROLL for (int c = 0; c < kParts * K; c++) stream(to + c * V, parts[c]);
   } else {
-    UNROLL for (int c = 0; c < kParts * K; c++) __builtin_memcpy(to + c * V, parts + c, sizeof(Part));
+    UNROLL for (int c = 0; c < kParts * K; c++)
+        __builtin_memcpy(to + c * V, parts + c, sizeof(Part));
   }
 }
 
 // Asks for the K packs that lie `ahead` bytes on. Any address may be asked for.
 template <int K> INLINE void prefetch(const void* here, int ahead) {
   constexpr int kLine = 64;
-  UNROLL for (int byte = 0; byte < K * kBytes; byte += kLine)
-    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(here) + ahead + byte));
+  UNROLL for (int byte = 0; byte < K * kBytes; byte += kLine) __builtin_prefetch(
+      reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(here) + ahead + byte));
 }
 
 }  // namespace

@@ -45,7 +45,7 @@ def largest(joint: Joints, before: Scan, after: Scan, generator: torch.Generator
     on_face = weights[changed] * ((points @ face[:3] + face[3]).abs() < scan.tolerance[changed])
     if not on_face.any():
         return None
-    landed = surface.plane_of(other.surface.points[matches.index[0]], on_face)
+    landed = surface.plane_of(other.surface.points[matches.nearest[0]], on_face)
     n, m = face[None, :3], landed[None, :3]
     p, q = (batches.share(on_face)[None] @ x for x in (points, matches.points[0]))
     q = q - m * (dot(q, m) + landed[3])

@@ -138,21 +138,17 @@ def _find(
     is_moving = (
         before.is_changed
         & (matches.fit[0] > 1 / math.e)
-        & ~(before.is_flush & after.is_flush[matches.index[0]])
+        & ~(before.is_flush & after.is_flush[matches.nearest[0]])
     )
     is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
-    is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and best.contact > _LEAST_CONTACT
-    is_sure &= sum(int(x.is_changed.sum()) for x in (before, after)) >= _FEWEST_CHANGES
-
-    if best.joints.is_slide and best.joints.travel.abs() < _SHORT_SLIDE * best.size:
-        is_sure &= bool(best.shares.min() > _MOST)
-    joint = search.polish(best.joints, float(best.size))
+    is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and _is_credible(best, search)
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
-    costs = {"fixed": _cost(before, after, None, is_moving)}
-    for name, is_kind in (("prismatic", is_slide), ("revolute", ~is_slide)):
+    costs: dict[JointKind, Tensor] = {"fixed": _cost(before, after, None, is_moving)}
+    kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
+    for name, is_kind in kinds.items():
         if is_kind.any():
             own = int(ranked.rank.masked_fill(~is_kind, -1).argmax())
             costs[name] = _cost(
@@ -160,13 +156,21 @@ def _find(
             )
     return report.Found(
         kind=chosen,
-        state=_state(joint),
+        state=_state(search.polish(best.joints, float(best.size))),
         middle=best.middle[0],
         covariance=_covariance(best, search),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
-        determined=is_sure & ~_rivals(ranked, best).any(),
+        determined=~_rivals(ranked, best).any() & is_sure,
     )
+
+
+def _is_credible(best: Ranked, search: Search) -> bool:
+    changes = sum(int(scan.is_changed.sum()) for scan in (search.before, search.after))
+    is_short = best.joints.is_slide and best.joints.travel.abs() < _SHORT_SLIDE * best.size
+    if is_short and best.shares.min() < _MOST:
+        return False
+    return changes >= _FEWEST_CHANGES and bool(best.contact > _LEAST_CONTACT)
 
 
 def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:

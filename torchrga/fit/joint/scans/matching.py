@@ -40,7 +40,7 @@ class Matches(NamedTuple):
     """Of H joints and n points."""
 
     points: Tensor  # where they land
-    index: Tensor  # the nearest there
+    nearest: Tensor  # the index of the nearest there
     height: Tensor
     overhang: Tensor  # (H, n, 3)
     tolerance: Tensor
@@ -97,7 +97,7 @@ def normal_equations(joints: Joints, both: list[Probe], slack: float) -> tuple[T
         outward = found.overhang / (beyond[..., None] + TINY)
         scale = found.credit * probe.total / len(probe.points)
         for normals, residuals, tolerance in (
-            (target.normals[found.index], found.height, found.tolerance),
+            (target.normals[found.nearest], found.height, found.tolerance),
             (outward, beyond, probe.spacing + slack),
         ):
             rows = concat(normals, cross(found.points, normals))  # the line of the force

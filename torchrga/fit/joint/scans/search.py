@@ -123,7 +123,7 @@ class Search:
         for probe in both:
             matches = matching.match(motors, probe, slack)
             # A lid that is shut may be one with the base, so that its scan shows no change.
-            counts = probe.target.is_changed[matches.index] | (probe.total > _ALL * total)
+            counts = probe.target.is_changed[matches.nearest] | (probe.total > _ALL * total)
             shares[:, int(probe.is_after)] = (matches.fit * counts).mean(1)
             credits.append(matches.credit * probe.total / len(probe.points))
             places.append(
