@@ -80,7 +80,7 @@ def test_bad_input_names_its_cause():
     tracks = hinge("point", 2, 5, 3)[0]
     with pytest.raises(TypeError, match="3D axes"):
         plot.draw(CUBE, ax=plt.gca())
-    with pytest.raises(ValueError, match="Fit and draw one item"):
+    with pytest.raises(ValueError, match="Draw one item"):
         plot.draw_axis_fit(tracks, rga.fit_axis(tracks))
     with pytest.raises(ValueError, match="the fit was made from"):
         plot.draw_axis_fit(tracks[0, :2], rga.fit_axis(tracks[0]))

@@ -153,6 +153,8 @@ def project(x: Position | Line, onto: Line | Plane) -> Point | Line | Tensor:
 def distance(a: Operand, b: Operand) -> Tensor:
     """The least distance between two elements. To compare axes, see ``losses.axis_error``.
 
+    Elements are parallel if the sine between them is below the root of the dtype's epsilon.
+
     Args:
         a, b: each points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
 

@@ -221,6 +221,7 @@ def test_the_stated_uncertainty_is_the_actual_error(kind, frames, markers, known
         assert actual.norm() / stated.norm() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("known", [False, True])
 def test_gradients_are_exact_for_noisy_data(kind, known):
@@ -246,6 +247,7 @@ def test_the_graph_does_not_grow_with_the_iterations():
     assert saved(0) == saved(0.5) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "frames", "markers"),
     [("point", 60, 4), ("point", 40, 1), ("line", 40, 3), ("plane", 40, 4), ("pose", 20, 1)],

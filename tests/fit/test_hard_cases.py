@@ -99,6 +99,7 @@ def test_one_plane_over_a_short_arc_gives_the_axis_or_says_that_it_does_not():
     assert (is_off & fit.determined).sum() <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_of_real_handles_the_doors_are_hinges_and_the_drawers_are_not(data, robust):
     for name, path in np.load(data / "door/handles.npz").items():
@@ -230,6 +231,7 @@ def test_a_solver_that_runs_out_of_steps_says_so(monkeypatch):
         assert not fit.converged.any() and not fit.determined.any() and "converged" in repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["points", "camera", "flat camera"])
 def test_a_threshold_survives_85_percent_of_mismatches_and_knows_when_all_are(name):
     def fit(wrong):

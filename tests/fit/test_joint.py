@@ -30,6 +30,7 @@ def errors(fit, axis):
     return math.degrees(turned), float(shifted)
 
 
+@pytest.mark.slow
 def test_real_handles_are_told_apart(data):
     runs = np.load(data / "door/handles.npz")
     found = {name: rga.fit_joint(runs[name]).kind for name in runs}
@@ -170,6 +171,7 @@ def test_a_door_that_opens_by_three_degrees():
     assert fit.kind == "revolute" and fit.determined and errors(fit, AXIS)[0] < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["prismatic", "revolute", "screw", "ball"])
 def test_wrong_sightings_are_left_out(kind):
     tracks = recording(kind, base=6, moving=6)
@@ -194,6 +196,7 @@ def test_noise_and_too_little_are_no_sure_joint(shape):
     assert not fit.determined or fit.kind == "fixed"
 
 
+@pytest.mark.slow
 def test_the_stated_errors_are_those_of_many_draws():
     clean = recording("revolute", frames=40, noise=0)
     fits = [rga.fit_joint(clean + 1e-3 * torch.randn_like(clean)) for _ in range(30)]
@@ -203,6 +206,7 @@ def test_the_stated_errors_are_those_of_many_draws():
     assert ((ratio > 0.6) & (ratio < 1.5)).all(), ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["prismatic", "revolute", "screw", "ball"])
 def test_the_joint_is_differentiable(kind):
     tracks = with_gaps(recording(kind, frames=24, base=5, moving=5), 0.1)

@@ -151,6 +151,7 @@ def test_the_covariance_is_that_of_the_actual_error(kinds):
         assert error[:, part].norm() / stated == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @every_pair
 def test_gradients_are_exact_for_noisy_data(kinds):
     def fitted(source, target, weights):

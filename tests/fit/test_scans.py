@@ -83,7 +83,7 @@ def test_a_forced_kind_that_is_wrong_is_not_determined(laptop):
     "cloud", [torch.ones(99, 3), torch.arange(99.0)[:, None].expand(99, 3)], ids=["point", "line"]
 )
 def test_clouds_without_a_surface_give_no_joint(cloud):
-    assert not rga.fit_joint_from_scans(cloud, cloud + 1).determined
+    assert not rga.fit_joint_from_scans(cloud, cloud + torch.tensor([50, 0, 0])).determined
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ def noisy_fits(name, count):
     return fit_motor((p, target), init=truth), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("points", 4), ("lines", 6), ("camera", 6)])
 def test_the_whole_covariance_is_that_of_many_draws_with_few_degrees_of_freedom(name, count):
     fit, truth = noisy_fits(name, count)

@@ -36,6 +36,7 @@ def numbers(text, label):
     return [float(number) for number in re.findall(r"-?\d[\d.]*(?:e[-+]?\d+)?", line)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "limits"),
     [
@@ -51,6 +52,7 @@ def test_an_example_finds_the_truth(run, command, limits):
     assert all(errors[i] < limit for i, limit in enumerate(limits)), errors
 
 
+@pytest.mark.slow
 def test_the_pose_network_trains_under_torchrun(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with socket.socket() as free:
@@ -106,6 +108,7 @@ def test_a_wrong_file_gets_one_line(run, tmp_path, name, write):
         run(name, path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npy", "ply"])
 def test_joint_from_scans_reads_two_files(run, tmp_path, suffix):
     pair = scenes.scans("laptop", True, seed=1)

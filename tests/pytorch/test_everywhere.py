@@ -270,9 +270,14 @@ def an_output_changed_in_place(op):
     same((inputs, dict(op.module.state_dict())), before)
 
 
+SLOW = "compile_fullgraph", "export_with_a_dynamic_batch", "traces"
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
-@pytest.mark.parametrize("part", CHECKS)
+@pytest.mark.parametrize(
+    "part", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in CHECKS]
+)
 def test_everything_works_everywhere(part, name):
     if (part, name) == ("an_output_changed_in_place", "parts"):
         pytest.skip("these are views of the input, as a slice of a tensor is")
@@ -280,6 +285,7 @@ def test_everything_works_everywhere(part, name):
     function(Operation(name, dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 def test_layers_run_in_onnxruntime(name, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")

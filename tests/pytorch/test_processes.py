@@ -14,6 +14,8 @@ from torch.distributed.tensor import DTensor
 import torchrga as rga
 from torchrga import Line, losses, nn
 
+pytestmark = pytest.mark.slow
+
 
 class Clouds(torch.utils.data.Dataset):
     def __init__(self):

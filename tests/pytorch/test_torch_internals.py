@@ -59,6 +59,7 @@ def test_bare_apply_joins_the_graph():
     assert torch.autograd.grad(_torch_internals.bare_apply(Double)(x), x) == (2,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imports", ["torchrga, torch._dynamo", "torch._dynamo, torchrga"])
 def test_the_product_compiles_whichever_is_imported_first(imports):
     program = f"""
@@ -88,6 +89,7 @@ def test_hooks_on_saved_tensors_are_noticed():
         assert _torch_internals.saves_through_hooks()
 
 
+@pytest.mark.slow
 def test_without_the_private_names_it_warns_and_gives_the_same_results():
     program = """
 import pytest, torch

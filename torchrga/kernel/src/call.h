@@ -84,8 +84,8 @@ struct Call {
   }
 
   bool read_links(PyObject* pairs) try {
-    const bool is_product = last().inputs.width == 16 && last().outputs.width == 8 &&
-                            last().learns == 3 && in[0].element.columns == 8;
+    const bool is_product = last().inputs.width == 2 * kMotor && last().outputs.width == kMotor &&
+                            last().learns == 3 && in[0].element.columns == kMotor;
     if (!is_product || job.dims == 0) return false;
     const Index joints = job.shape[job.dims - 1];
     for (Py_ssize_t i = 0; i < PyTuple_Size(pairs); i++) {

@@ -4,6 +4,8 @@
 
 using Index = std::int64_t;
 
+constexpr int kMotor = 8;  // numbers
+constexpr int kCacheLine = 64;
 constexpr int kMaxDims = 12;
 constexpr int kMaxInputs = 6;
 constexpr int kMaxOutputs = 2;

@@ -45,7 +45,8 @@ template <class T> void run_each(const Job& job) {
 
   int row_of[kGradient];
   bool first_learns = false;
-  for (int i = 0, row = 0; i < kOutput + last.outputs.count; i++) {
+  int row = 0;
+  for (int i = 0; i < kOutput + last.outputs.count; i++) {
     if (joined && i == first_inputs) row += kSignatures[job.first].outputs.width;
     row_of[i] = row;
     if (job.slot[i].data) row += job.slot[i].rows * job.slot[i].columns;
@@ -83,8 +84,8 @@ template <class T> void run_each(const Job& job) {
 template <class T> void run_tree(const Job& job) {
   struct Joint {
     Row<T> factors[16];  // the parent's whole motor, and the joint's own
-    Row<T> whole[8];
-    Row<T> gradient[8];
+    Row<T> whole[kMotor];
+    Row<T> gradient[kMotor];
   };
   static_assert(sizeof(Joint) == kTreeBytes);
   const Tree& tree = *job.tree;
@@ -102,14 +103,14 @@ template <class T> void run_tree(const Job& job) {
     const int packs = block.packs();
     auto copy = [&](const Row<T>* from, Row<T>* to) {
       for (int p = 0; p < packs; p++)
-        UNROLL for (int c = 0; c < 8; c++) to[c][p] = from[c][p];
+        UNROLL for (int c = 0; c < kMotor; c++) to[c][p] = from[c][p];
     };
     for (Index j = 0; j < tree.joints; j++)
       block.load(of_joint(0, j, tree.input_stride), joints[j].whole);
     for (Index k = 0; k < tree.link_count; k++) {
       Joint& joint = joints[tree.links[k].joint];
       copy(joints[tree.links[k].parent].whole, joint.factors);
-      copy(joint.whole, joint.factors + 8);
+      copy(joint.whole, joint.factors + kMotor);
       compose.forward(joint.factors, joint.whole, tape, packs);
     }
     for (Index j = 0; j < tree.joints; j++) {
@@ -125,15 +126,15 @@ template <class T> void run_tree(const Job& job) {
     for (Index k = tree.link_count - 1; k >= 0; k--) {
       Joint& joint = joints[tree.links[k].joint];
       Joint& parent = joints[tree.links[k].parent];
-      Row<T> both[16];
+      Row<T> both[2 * kMotor];
       compose.backward(joint.factors, tape, joint.gradient, both, packs);
       for (int p = 0; p < packs; p++)
-        for (int c = 0; c < 8; c++)
+        for (int c = 0; c < kMotor; c++)
           parent.gradient[c][p] += both[c][p];
-      copy(both + 8, joint.gradient);
+      copy(both + kMotor, joint.gradient);
     }
     for (Index j = 0; j < tree.joints; j++)
-      block.store(of_joint(kGradient, j, 8), joints[j].gradient);
+      block.store(of_joint(kGradient, j, kMotor), joints[j].gradient);
   }
 }
 

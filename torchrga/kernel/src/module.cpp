@@ -16,7 +16,8 @@ namespace {
 
 // Intel's processors take longer to wake their AVX-512 units than a brief call lasts.
 constexpr Index kBriefCall = 1024;  // elements
-Loops *loops = loops_baseline, *brief_loops = loops_baseline;
+Loops* loops = loops_baseline;
+Loops* brief_loops = loops_baseline;
 bool forked = false;  // OpenMP's threads do not survive a fork
 
 // Runs `work(threads)`, and returns the `result` that it has filled.
@@ -153,10 +154,13 @@ PyObject* statistic(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
       return decline();
     arrays[i] = broadcast(2, in[i]);
   }
-  const Index items = in[0].shape[0], size = in[0].shape[1], shape[] = {items, s.width ? 1 : size};
+  const Index items = in[0].shape[0];
+  const Index size = in[0].shape[1];
+  const Index shape[] = {items, s.width ? 1 : size};
   Owned result = allocate(out, in[s.inputs - 1], shape, 2, {1, 1, std::max(s.width, 1)});
   if (!result) return decline();
-  const bool large = items * size * s.widths[0] > 8192;
+  constexpr Index kWorthThreads = 8192;  // numbers. Fewer take less time than waking a thread.
+  const bool large = items * size * s.widths[0] > kWorthThreads;
   return fill(std::move(result), large, [&](int threads) {
     parallel_for(items, threads, [&](Index b) {
       s.run[in[0].wide](arrays, b, size, static_cast<double*>(out.data) + b * out.stride[0]);

@@ -30,13 +30,16 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> struct Multi
   // The forward pass over dense elements, apart so that its loop has no branch and few spills.
   template <bool Streams> NOINLINE void sweep(const T* from, T* to, Index count, int ahead) const {
     Multiplier own = *this;
-    for (const T* end = from + count * N; from < end; from += N * kLanes<T>, to += N * kLanes<T>) {
+    const T* const end = from + count * N;
+    while (from < end) {
       P x[N], out[N];
       prefetch<N>(from, ahead);
       read_packs<N>(from, x);
       own.apply(x, nullptr, out);
       if (!Streams) prefetch<N>(to, ahead);
       write_packs<N>(out, to, Streams);
+      from += N * kLanes<T>;
+      to += N * kLanes<T>;
     }
   }
 };
@@ -64,7 +67,9 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
   };
 
   Row<T> x_rows[N], upstream_rows[N], out_rows[N];
-  P x[N] = {}, dy[N] = {}, out[N];
+  P x[N] = {};
+  P dy[N] = {};
+  P out[N];
   auto load_rows = [&] {
     block.load(elements, x_rows);
     if (Backward) block.load(upstream, upstream_rows);

@@ -68,8 +68,11 @@ template <class T> void moments(const Array* in, Index b, Index size, double* ou
 template <class T> void misfits(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> motion{in[2], b};
-  const Vector from = motion.vector(0), to = motion.vector(0, 3);
-  const Vector x = motion.vector(0, 6), y = motion.vector(0, 9), z = motion.vector(0, 12);
+  const Vector from = motion.vector(0);
+  const Vector to = motion.vector(0, 3);
+  const Vector x = motion.vector(0, 6);
+  const Vector y = motion.vector(0, 9);
+  const Vector z = motion.vector(0, 12);
   for (Index n = 0; n < size; n++) {
     const Vector p = source.vector(n) - from;
     const Vector e = Vector{dot(x, p), dot(y, p), dot(z, p)} - (target.vector(n) - to);
@@ -150,7 +153,8 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
   for (Index n = 0; n < size; n++) {
     out[n] = counted(n);
     if (!out[n] || !firsts) continue;
-    const Vector p = source.vector(n), q = target.vector(n);
+    const Vector p = source.vector(n);
+    const Vector q = target.vector(n);
     const double key = dot(p, {0.54, -0.42, -0.99}) + dot(q, {-0.65, 0.28, 0.96}) + 0.0;
     std::uint64_t hash;
     std::memcpy(&hash, &key, sizeof hash);

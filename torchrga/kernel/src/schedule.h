@@ -203,7 +203,7 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
 
 // The job's last dimension is that of the joints.
 inline void run_tree(Job job, const std::vector<Link>& links, Loops* loops) {
-  struct alignas(64) Scratch {
+  struct alignas(kCacheLine) Scratch {
     char bytes[kTreeBytes];
   };
   const int along = --job.dims;

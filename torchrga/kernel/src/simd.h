@@ -135,11 +135,15 @@ template <class P> INLINE Circle<P> sine_cosine(P x) {
   constexpr T third = wide ? 2.02226624879595063154e-21 : 7.54978995489188216e-8;
   // Adding this rounds to an integer, and leaves that integer in the lowest bits.
   constexpr T rounder = wide ? 0x1.8p52 : 0x1.8p23;
-  P shifted = x * T(0.636619772367581343) + rounder, turns = shifted - rounder;
-  P r = x - turns * first - turns * second - turns * third, square = r * r;
+  constexpr T two_over_pi = 0.636619772367581343;
+  const P shifted = x * two_over_pi + rounder;
+  const P turns = shifted - rounder;
+  const P r = x - turns * first - turns * second - turns * third;
+  const P square = r * r;
 
   // On |r| <= pi/4 the first Taylor term left out is below the rounding.
-  P s = P{}, c = P{};
+  P s = {};
+  P c = {};
   UNROLL for (int n = wide ? 16 : 10; n > 0; n -= 2) {
     s = s * square + T(taylor(n + 1));
     c = c * square + T(taylor(n));

@@ -21,7 +21,7 @@ from . import change, matching, surface
 from .change import Scan
 from .joints import Joints
 from .matching import Probe
-from .search import POINTS, Ranked, Search
+from .search import POINTS, Ranked, Search, is_by_a_thickness
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
@@ -33,10 +33,7 @@ _STRAY = 0.005
 # Of a scan's changes, a joint must explain this much. The rest may be a hand, or what came in view.
 _EXPLAINED = 0.4
 _FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
-# A shut lid and the face that it covers look like a slide by its thickness, up to this share of its
-# size. So short a slide must explain most of what has changed.
-_SHORT_SLIDE = 0.5
-_MOST = 0.6
+_MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
 _LEAST_CONTACT = 0.6
 # A rival is a joint of more than this share of the best one's rank...
 _TIE = 0.85
@@ -167,8 +164,7 @@ def _find(
 
 def _is_credible(best: Ranked, search: Search) -> bool:
     changes = sum(int(scan.is_changed.sum()) for scan in (search.before, search.after))
-    is_short = best.joints.is_slide and best.joints.travel.abs() < _SHORT_SLIDE * best.size
-    if is_short and best.shares.min() < _MOST:
+    if is_by_a_thickness(best.joints, best.size) and best.shares.min() < _MOST:
         return False
     return changes >= _FEWEST_CHANGES and bool(best.contact > _LEAST_CONTACT)
 

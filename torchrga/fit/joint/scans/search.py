@@ -39,7 +39,11 @@ _HALF_TURN = 0.4  # the factor on a rank there
 _SLIDE = 1.2  # the factor for a slide, which has half the unknowns with which to fit by chance
 # A drawer's front also fits its side or its floor, turned by a right angle. This is the factor for
 # a slide that has such a hinge for its rival.
-_DRAWER = 1.5
+_DRAWER = 1.35
+# A shut lid and the face that it covers look like a slide by its thickness, which is up to this
+# share of its size. So short a slide gets this factor in place of all others.
+_THICKEST = 0.4
+_COVERED = 0.6
 _SQUARE = 1.2  # the factor for an axis that is square to the base, as most are built
 # Scores within this factor are alike: the outline that decides between them is often hidden.
 ALIKE = 0.93
@@ -95,6 +99,7 @@ class Search:
         best = batches.select(ranked.joints, ranked.rank.argmax())
         if not best.is_slide and abs(best.travel.abs() - math.pi / 2) < LEAST_TURN:
             is_drawer = (ranked.joints.is_slide & ranked.joints.is_square)[:, 0]
+            is_drawer &= ~is_by_a_thickness(ranked.joints, ranked.size)
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
 
@@ -143,7 +148,8 @@ class Search:
         contact = self._contact(found, to_part, middle, size, lever[:, 0])
         rank = score * contact * (travel / self.size).clamp_min(_SHORT) ** _TRAVEL_POWER
         beyond = ((found.travel.abs() - _WIDE) / (math.pi - _WIDE)).clamp(0, 1) * ~found.is_slide
-        rank = rank * (_HALF_TURN**beyond * _SQUARE**found.is_square * _SLIDE**found.is_slide)[:, 0]
+        favour = _HALF_TURN**beyond * _SQUARE**found.is_square * _SLIDE**found.is_slide
+        rank = rank * torch.where(is_by_a_thickness(found, size), _COVERED, favour[:, 0])
         rank = rank * (found.is_slide | (found.travel.abs() > LEAST_TURN))[:, 0]
         return Ranked(found, score, rank.nan_to_num(0), shares, middle, size, contact)
 
@@ -221,6 +227,10 @@ class Search:
         score = self.rank(options, both, 0).score.nan_to_num(0)
         first = int((score >= ALIKE * score.max()).byte().argmax())
         return batches.select(options, slice(first, first + 1))
+
+
+def is_by_a_thickness(found: Joints, size: Tensor) -> Tensor:
+    return found.is_slide[:, 0] & (found.travel[:, 0].abs() < _THICKEST * size)
 
 
 def _best_of_each(found: Joints, rank: Tensor, hinges: int, slides: int) -> Tensor:
