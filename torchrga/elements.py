@@ -16,7 +16,10 @@ from .kernel.operations import UNITIZE_LINE
 
 
 class Point(Value):
-    """Homogeneous points ``(..., 4)``, x y z w: the position xyz / w, or a direction if w = 0."""
+    """Homogeneous points ``(..., 4)``, x y z w: the position xyz / w, or a direction if w = 0.
+
+    ``Point(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    """
 
     _size = 4
     _mend = "Make one with Point.from_xyz(xyz)."
@@ -71,7 +74,10 @@ class Point(Value):
 
 
 class Line(Value):
-    """Lines ``(..., 6)``, vx vy vz mx my mz: the direction v and the moment m = point × v."""
+    """Lines ``(..., 6)``, vx vy vz mx my mz: the direction v and the moment m = point × v.
+
+    ``Line(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    """
 
     _size = 6
     _mend = "Make one with Line.from_point_direction(point, direction)."
@@ -155,7 +161,10 @@ class Line(Value):
 
 
 class Plane(Value):
-    """Planes ``(..., 4)``, x y z w: all p with xyz · p + w = 0."""
+    """Planes ``(..., 4)``, x y z w: all p with xyz · p + w = 0.
+
+    ``Plane(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    """
 
     _size = 4
     _mend = "Make one with Plane.from_point_normal(point, normal)."

@@ -57,6 +57,7 @@ class Motor(Constructors, Conversions):
     """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
 
     The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
+    ``Motor(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
 
     >>> import torchrga as rga
     >>> lift = rga.Motor.translation([0, 0, 2])

@@ -83,7 +83,7 @@ template <class T> void run_each(const Job& job) {
 // Forward kinematics. The joints wait for each other, so the lanes run along the batch.
 template <class T> void run_tree(const Job& job) {
   struct Joint {
-    Row<T> factors[16];  // the parent's whole motor, and the joint's own
+    Row<T> factors[2 * kMotor];  // the parent's whole motor, and the joint's own
     Row<T> whole[kMotor];
     Row<T> gradient[kMotor];
   };

@@ -18,12 +18,13 @@ _ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are alike in neighbours, so two scans differ by more than each one's roughness.
 _MOST_UNDERRATED = 3
 
-# What a point counts for as evidence of motion. A change that lies in a plane of the base is mostly
-# the shadow of something that moved, and sometimes a shut door. One that has not changed may yet
-# be the part, sliding along itself.
-_FLUSH = 0.3
-UNCHANGED = 0.1
+# What a point counts for as evidence of motion, where a change in the open counts 1:
+_COVERING = 0.5  # close over a change of the other scan: a shut lid, or the face that it covers
+_FLUSH = 0.3  # in a plane of the base: mostly a shadow, and sometimes a shut door
+_BACKGROUND = 0.15  # in a table or a wall, where it is all but surely a shadow
+_UNCHANGED = 0.1  # it may yet be the part, sliding along itself
 _COVER = 0.35  # of the changes' size: a shut lid lies this close over what it covers
+_ROOMY = 4  # a plane with this many times the area of the changes is a table or a wall
 _PLANES = 5
 _PLANE_TRIALS = 64
 _PLANE_SAMPLE = 3000
@@ -34,14 +35,12 @@ class Scan(NamedTuple):
     surface: Surface
     tolerance: Tensor  # (n,), the height above it within which a point is on it
     is_changed: Tensor
-    is_flush: Tensor
+    novelty: Tensor  # (n,), from 0 to 1
     planes: Tensor  # (K, 4), the base's large ones
 
     @property
-    def novelty(self) -> Tensor:
-        return torch.where(
-            self.is_changed, torch.where(self.is_flush, _FLUSH, 1.0), UNCHANGED
-        ).double()
+    def is_flush(self) -> Tensor:
+        return self.novelty <= _FLUSH
 
     @property
     def evidence(self) -> Tensor:
@@ -53,16 +52,24 @@ class Scan(NamedTuple):
 def compare(a: Surface, b: Surface, generator: torch.Generator) -> tuple[Scan, Scan]:
     (first, a_tolerance), (second, b_tolerance) = _changed(a, b), _changed(b, a)
     planes = _planes(a, ~first, a_tolerance, generator)
-    a_flush = _is_in(a, planes, a_tolerance).any(0)
-    b_flush = _is_in(b, planes, b_tolerance).any(0)
-    loose = torch.cat([a.points[first & ~a_flush], b.points[second & ~b_flush]])
-    if len(loose):
-        reach = _COVER * (loose - loose.median(0).values).norm(dim=1).median()
-        a_flush |= _lies_over(a, b, second, reach)
-        b_flush |= _lies_over(b, a, first, reach)
+    a_inside, b_inside = _is_in(a, planes, a_tolerance), _is_in(b, planes, b_tolerance)
+    a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
+    loose = torch.cat([a.points[a_loose], b.points[b_loose]])
+    reach = _COVER * (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
+    area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
+    is_background = (a_inside * a.spacing**2).sum(1) > _ROOMY * area
+
+    def novelty(is_changed: Tensor, inside: Tensor, is_covering: Tensor) -> Tensor:
+        found = torch.where(is_covering, _COVERING, 1.0).double()
+        found[inside.any(0) & ~is_covering] = _FLUSH
+        found[inside[is_background].any(0) & ~is_covering] = _BACKGROUND
+        return found.masked_fill(~is_changed, _UNCHANGED)
+
+    a_novelty = novelty(first, a_inside, _lies_over(a, b, second, reach))
+    b_novelty = novelty(second, b_inside, _lies_over(b, a, first, reach))
     return (
-        Scan(a, a_tolerance, first, a_flush, planes),
-        Scan(b, b_tolerance, second, b_flush, planes),
+        Scan(a, a_tolerance, first, a_novelty, planes),
+        Scan(b, b_tolerance, second, b_novelty, planes),
     )
 
 
