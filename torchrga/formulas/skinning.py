@@ -17,10 +17,12 @@ def mix_motors(
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
     each = scatter(turns[..., None, :], torch.ones_like(turns[..., :1]))
-    mean = mean_rotation(weights.detach().abs() @ each)
+    # The points go last in each product: BLAS is twice as slow where that side is short.
+    weights = weights.mT.contiguous()
+    mean = mean_rotation((each.mT @ weights.detach().abs()).mT)
     # A motor at right angles to the mean keeps its sign. This array is the largest, so in place.
-    sides = (mean @ turns.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
-    return sides.mul_(weights) @ motors
+    sides = (turns @ mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
+    return (motors.mT @ sides.mul_(weights)).mT
 
 
 def affine(rows: Tensor, point: Tensor) -> Tensor:
