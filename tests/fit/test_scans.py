@@ -104,3 +104,11 @@ def test_without_scipy_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.spatial", None)
     with pytest.raises(ImportError, match="pip install scipy"):
         rga.fit_joint_from_scans(torch.randn(99, 3), torch.randn(99, 3))
+
+
+@pytest.mark.slow
+def test_the_stated_error_allows_for_a_lid_that_shows_its_other_face():
+    pair = scans("bin", True, seed=101)
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    gap = rga.losses.axis_error(fit.axis, pair.axis, at=fit.center)[1]
+    assert fit.determined and fit.position_std < 2 * gap < 6 * fit.position_std

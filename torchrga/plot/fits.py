@@ -107,14 +107,14 @@ def draw_joint_fit(tracks: Point | Motor | Numbers, fit: JointFit) -> "Figure":
     parts = [first[..., fit.part >= 0, :], moved, *([fit.center] if fit.determined else [])]
     view.widen(space, np.concatenate([view.finite(x) for x in parts]), False)
     size = 12 if first.numel() < 300 else 2
+    _dots(space, moved, "burlywood", 2, "moved by the fit")
     for label, (name, color) in _PARTS.items():
         _dots(space, first[..., fit.part == label, :], color, size, name)
-    _dots(space, moved, "burlywood", 2, "moved by the fit")
     if fit.axis.tensor.isfinite().all():
         draw(fit.axis, ax=space, color="black", linewidth=2, label="axis")
     elif fit.kind == "ball":
         draw(fit.center, ax=space, color="black", marker="x", markersize=9, label="center")
-    space.legend(loc="upper left")
+    space.legend(loc="upper center", bbox_to_anchor=(0.5, 1.08), ncols=3, frameon=False)
     if has_time and fit.kind == "prismatic":
         _draw_series(figure.add_subplot(122), fit.distance, "distance")
     elif has_time:

@@ -34,6 +34,7 @@ _STRAY = 0.005
 _EXPLAINED = 0.4
 _FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
 _MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
+_THICKNESS = 0.1  # of a part's rms size: that of a usual lid, a twenty-fifth of its length
 _LEAST_CONTACT = 0.6
 # A rival is a joint of more than this share of the best one's rank...
 _TIE = 0.85
@@ -142,6 +143,8 @@ def _find(
         return _no_motion(before, after, "fixed", True)
     is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and _is_credible(best, search)
 
+    polished = search.polish(best.joints, float(best.size))
+
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
     costs: dict[JointKind, Tensor] = {"fixed": _cost(before, after, None, is_moving)}
     kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
@@ -153,9 +156,9 @@ def _find(
             )
     return report.Found(
         kind=chosen,
-        state=_state(search.polish(best.joints, float(best.size))),
+        state=_state(polished or best.joints),
         middle=best.middle[0],
-        covariance=_covariance(best, search),
+        covariance=_covariance(best, search, is_whole=polished is not None),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
         determined=~_rivals(ranked, best).any() & is_sure,
@@ -221,7 +224,7 @@ def _rivals(ranked: Ranked, best: Ranked) -> Tensor:
     )
 
 
-def _covariance(best: Ranked, search: Search) -> Tensor:
+def _covariance(best: Ranked, search: Search, is_whole: bool) -> Tensor:
     """Matches are chosen for being near, which flatters the fit. So the spacing sets a floor."""
     both = search.probes(POINTS)
     size = float(best.size)
@@ -233,4 +236,8 @@ def _covariance(best: Ranked, search: Search) -> Tensor:
     if best.joints.is_slide:
         of_axis, covariance = of_axis[:2], covariance[:2, :2]
     least = area / (4 * size) ** 2 * identity(len(of_axis), hessian)
+    if not (is_whole or best.joints.is_slide):
+        # The scans may show two faces of a lid, which meet beside its hinge.
+        aside = _THICKNESS / best.joints.travel.abs().clamp_max(math.pi / 2).sin()
+        least[2:, 2:] += aside**2 / 2 * identity(2, least)
     return of_axis.mT @ (covariance + least) @ of_axis

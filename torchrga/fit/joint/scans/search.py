@@ -31,7 +31,6 @@ _TOUCH = 0.4
 # A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
 # goes as this power of the travel, so that twice the way costs a fifth.
 _TRAVEL_POWER = -0.3
-_ALL = 0.9  # of the evidence
 _SHORT = 0.5  # of the changes' size: a way that is shorter still is no likelier
 # Few hinges open beyond a laptop's 135°, while every symmetry of a part gives a rival near 180°.
 _WIDE = math.radians(135)
@@ -44,10 +43,11 @@ _DRAWER = 1.35
 # share of its size. So short a slide gets this factor in place of all others.
 _THICKEST = 0.4
 _COVERED = 0.6
+_ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
 _SQUARE = 1.2  # the factor for an axis that is square to the base, as most are built
 # Scores within this factor are alike: the outline that decides between them is often hidden.
-ALIKE = 0.93
-_AROUND = 8
+_ALIKE = 0.93
+_AROUND = 8  # starts, so that each sheet of a wall is near one
 _ASIDE = 0.2  # of the part's size: about a thick wall
 _WHOLE = 0.7  # the mean fit of a part that is seen whole. Noise alone costs a fifth.
 _NEAR = 0.1  # radians between two directions that are the same but for noise
@@ -103,8 +103,8 @@ class Search:
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
 
-    def polish(self, joint: Joints, size: float) -> Joints:
-        """ICP to the end, with no guess about the joint, if both scans show the whole part.
+    def polish(self, joint: Joints, size: float) -> Joints | None:
+        """ICP to the end, with no guess about the joint. None unless both scans show all of it.
 
         It starts all round the axis too, since a thin wall also fits with its two faces exchanged.
         """
@@ -119,7 +119,7 @@ class Search:
                 free = matching.improve(free, both, 0, self.middle, self.size)
             fits = torch.stack([matching.match(free.motors(), x, 0).fit.mean(1) for x in both])
             free = batches.select(free, fits.sum(0).argmax()[None])
-        return free if fits.min() > _WHOLE else joint
+        return free if fits.min() > _WHOLE else None
 
     def rank(self, found: Joints, both: list[Probe], slack: float) -> Ranked:
         motors = found.motors()
@@ -225,7 +225,7 @@ class Search:
 
     def _first_alike(self, options: Joints, both: list[Probe]) -> Joints:
         score = self.rank(options, both, 0).score.nan_to_num(0)
-        first = int((score >= ALIKE * score.max()).byte().argmax())
+        first = int((score >= _ALIKE * score.max()).byte().argmax())
         return batches.select(options, slice(first, first + 1))
 
 
