@@ -15,7 +15,7 @@ KEYS = ["q", "position", "axis_point", "axis_direction", "tip"]
 
 def make_robot():
     """Readings of a six-joint arm whose real axes are a little off its drawing, in millimetres."""
-    points = [
+    on_axes = [
         [0, 0, 0],
         [0, 0, 150],
         [600, 0, 150],
@@ -23,10 +23,8 @@ def make_robot():
         [1150, 160, 150],
         [1150, 160, 30],
     ]
-    directions = [[0, 0, 1], [0, 1, 0], [0, 1, 0], [0, 1, 0], [0, 0, -1], [0, 1, 0]]
-    points, directions, tip = (
-        torch.tensor(x).double() for x in (points, directions, [1190, 330, 60])
-    )
+    along = [[0, 0, 1], [0, 1, 0], [0, 1, 0], [0, 1, 0], [0, 0, -1], [0, 1, 0]]
+    points, directions, tip = (torch.tensor(x).double() for x in (on_axes, along, [1190, 330, 60]))
     real = rga.Line.from_point_direction(
         points + torch.randn(6, 3), directions + 1e-3 * torch.randn(6, 3)
     )
@@ -56,8 +54,9 @@ def load(path):
 
 
 def minimise(parameters, residuals, rounds, name):
-    tolerances = {"tolerance_grad": 1e-12, "tolerance_change": 1e-14}
-    optimiser = torch.optim.LBFGS(parameters, line_search_fn="strong_wolfe", **tolerances)
+    optimiser = torch.optim.LBFGS(
+        parameters, line_search_fn="strong_wolfe", tolerance_grad=1e-12, tolerance_change=1e-14
+    )
 
     def closure():
         optimiser.zero_grad()

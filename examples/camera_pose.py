@@ -62,7 +62,9 @@ def main():
         ax.plot(*pixels[good_points == keep].T, "o", color=color, markersize=4, label=label)
         ax.add_collection(LineCollection(segments[good_lines == keep], color=color, linewidth=2.5))
     strays = torch.stack([pixels, project(fit.motor, xyz)], 1)[~good_points]
-    ax.add_collection(LineCollection(strays, color="tab:red", linewidth=0.6, linestyle=":"))
+    ax.add_collection(
+        LineCollection(strays.tolist(), color="tab:red", linewidth=0.6, linestyle=":")
+    )
     ax.set(xlim=(0, 640), ylim=(480, 0), aspect="equal", xlabel="x (pixels)", ylabel="y (pixels)")
     ax.legend()
     plt.savefig(args.picture)

@@ -89,7 +89,8 @@ def main():
         torch.cuda.set_device(device)
     torch.manual_seed(rank)  # each process draws data of its own
 
-    model = network = Network().to(device)
+    network = Network().to(device)
+    model: nn.Module = network
     if distributed:
         torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
         model = nn.parallel.DistributedDataParallel(network)
