@@ -152,3 +152,20 @@ def test_a_lucky_subset_of_few_pairs_is_not_taken_for_the_inliers():
     error = rga.losses.pose_error(fit.motor, truth[:, 0])[0]
     stated = fit.covariance.diagonal(0, 1, 2)[:, :3].sum(1).sqrt()
     assert (fit.determined & (error > 5 * stated)).sum() < 15 < 200 < fit.determined.sum()
+
+
+def test_one_degree_of_freedom_states_errors_that_hold():
+    """Student's t with one degree of freedom is beyond five deviations once in eight."""
+    truth, points = motors(DRAWS, 1), randn(DRAWS, 7, 3)
+    seen = truth.apply(points) + 1e-4 * randn(DRAWS, 7, 3)
+    walls = rga.Plane.from_point_normal(seen, randn(DRAWS, 7, 3))
+    fit = rga.fit_motor((points, walls), init=truth[:, 0], search=False)
+    error = rga.losses.pose_error(fit.motor, truth[:, 0])[0]
+    stated = fit.covariance.diagonal(0, 1, 2)[:, :3].sum(1).sqrt()
+    assert (error > 5 * stated).double().mean() < 0.02
+
+
+def test_what_the_data_leave_free_has_a_deviation_of_half_a_turn():
+    points = torch.linspace(-1, 1, 9, dtype=F64)[:, None] * torch.tensor([0, 0, 1])
+    variances = fit_motor((points, points + 1e-3 * randn(9, 3))).covariance.diagonal()
+    assert variances[2].item() == pytest.approx(math.pi**2, rel=0.01) and variances[:2].max() < 1e-4
