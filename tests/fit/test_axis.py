@@ -195,6 +195,7 @@ def test_no_data_one_frame_and_an_empty_batch(kind, robust):
     assert fit_axis(x[:0], robust=robust).angle.shape == (0, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "frames", "markers", "known"),
     [

@@ -95,6 +95,7 @@ def test_the_covariance_is_that_of_the_actual_error(mix, planar):
         assert error[:, part].norm() / stated == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_gradients_are_exact_for_noisy_data():
     def fitted(lens, xyz, pixels, segments, ends, weights):
         intrinsics = torch.cat([1000 * lens, INTRINSICS[2:]])

@@ -92,6 +92,7 @@ def test_markers_that_stand_beside_a_real_door_are_outliers(data, name, noise):
     assert (errors - errors.nanmedian()).nan_to_num().abs().max() < math.radians(2)
 
 
+@pytest.mark.slow
 def test_one_plane_over_a_short_arc_gives_the_axis_or_says_that_it_does_not():
     angle = torch.linspace(0, 0.28, 10, dtype=F64)
     fit = fit_axis(carried("plane", [[0.5, 0, 0]], [[0, 1, 0]], angle, 300, 5e-4, 5e-3))
@@ -128,6 +129,7 @@ def test_opengls_intrinsics_are_named_and_their_mend_works():
     close_up_to_sign(fit_camera(-INTRINSICS, **data).motor, truth, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [0.4, 1.5, 3])
 def test_a_small_marker_is_not_sure_of_its_mirror_image(distance):
     square = 0.05 * torch.tensor([[1, 1, 0], [1, -1, 0], [-1, -1, 0], [-1, 1, 0]], dtype=F64)

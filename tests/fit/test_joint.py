@@ -67,6 +67,7 @@ def test_real_machines(data, name, kind):
         assert max(errors(fit, axis)) < 0.02 and fit.rms == pytest.approx(rms, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_a_real_hip_is_a_ball(data, robust):
     fit = rga.fit_joint(load(data, "hip/hip"), robust=robust)
@@ -101,6 +102,7 @@ def test_a_real_door_that_is_carried_about(data, name, is_spoilt, noise):
     assert (turned < 0.5 and shifted < 5e-3) if noise or is_spoilt else max(turned, shifted) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "moving"), [(0, 3), (3, 3), (8, 5)])
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize("kind", KINDS[1:])
@@ -136,6 +138,7 @@ def test_a_body_at_rest_is_fixed(markers, noise):
     assert fit.kind == "fixed" and fit.determined and fit.center.isnan().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moving", [1, 2])
 @pytest.mark.parametrize(("base", "carried"), [(0, False), (2, False), (5, False), (5, True)])
 @pytest.mark.parametrize("kind", ["prismatic", "revolute"])
@@ -190,6 +193,7 @@ def test_a_forced_kind_that_is_wrong_is_not_determined():
     assert not rga.fit_joint(recording("prismatic"), kind="revolute").determined
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(50, 8), (1, 5), (3, 1), (2, 1), (1, 1)])
 def test_noise_and_too_little_are_no_sure_joint(shape):
     fit = rga.fit_joint(randn(*shape, 3))

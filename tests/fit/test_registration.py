@@ -168,6 +168,7 @@ def test_a_network_gets_gradients_from_hopeless_correspondences_too():
     check_gradients(lambda p: fit_motor((p, q)).motor, p)
 
 
+@pytest.mark.slow
 @every_pair
 def test_two_fifths_of_outliers_are_found_repeatably(kinds):
     truth = motors(4)

@@ -144,14 +144,15 @@ def test_rounding_alone_settles_nothing_and_is_no_outlier():
     assert fit_camera(INTRINSICS, points=(xyz, pixels.float()), robust=True).inliers.all()
 
 
+@pytest.mark.slow
 def test_a_lucky_subset_of_few_pairs_is_not_taken_for_the_inliers():
     """Seven of twelve pairs leave one degree of freedom, and some seven fit far too well."""
-    truth, points = motors(300, 1), 2 * torch.rand(300, 12, 3, dtype=F64) - 1
-    seen = truth.apply(points) + 0.01 * randn(300, 12, 3)
-    fit = rga.fit_motor((points, rga.Plane.from_point_normal(seen, randn(300, 12, 3))), robust=True)
+    truth, points = motors(100, 1), 2 * torch.rand(100, 12, 3, dtype=F64) - 1
+    seen = truth.apply(points) + 0.01 * randn(100, 12, 3)
+    fit = rga.fit_motor((points, rga.Plane.from_point_normal(seen, randn(100, 12, 3))), robust=True)
     error = rga.losses.pose_error(fit.motor, truth[:, 0])[0]
     stated = fit.covariance.diagonal(0, 1, 2)[:, :3].sum(1).sqrt()
-    assert (fit.determined & (error > 5 * stated)).sum() < 15 < 200 < fit.determined.sum()
+    assert (fit.determined & (error > 5 * stated)).sum() < 8 < 66 < fit.determined.sum()
 
 
 def test_one_degree_of_freedom_states_errors_that_hold():

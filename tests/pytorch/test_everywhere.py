@@ -158,7 +158,10 @@ def export_with_a_dynamic_batch(op):
 @check(torch.float32)
 def traces(op):
     module, first = OnTensors(op), tuple(tree_leaves(op.inputs()))
-    for traced, count in [(torch.jit.trace(module, first), 7), (make_fx(module)(*first), 5)]:
+    graphs = [(make_fx(module)(*first), 5)]
+    if hasattr(torch.jit, "trace"):  # torch 2.16 has dropped it
+        graphs.append((torch.jit.trace(module, first), 7))
+    for traced, count in graphs:
         inputs = tree_leaves(op.inputs(count))
         same(traced(*inputs), module(*inputs))
 
@@ -270,7 +273,7 @@ def an_output_changed_in_place(op):
     same((inputs, dict(op.module.state_dict())), before)
 
 
-SLOW = "compile_fullgraph", "export_with_a_dynamic_batch", "traces"
+SLOW = "compile_fullgraph", "finite_differences", "export_with_a_dynamic_batch", "traces"
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
@@ -281,6 +284,8 @@ SLOW = "compile_fullgraph", "export_with_a_dynamic_batch", "traces"
 def test_everything_works_everywhere(part, name):
     if (part, name) == ("an_output_changed_in_place", "parts"):
         pytest.skip("these are views of the input, as a slice of a tensor is")
+    if part == "compile_fullgraph" and "screws" in name and torch.__version__ < "2.10":
+        pytest.skip("Inductor's CPU fusion fails an assertion of its own")
     function, dtype = CHECKS[part]
     function(Operation(name, dtype))
 

@@ -130,8 +130,10 @@ def test_recording_is_noticed_and_the_frame_is_the_layers_own():
 
     for function in (look, torch.func.grad(look), make_fx(look)):
         function(torch.ones(2))
-    torch.jit.trace(look, torch.ones(2), check_trace=False)
-    assert seen == [False, True, True, True]
+    assert seen == [False, True, True]
+    if hasattr(torch.jit, "trace"):
+        torch.jit.trace(look, torch.ones(2), check_trace=False)
+        assert seen[3:] == [True]
     layer = nn.Rotation()
     center, scale = _torch_internals.frame(layer)
     assert center is layer.center and scale is layer.scale

@@ -8,6 +8,8 @@ from torch import Tensor
 
 def is_autocast(x: Tensor) -> bool:
     device = x.device.type
+    if torch.compiler.is_compiling():  # torch 2.9 cannot compile is_autocast_available
+        return device != "meta" and torch.is_autocast_enabled(device)
     return torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
 
 

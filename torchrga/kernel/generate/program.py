@@ -76,6 +76,8 @@ class Builder:
         known = [self.steps[a].number if self.steps[a].op == "const" else None for a in args]
         if op in _ON_CONSTANTS and None not in known:
             return self.const(_ON_CONSTANTS[op](*known))
+        if op == "detach" and self.steps[args[0]].op == "detach":  # torch 2.9 calls it twice
+            return args[0]
         if op == "select" and (known[0] is not None or args[1] == args[2]):
             return args[1] if known[0] else args[2]
         if op in ("add", "mul"):
