@@ -40,6 +40,8 @@ _LEAST_CONTACT = 0.6
 _TIE = 0.85
 # ...whose axis is off by this, in radians or beside the part's size.
 _CLEARLY_OFF = 0.17
+# A score below this share of what is matched means that the part ends flush with the base.
+_ONTO_A_SHADOW = 0.7
 
 
 def fit_joint_from_scans(
@@ -219,9 +221,13 @@ def _rivals(ranked: Ranked, best: Ranked) -> Tensor:
         foot = best.middle + reject(own.pivot - best.middle, own.direction)
         is_off |= others.radii(foot)[:, 0] > 2 * _CLEARLY_OFF * best.size
     is_other_kind = (others.is_slide != own.is_slide)[:, 0]
-    return is_off & (ranked.rank > _TIE * best.rank) | is_other_kind & (
-        ranked.rank > _TIE**2 * best.rank
-    )
+    is_rival = is_off & (ranked.rank > _TIE * best.rank)
+    is_rival |= is_other_kind & (ranked.rank > _TIE**2 * best.rank)
+    if own.is_slide and best.score < _ONTO_A_SHADOW * best.shares.mean():
+        # A lid that stands at a right angle also slides onto its shadow on the wall behind it.
+        is_upright = (others.travel[:, 0].abs() - math.pi / 2).abs() < _CLEARLY_OFF
+        is_rival |= is_other_kind & is_upright & (ranked.score > best.score / 2)
+    return is_rival
 
 
 def _covariance(best: Ranked, search: Search, is_whole: bool) -> Tensor:
