@@ -231,6 +231,6 @@ def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., object]
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
-def library_path() -> str:
+def extension_file() -> str:
     """The file of torch's extension module, through which its OpenMP library is found."""
     return getattr(torch._C, "__file__", "")

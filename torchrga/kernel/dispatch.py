@@ -45,7 +45,7 @@ def _load() -> ModuleType | None:
         return None
     if getattr(module, "checksum", None) != checksum():
         return None
-    module.share_threads(os.fsencode(_torch_internals.library_path()))
+    module.share_threads(os.fsencode(_torch_internals.extension_file()))
     return module
 
 

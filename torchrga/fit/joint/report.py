@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...elements import Line
 from ...formulas.incidence import line_through
-from ...formulas.vectors import concat, cross, dot, identity, root
+from ...formulas.vectors import cross, dot, identity, root
 from ...kernel import dispatch, operations
 from ...motor import Motor
 from ..core import poses
@@ -75,7 +75,7 @@ def joint_fit(found: Found, scale: Scale, has_data: Tensor) -> JointFit:
         return x.view(has_data.shape + x.shape[1:]).to(scale.dtype)
 
     center = scale.center + scale.size * center
-    shift = scale.center - dispatch.run(operations.XYZ, _turn(motors), scale.center)
+    shift = scale.center - dispatch.run(operations.DIRECTION, motors, scale.center)
     motors = poses.make(motors[:, :4], shift + scale.size * poses.translation(motors))
     by_kind = {name: (scale.size * root(x)).to(scale.dtype) for name, x in found.costs.items()}
     return JointFit(
@@ -92,7 +92,3 @@ def joint_fit(found: Found, scale: Scale, has_data: Tensor) -> JointFit:
         position_std=(scale.size * std(shifts.mT)).to(scale.dtype),
         determined=found.determined,
     )
-
-
-def _turn(motors: Tensor) -> Tensor:
-    return concat(motors[:, :4], torch.zeros_like(motors[:, 4:]))

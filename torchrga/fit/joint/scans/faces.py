@@ -51,5 +51,5 @@ def largest(joint: Joints, before: Scan, after: Scan, generator: torch.Generator
     q = q - m * (dot(q, m) + landed[3])
     if is_after:
         p, n, q, m = q, m, p, n
-    tip, foot = dispatch.run(operations.XYZ, motors, torch.cat([p + n, p]))
-    return Faces(p, n, q, m * dot(tip - foot, m).sign())
+    turned = dispatch.run(operations.DIRECTION, motors, n)
+    return Faces(p, n, q, m * dot(turned, m).sign())

@@ -130,8 +130,7 @@ def _find(
     is_allowed = is_slide == (kind == "prismatic") if kind else torch.ones_like(is_slide)
     if not is_allowed.any():
         return _no_motion(before, after, kind or "fixed", False)
-    index = int(ranked.rank.masked_fill(~is_allowed, -1).argmax())
-    best = batches.select(ranked, slice(index, index + 1))
+    best = _best_among(ranked, is_allowed)
     is_supported = bool(best.shares.max() > _EXPLAINED)
 
     matches = matching.match(best.joints.motors(), _all_of(before, after), 0)
@@ -152,10 +151,7 @@ def _find(
     kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
     for name, is_kind in kinds.items():
         if is_kind.any():
-            own = int(ranked.rank.masked_fill(~is_kind, -1).argmax())
-            costs[name] = _cost(
-                before, after, batches.select(ranked.joints, slice(own, own + 1)), is_moving
-            )
+            costs[name] = _cost(before, after, _best_among(ranked, is_kind).joints, is_moving)
     return report.Found(
         kind=chosen,
         state=_state(polished or best.joints),
@@ -167,6 +163,11 @@ def _find(
     )
 
 
+def _best_among(ranked: Ranked, mask: Tensor) -> Ranked:
+    """As a batch of one."""
+    return batches.select(ranked, ranked.rank.masked_fill(~mask, -1).argmax()[None])
+
+
 def _is_credible(best: Ranked, search: Search) -> bool:
     changes = sum(int(scan.is_changed.sum()) for scan in (search.before, search.after))
     if is_by_a_thickness(best.joints, best.size) and best.shares.min() < _MOST:
@@ -176,7 +177,7 @@ def _is_credible(best: Ranked, search: Search) -> bool:
 
 def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:
     """A hinge or a slide that is forced on it has no axis."""
-    nowhere = torch.full((1, 3), math.nan, dtype=torch.float64)
+    nowhere = torch.full((3,), math.nan, dtype=torch.float64)
     rest = torch.tensor([0, 0, 0, 1, 0, 0, 0, 0], dtype=torch.float64)
     frame = rest if kind == "fixed" else math.nan * rest
     state = State(frame, rest[:1], rest[None], rest[None, :1])
@@ -184,7 +185,7 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
     determined = torch.tensor(is_still and kind == "fixed")
     costs: dict[JointKind, Tensor] = {"fixed": cost, kind: cost}
     return report.Found(
-        kind, state, nowhere[0], 0 * identity(6, rest), costs, _labels(before), determined
+        kind, state, nowhere, 0 * identity(6, rest), costs, _labels(before), determined
     )
 
 

@@ -66,9 +66,7 @@ def match(motors: Tensor, probe: Probe, slack: float) -> Matches:
     target = probe.target.surface
     motors = (poses.inverse(motors) if probe.is_after else motors)[:, None]
     points = dispatch.run(operations.XYZ, motors, probe.points)
-    normals = dispatch.run(
-        operations.XYZ, concat(motors[..., :4], 0 * motors[..., 4:]), probe.normals
-    )
+    normals = dispatch.run(operations.DIRECTION, motors, probe.normals)
     within = 2 * slack + 4 * float(probe.spacing.quantile(0.9))
     index = target.nearest(points, within=within)[..., 0]
     height, across = surface.offsets(target, index, points)

@@ -216,8 +216,8 @@ class Search:
         if face is None:
             return joint
         options = face.plain_joints(bool(joint.is_slide))
-        is_near = cross(options.direction, joint.direction).norm(dim=1) < _NEAR
         if joint.is_square:
+            is_near = cross(options.direction, joint.direction).norm(dim=1) < _NEAR
             options = batches.select(options, is_near)
         return self._first_alike(joints.join(options, joint), both)._replace(
             is_square=joint.is_square
