@@ -40,6 +40,7 @@ class Pair(NamedTuple):
     middle: torch.Tensor  # of the moving part
     size: float  # the diagonal of the thing's box
     travel: float
+    eye: torch.Tensor | None  # of a depth view
 
 
 def vector(*numbers):
@@ -259,4 +260,5 @@ def scans(name, is_view, seed, count=None, other=None, still=False):
         world.apply(unit * x) for x in (*clouds, sample(parts[0], 500).mean(0))
     )
     travel = (travels[1] - travels[0]) * (unit if slides[0] else 1)
-    return Pair(before, after, thing.kind, axis, middle, unit * size, travel)
+    eye = world.apply(unit * (center + distance * toward)) if is_view else None
+    return Pair(before, after, thing.kind, axis, middle, unit * size, travel, eye)

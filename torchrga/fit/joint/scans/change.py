@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import dot
+from ....formulas.vectors import dot, unit
 from . import surface
+from .sight import Sight, sight_of
 from .surface import Surface
 
 _CANDIDATES = 6  # of the other scan's points, any of which may be the same piece of surface
@@ -18,11 +19,16 @@ _ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are alike in neighbours, so two scans differ by more than each one's roughness.
 _MOST_UNDERRATED = 3
 
-# What a point counts for as evidence of motion, where a change in the open counts 1:
+GRAZING = 0.3  # the cosine to a ray below which a normal is too unsure to turn depths into heights
+
+# What a point counts for as a piece of the part, where a change in the open counts 1:
 _COVERING = 0.5  # close over a change of the other scan: a shut lid, or the face that it covers
 _FLUSH = 0.3  # in a plane of the base: mostly a shadow, and sometimes a shut door
 _BACKGROUND = 0.15  # in a table or a wall, where it is all but surely a shadow
 _UNCHANGED = 0.1  # it may yet be the part, sliding along itself
+# In a view, what the other scan sees through has moved. What it hides may have, or be a shadow:
+_HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.8, 0.6, 0.03
+_EXCUSED = 0.25  # the share of its evidence that such a point keeps, as no joint need explain it
 _COVER = 0.35  # of the changes' size: a shut lid lies this close over what it covers
 _ROOMY = 4  # a plane with this many times the area of the changes is a table or a wall
 _PLANES = 5
@@ -33,24 +39,23 @@ _LARGE_PLANE = 0.04  # of the unchanged points
 
 class Scan(NamedTuple):
     surface: Surface
+    sight: Sight | None
     tolerance: Tensor  # (n,), the height above it within which a point is on it
     is_changed: Tensor
+    is_flush: Tensor  # unchanged, or probably a shadow on the base
     novelty: Tensor  # (n,), from 0 to 1
+    evidence: Tensor  # (n,), the area that a joint should explain
+    to_base: Tensor  # (n,), the gap to the nearest point that has not changed
     planes: Tensor  # (K, 4), the base's large ones
 
-    @property
-    def is_flush(self) -> Tensor:
-        return self.novelty <= _FLUSH
 
-    @property
-    def evidence(self) -> Tensor:
-        """Each changed point's area, times its novelty. Sparse points are capped, being unsure."""
-        spacing = self.surface.spacing
-        return self.is_changed * self.novelty * spacing.clamp_max(1.5 * spacing.median()) ** 2
-
-
-def compare(a: Surface, b: Surface, generator: torch.Generator) -> tuple[Scan, Scan]:
-    (first, a_tolerance), (second, b_tolerance) = _changed(a, b), _changed(b, a)
+def compare(
+    before: Tensor, after: Tensor, eye: Tensor | None, generator: torch.Generator
+) -> tuple[Scan, Scan]:
+    a, b = surface.surfaces(before, after, eye)
+    a_sight = None if eye is None else sight_of(before, a.points, eye)
+    b_sight = None if eye is None else sight_of(after, b.points, eye)
+    (first, a_tolerance), (second, b_tolerance) = _changed(a, b, b_sight), _changed(b, a, a_sight)
     planes = _planes(a, ~first, a_tolerance, generator)
     a_inside, b_inside = _is_in(a, planes, a_tolerance), _is_in(b, planes, b_tolerance)
     a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
@@ -59,18 +64,47 @@ def compare(a: Surface, b: Surface, generator: torch.Generator) -> tuple[Scan, S
     area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
     is_background = (a_inside * a.spacing**2).sum(1) > _ROOMY * area
 
-    def novelty(is_changed: Tensor, inside: Tensor, is_covering: Tensor) -> Tensor:
-        found = torch.where(is_covering, _COVERING, 1.0).double()
-        found[inside.any(0) & ~is_covering] = _FLUSH
-        found[inside[is_background].any(0) & ~is_covering] = _BACKGROUND
-        return found.masked_fill(~is_changed, _UNCHANGED)
+    def weigh(own: _Side, other: _Side) -> Scan:
+        in_base, in_background = own.inside.any(0), own.inside[is_background].any(0)
+        if other.sight:
+            room = other.sight.look(own.surface.points)[1]
+            is_hidden = (room < 0) | (room.isnan() & in_base)
+            novelty = torch.where(in_base, _HIDDEN_FLUSH, _HIDDEN)
+            novelty = novelty.masked_fill(in_background, _HIDDEN_BACKGROUND).where(is_hidden, 1)
+            is_flush, share = in_base & is_hidden, torch.where(is_hidden, _EXCUSED, 1.0)
+        else:
+            is_covering = _lies_over(own.surface, other.surface, other.is_changed, reach)
+            novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
+            novelty = novelty.masked_fill(is_covering, _COVERING)
+            is_flush, share = in_base & ~is_covering, torch.ones_like(novelty)
+        novelty = novelty.double().masked_fill(~own.is_changed, _UNCHANGED)
+        spacing = own.surface.spacing
+        area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unsure
+        evidence = own.is_changed * novelty * share * area
+        to_base = _to_base(own.surface, own.is_changed)
+        is_flush |= ~own.is_changed
+        return Scan(*own[:4], is_flush, novelty, evidence, to_base, planes)
 
-    a_novelty = novelty(first, a_inside, _lies_over(a, b, second, reach))
-    b_novelty = novelty(second, b_inside, _lies_over(b, a, first, reach))
-    return (
-        Scan(a, a_tolerance, first, a_novelty, planes),
-        Scan(b, b_tolerance, second, b_novelty, planes),
-    )
+    one = _Side(a, a_sight, a_tolerance, first, a_inside)
+    two = _Side(b, b_sight, b_tolerance, second, b_inside)
+    return weigh(one, two), weigh(two, one)
+
+
+class _Side(NamedTuple):
+    surface: Surface
+    sight: Sight | None
+    tolerance: Tensor
+    is_changed: Tensor
+    inside: Tensor  # (K, n), of the planes
+
+
+def _to_base(own: Surface, is_changed: Tensor) -> Tensor:
+    gaps, base = torch.zeros_like(own.spacing), own.points[~is_changed]
+    if len(base):
+        points = own.points[is_changed]
+        nearest = base[surface.nearest(surface.tree_of(base), points)[:, 0]]
+        gaps[is_changed] = (points - nearest).norm(dim=1)
+    return (gaps - own.spacing).clamp_min(0)
 
 
 def _lies_over(own: Surface, other: Surface, is_changed: Tensor, reach: Tensor) -> Tensor:
@@ -82,7 +116,7 @@ def _lies_over(own: Surface, other: Surface, is_changed: Tensor, reach: Tensor) 
     return is_changed[index] & is_across & is_parallel & (height.abs() < reach)
 
 
-def _changed(own: Surface, other: Surface) -> tuple[Tensor, Tensor]:
+def _changed(own: Surface, other: Surface, sight: Sight | None) -> tuple[Tensor, Tensor]:
     index = other.nearest(own.points, _CANDIDATES)
     height, across = surface.offsets(other, index, own.points[:, None])
     is_near = across.norm(dim=-1) < _REACH * other.spacing[index].maximum(own.spacing[:, None])
@@ -94,9 +128,17 @@ def _changed(own: Surface, other: Surface) -> tuple[Tensor, Tensor]:
     is_level = height.abs() < _SIGMAS * underrated * noise + _SAG * own.spacing[:, None]
     is_parallel = dot(own.normals[:, None], other.normals[index])[..., 0].abs() > PARALLEL
     is_parallel |= ~(own.is_flat[:, None] & other.is_flat[index])
-    is_changed = ~(is_near & is_level & is_parallel).any(1)
-    # What moves is a patch, and not a point here and there.
-    return is_changed & (is_changed[own.neighbours].double().mean(1) >= 0.5), tolerance
+    is_changed = _patches(own, ~(is_near & is_level & is_parallel).any(1))
+    if sight:  # a ray also tells of a change that has some other surface close by
+        facing = dot(own.normals, unit(sight.eye - own.points))[:, 0].clamp_min(GRAZING)
+        height = sight.look(own.points)[1].abs() * facing
+        is_changed |= _patches(own, height > tolerance + own.spacing / 2)
+    return is_changed, tolerance
+
+
+def _patches(own: Surface, is_changed: Tensor) -> Tensor:
+    """What moves is a patch, and not a point here and there."""
+    return is_changed & (is_changed[own.neighbours].double().mean(1) >= 0.5)
 
 
 def _is_in(own: Surface, planes: Tensor, tolerance: Tensor) -> Tensor:
@@ -111,7 +153,7 @@ def _planes(own: Surface, is_left: Tensor, tolerance: Tensor, generator: torch.G
     for _ in range(_PLANES):
         if is_left.sum() <= max(least, surface.NEIGHBOURS):
             break
-        plane = largest_plane(own, is_left.double(), tolerance, generator)
+        plane = _largest_plane(own, is_left.double(), tolerance, generator)
         is_inside = _is_in(own, plane[None], tolerance)[0] & is_left
         if is_inside.sum() < least:
             break
@@ -119,7 +161,7 @@ def _planes(own: Surface, is_left: Tensor, tolerance: Tensor, generator: torch.G
     return planes
 
 
-def largest_plane(
+def _largest_plane(
     own: Surface, weights: Tensor, tolerance: Tensor, generator: torch.Generator
 ) -> Tensor:
     """By RANSAC from single points with their normals, and then by least squares."""

@@ -12,16 +12,16 @@ from ....elements import Point
 from ....formulas.incidence import position
 from ....formulas.vectors import cross, identity, reject
 from ....geometry import kind_of
-from ....kernel import dispatch, operations
 from ...core import batches, inputs
 from ...results import JointFit, JointKind
 from .. import report, starts
 from ..mechanism import State
-from . import change, matching, surface
+from . import camera, change, matching, ranking, refine, surface
 from .change import Scan
 from .joints import Joints
 from .matching import Probe
-from .search import POINTS, Ranked, Search, is_by_a_thickness
+from .ranking import Ranked
+from .search import POINTS, Search
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
@@ -32,6 +32,7 @@ _LEAST_BASE = 0.2
 _STRAY = 0.005
 # Of a scan's changes, a joint must explain this much. The rest may be a hand, or what came in view.
 _EXPLAINED = 0.4
+_ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
 _FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
 _MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
 _THICKNESS = 0.1  # of a part's rms size: that of a usual lid, a twenty-fifth of its length
@@ -87,7 +88,8 @@ def fit_joint_from_scans(
 
     with torch.device("cpu"):  # where the KD-tree is
         generator = torch.Generator().manual_seed(0)
-        first, second = change.compare(*surface.surfaces(a, b), generator)
+        eye = camera.eye_of(a, b, -center / size, generator)
+        first, second = change.compare(a, b, eye, generator)
         found = _find(first, second, kind, generator)
         part = torch.full(is_given.shape, -1)
         part[is_given] = found.part[first.surface.nearest(a)[:, 0]]
@@ -131,9 +133,12 @@ def _find(
     if not is_allowed.any():
         return _no_motion(before, after, kind or "fixed", False)
     best = _best_among(ranked, is_allowed)
-    is_supported = bool(best.shares.max() > _EXPLAINED)
+    polished = None if before.sight else search.polish(best.joints, float(best.size))
+    joint = best.joints if polished is None else search.better(polished, best)
+    shares = _shares(joint, search.probes(POINTS))
+    is_supported = max(shares) > _EXPLAINED
 
-    matches = matching.match(best.joints.motors(), _all_of(before, after), 0)
+    matches = matching.match(joint, _all_of(before, after), 0)
     is_moving = (
         before.is_changed
         & (matches.fit[0] > 1 / math.e)
@@ -142,24 +147,23 @@ def _find(
     is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
-    is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and _is_credible(best, search)
-
-    polished = search.polish(best.joints, float(best.size))
+    is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and _is_credible(best, shares, search)
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
     costs: dict[JointKind, Tensor] = {"fixed": _cost(before, after, None, is_moving)}
     kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
     for name, is_kind in kinds.items():
         if is_kind.any():
-            costs[name] = _cost(before, after, _best_among(ranked, is_kind).joints, is_moving)
+            own = joint if name == chosen else _best_among(ranked, is_kind).joints
+            costs[name] = _cost(before, after, own, is_moving)
     return report.Found(
         kind=chosen,
-        state=_state(polished or best.joints),
+        state=_state(joint),
         middle=best.middle[0],
         covariance=_covariance(best, search, is_whole=polished is not None),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
-        determined=~_rivals(ranked, best).any() & is_sure,
+        determined=~_rivals(ranked, best, shares).any() & is_sure,
     )
 
 
@@ -168,9 +172,20 @@ def _best_among(ranked: Ranked, mask: Tensor) -> Ranked:
     return batches.select(ranked, ranked.rank.masked_fill(~mask, -1).argmax()[None])
 
 
-def _is_credible(best: Ranked, search: Search) -> bool:
+def _shares(joint: Joints, both: list[Probe]) -> list[float]:
+    """Of each scan's evidence, what the joint takes onto changes of the other."""
+    shares, total = [0.0, 0.0], sum(probe.total for probe in both)
+    for probe in both:
+        matches = matching.match(joint, probe, 0)
+        # A lid that is shut may be one with the base, so that its scan shows no change.
+        counts = probe.target.is_changed[matches.nearest] | (probe.total > _ALL * total)
+        shares[probe.is_after] = float((matches.fit * counts).mean())
+    return shares
+
+
+def _is_credible(best: Ranked, shares: list[float], search: Search) -> bool:
     changes = sum(int(scan.is_changed.sum()) for scan in (search.before, search.after))
-    if is_by_a_thickness(best.joints, best.size) and best.shares.min() < _MOST:
+    if best.joints.is_slide and best.lift < ranking.THICKEST and min(shares) < _MOST:
         return False
     return changes >= _FEWEST_CHANGES and bool(best.contact > _LEAST_CONTACT)
 
@@ -201,7 +216,7 @@ def _cost(before: Scan, after: Scan, joint: Joints | None, is_moving: Tensor) ->
     """The mean squared distance of those points, once moved, from the second scan's surface."""
     points = before.surface.points[is_moving]
     if joint is not None:
-        points = dispatch.run(operations.XYZ, joint.motors(), points)
+        points = matching.match(joint, _all_of(before, after), 0).points[0, is_moving]
     index = after.surface.nearest(points)[:, 0]
     height, across = surface.offsets(after.surface, index, points)
     beyond = (across.norm(dim=-1) - after.surface.spacing[index]).clamp_min(0)
@@ -215,7 +230,7 @@ def _state(joint: Joints) -> State:
     return State(frame, 0 * frame[:1], motion, joint.travel)
 
 
-def _rivals(ranked: Ranked, best: Ranked) -> Tensor:
+def _rivals(ranked: Ranked, best: Ranked, shares: list[float]) -> Tensor:
     others, own = ranked.joints, best.joints
     is_off = cross(others.direction, own.direction).norm(dim=1) > _CLEARLY_OFF
     if not own.is_slide:
@@ -224,7 +239,7 @@ def _rivals(ranked: Ranked, best: Ranked) -> Tensor:
     is_other_kind = (others.is_slide != own.is_slide)[:, 0]
     is_rival = is_off & (ranked.rank > _TIE * best.rank)
     is_rival |= is_other_kind & (ranked.rank > _TIE**2 * best.rank)
-    if own.is_slide and best.score < _ONTO_A_SHADOW * best.shares.mean():
+    if own.is_slide and best.score < _ONTO_A_SHADOW * sum(shares) / 2:
         # A lid that stands at a right angle also slides onto its shadow on the wall behind it.
         is_upright = (others.travel[:, 0].abs() - math.pi / 2).abs() < _CLEARLY_OFF
         is_rival |= is_other_kind & is_upright & (ranked.score > best.score / 2)
@@ -235,11 +250,10 @@ def _covariance(best: Ranked, search: Search, is_whole: bool) -> Tensor:
     """Matches are chosen for being near, which flatters the fit. So the spacing sets a floor."""
     both = search.probes(POINTS)
     size = float(best.size)
-    hessian, _ = matching.normal_equations(best.joints, both, 0)
-    of_axis, of_motion = (x[0] for x in matching.steps_of(best.joints, size))
+    hessian = refine.normal_equations(best.joints, both, 0, size)[0][0]
+    of_axis = refine.steps_of(best.joints, size)[0][0]
     area = float(both[0].spacing.median()) ** 2
-    stiffness = of_motion @ hessian[0] @ of_motion.mT / area + identity(5, hessian)
-    covariance = torch.linalg.inv(stiffness)[:4, :4]
+    covariance = torch.linalg.inv(hessian / area + identity(6, hessian))[:4, :4]
     if best.joints.is_slide:
         of_axis, covariance = of_axis[:2], covariance[:2, :2]
     least = area / (4 * size) ** 2 * identity(len(of_axis), hessian)

@@ -21,7 +21,8 @@ class Joints(NamedTuple):
     pivot: Tensor  # (H, 3)
     travel: Tensor  # (H, 1), an angle or a distance
     is_slide: Tensor  # (H, 1)
-    is_square: Tensor  # (H, 1): the direction is the normal of a plane of the base, and stays so
+    is_square: Tensor  # (H, 1): the direction is a normal of the base, and ICP keeps it so
+    thickness: Tensor  # (H, 1), from a face of the part to the opposite one, which a view may show
 
     def twist(self) -> Tensor:
         """``(H, 6)``, for a travel of 1."""
@@ -51,7 +52,7 @@ def hinges(direction: Tensor, p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joi
 
 def slides(shift: Tensor, through: Tensor) -> Joints:
     yes = torch.ones_like(shift[:, :1], dtype=torch.bool)
-    return Joints(unit(shift), through, norm(shift), yes, ~yes)
+    return Joints(unit(shift), through, norm(shift), yes, ~yes, 0 * norm(shift))
 
 
 def meeting(p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joints:
@@ -104,4 +105,4 @@ def _through(direction: Tensor, p: Tensor, q: Tensor, angle: Tensor) -> Joints:
     """The axis lies on the chord's bisector."""
     pivot = (p + q) / 2 + cross(direction, q - p) / (2 * (angle / 2).tan())
     no = torch.zeros_like(angle, dtype=torch.bool)
-    return Joints(direction, pivot, angle, no, no)
+    return Joints(direction, pivot, angle, no, no, torch.zeros_like(angle))

@@ -1,30 +1,36 @@
-"""How well joints take each scan's changes onto the other scan, and the ICP that improves them."""
+"""How well joints take each scan's changes onto the other scan."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....formulas.incidence import line_through
-from ....formulas.vectors import concat, cross, dot, identity, perpendicular, reject, unit
+from ....formulas.vectors import dot, unit
 from ....kernel import dispatch, operations
 from ...core import poses
 from ...core.tolerances import TINY
 from . import surface
-from .change import PARALLEL, Scan
+from .change import GRAZING, PARALLEL, Scan
 from .joints import Joints
 
 _OVERHANG = 0.8  # spacings. A point farther from the nearest is probably beyond the outline.
-_DAMPING = 1e-3  # of the mean stiffness: what a plane leaves free stays where it is
+_OTHER_FACE = 0.85  # what a match counts for that needs the part's thickness, one more unknown
+_STRICT = 0.45  # of a tolerance, which leaves two deviations: a wider fit blurs a thickness
+_BENT = 0.15  # the slope within which two points are on one face
 
 
-class Probe(NamedTuple):
+@dataclass(frozen=True)
+class Probe:
     """Changed points of one scan, drawn by their evidence, and the scan that they are to meet."""
 
     points: Tensor
     normals: Tensor
     is_flat: Tensor
     spacing: Tensor
+    tolerance: Tensor
+    to_base: Tensor
     total: float  # the evidence that they stand for
     target: Scan
     is_after: bool
@@ -33,19 +39,30 @@ class Probe(NamedTuple):
     def of(cls, own: Scan, other: Scan, is_after: bool, index: Tensor) -> "Probe":
         x = own.surface
         rows = x.points[index], x.normals[index], x.is_flat[index], x.spacing[index]
-        return cls(*rows, float(own.evidence.sum()), other, is_after)
+        total = float(own.evidence.sum())
+        return cls(*rows, own.tolerance[index], own.to_base[index], total, other, is_after)
+
+    @cached_property
+    def kin(self) -> Tensor:
+        """``(n, n)``: each column averages over the points on one point's face."""
+        heights = (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
+        distances = torch.cdist(self.points, self.points)
+        off = heights.maximum(heights.mT) / (self.tolerance + _BENT * distances)
+        kin = torch.exp(-(off**2) - (distances / (distances.mean() + TINY)) ** 2)
+        return kin / kin.sum(0)
 
 
 class Matches(NamedTuple):
     """Of H joints and n points."""
 
     points: Tensor  # where they land
+    is_back: Tensor  # they face away from the eye, and the part's other face stands in for them
     nearest: Tensor  # the index of the nearest there
     height: Tensor
-    overhang: Tensor  # (H, n, 3)
     tolerance: Tensor
     fit: Tensor  # from 0 to 1
     credit: Tensor  # the fit, times the novelty of what they land on
+    clash: Tensor  # from 0 to 1: the camera saw through the place
 
 
 def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
@@ -55,85 +72,67 @@ def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
             # Points are in the order of their cells, so even steps spread them evenly.
             shares = own.evidence.cumsum(0)
             steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
-            found.append(
-                Probe.of(own, other, is_after, torch.searchsorted(shares, steps * shares[-1]))
-            )
+            index = torch.searchsorted(shares, steps * shares[-1])
+            found.append(Probe.of(own, other, is_after, index))
     return found
 
 
-def match(motors: Tensor, probe: Probe, slack: float) -> Matches:
-    """``slack`` is a distance that widens the tolerances, for joints that are still rough."""
+def match(joints: Joints, probe: Probe, slack: float | None) -> Matches:
+    """``slack`` is a distance that widens the tolerances, for joints that are still rough.
+
+    None is the strictest. In a view it matches along the camera's rays, where outlines are sharp.
+    """
+    target, sight = probe.target.surface, probe.target.sight
+    points, normals, facing = _land(joints, probe)
+    if sight:
+        index, room = sight.look(points)
+    is_along_rays = sight is not None and slack is None
+    slack = slack or 0
+    if not is_along_rays:
+        within = 2 * slack + 4 * float(probe.spacing.quantile(0.9))
+        index = target.nearest(points, within=within)[..., 0]
+
+    arms, theirs = points - target.points[index], target.normals[index]
+    is_flat = target.is_flat[index]
+    spacing = target.spacing[index].minimum(2 * probe.spacing)
+    tolerance = probe.target.tolerance[index].minimum(2 * spacing) + slack
+    height = dot(arms, theirs)[..., 0]
+    is_askew = dot(normals, theirs)[..., 0].abs() < PARALLEL
+    slant = facing.abs().clamp_min(GRAZING)
+    if is_along_rays:
+        height = height.where(is_flat | ~probe.is_flat, dot(arms, normals)[..., 0])
+        tolerance = _STRICT * tolerance
+        beyond = arms.norm(dim=-1) * slant / (2 * spacing) - 1
+    else:
+        across = (arms - height[..., None] * theirs).norm(dim=-1)
+        beyond = (across - _OVERHANG * spacing) / (spacing + slack)
+    fit = torch.exp(-((height / tolerance) ** 2) - beyond.clamp_min(0) ** 2)
+    fit = fit * ~(is_askew & probe.is_flat & is_flat)
+    credit = fit * probe.target.novelty[index] * torch.where(facing < 0, _OTHER_FACE, 1.0)
+
+    clash = torch.zeros_like(fit)
+    if sight:
+        ahead = room * slant / (tolerance + spacing / 2)
+        clash = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
+    return Matches(points, facing < 0, index, height, tolerance, fit, credit, clash)
+
+
+def overhang(found: Matches, probe: Probe) -> Tensor:
+    """The vectors ``(H, n, 3)`` by which the points lie beyond the other scan's outline."""
     target = probe.target.surface
+    across = surface.offsets(target, found.nearest, found.points)[1]
+    spacing = target.spacing[found.nearest].minimum(2 * probe.spacing)
+    share = 1 - _OVERHANG * spacing / (across.norm(dim=-1) + TINY)
+    return across * share.clamp_min(0)[..., None]
+
+
+def _land(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
+    """The moved points and normals, and the cosines by which they face the eye."""
+    motors, sight = joints.motors(), probe.target.sight
     motors = (poses.inverse(motors) if probe.is_after else motors)[:, None]
     points = dispatch.run(operations.XYZ, motors, probe.points)
     normals = dispatch.run(operations.DIRECTION, motors, probe.normals)
-    within = 2 * slack + 4 * float(probe.spacing.quantile(0.9))
-    index = target.nearest(points, within=within)[..., 0]
-    height, across = surface.offsets(target, index, points)
-    spacing = target.spacing[index].minimum(2 * probe.spacing)
-    distance = across.norm(dim=-1)
-    beyond = (distance - _OVERHANG * spacing).clamp_min(0)
-    tolerance = probe.target.tolerance[index].minimum(2 * spacing) + slack
-    fit = torch.exp(-((height / tolerance) ** 2) - (beyond / (spacing + slack)) ** 2)
-    is_askew = dot(normals, target.normals[index])[..., 0].abs() < PARALLEL
-    fit = fit * torch.where(
-        is_askew, torch.where(probe.is_flat & target.is_flat[index], 0.0, 0.5), 1.0
-    )
-    overhang = across * (beyond / (distance + TINY))[..., None]
-    return Matches(
-        points, index, height, overhang, tolerance, fit, fit * probe.target.novelty[index]
-    )
-
-
-def normal_equations(joints: Joints, both: list[Probe], slack: float) -> tuple[Tensor, Tensor]:
-    """For a twist after the motion: point to plane (Chen and Medioni 1992), and to the outline."""
-    motors = joints.motors()
-    hessian, gradient = motors.new_zeros(len(motors), 6, 6), motors.new_zeros(len(motors), 6, 1)
-    for probe in both:
-        found, target = match(motors, probe, slack), probe.target.surface
-        beyond = found.overhang.norm(dim=-1)
-        outward = found.overhang / (beyond[..., None] + TINY)
-        scale = found.credit * probe.total / len(probe.points)
-        for normals, residuals, tolerance in (
-            (target.normals[found.nearest], found.height, found.tolerance),
-            (outward, beyond, probe.spacing + slack),
-        ):
-            rows = concat(normals, cross(found.points, normals))  # the line of the force
-            if probe.is_after:
-                rows = -dispatch.run(operations.LINE, motors[:, None], rows)
-            rows = rows.roll(3, -1)
-            weighted = (rows * (scale / tolerance**2)[..., None]).mT
-            hessian += weighted @ rows
-            gradient += weighted @ residuals[..., None]
-    return hessian, gradient
-
-
-def steps_of(joints: Joints, size: float) -> tuple[Tensor, Tensor]:
-    """Twists ``(H, 4, 6)`` of the axis, and ``(H, 5, 6)`` of the motion, with the travel's."""
-    first = perpendicular(joints.direction)
-    across = torch.stack([first, cross(joints.direction, first)], 1)
-    shifts = size * concat(torch.zeros_like(across), across)
-    of_axis = torch.cat([line_through(joints.pivot[:, None], across), shifts], 1)
-    of_motion = of_axis - dispatch.run(operations.LINE, joints.motors()[:, None], of_axis)
-    own = joints.twist() * torch.where(joints.is_slide, size, 1.0)
-    return of_axis, torch.cat([of_motion, own[:, None]], 1)
-
-
-def improve(joints: Joints, both: list[Probe], slack: float, middle: Tensor, size: float) -> Joints:
-    """One step of ICP within each joint's kind."""
-    pivot = middle + reject(joints.pivot - middle, joints.direction)
-    joints = joints._replace(pivot=pivot)
-    hessian, gradient = normal_equations(joints, both, slack)
-    of_axis, of_motion = steps_of(joints, size)
-    is_held = joints.is_square[..., None] & (torch.arange(5) < 2)[:, None]
-    of_motion = of_motion.masked_fill(is_held, 0)
-    hessian = of_motion @ hessian @ of_motion.mT
-    ridge = _DAMPING * hessian.diagonal(0, 1, 2).mean(1) + TINY
-    damped = hessian + ridge[:, None, None] * identity(5, hessian)
-    step = -torch.linalg.solve_ex(damped, of_motion @ gradient).result.nan_to_num(0, 0, 0)
-    turn, shift = (step[:, :4] * of_axis).sum(1).split(3, -1)
-    return joints._replace(
-        direction=unit(joints.direction + cross(turn, joints.direction)),
-        pivot=pivot + cross(turn, pivot) + shift,
-        travel=joints.travel + step[:, 4] * torch.where(joints.is_slide, size, 1.0),
-    )
+    if sight is None:
+        return points, normals, torch.ones_like(points[..., 0])
+    facing = dot(normals, unit(sight.eye - points))
+    return points - (facing < 0) * joints.thickness[:, None] * normals, normals, facing[..., 0]

@@ -1,7 +1,6 @@
-"""From thousands of guesses to a few refined joints, ranked by fit and by what joints are like."""
+"""From thousands of guesses to a few refined joints."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,58 +8,31 @@ from torch import Tensor
 from ....formulas.vectors import cross, perpendicular, reject
 from ....kernel import dispatch, operations
 from ...core import batches
-from ...core.tolerances import TINY
-from . import faces, joints, matching, surface
+from . import joints, matching, ranking, refine
 from .change import Scan
 from .joints import LEAST_TURN, Joints
 from .matching import Probe
+from .ranking import Ranked
 
 _GUESSES = 6000  # of each family. One pair of points in some hundreds is near enough to its match.
 # The sieves: how many joints are scored, and on how many points of each scan.
 _SIEVES = ((8000, 24), (800, 120))
-_STARTS = 40, 12  # hinges and slides that are refined
-_FINALISTS = 8, 3
+_STARTS = 40, 12  # hinges and slides for ICP
+# The rounds of evolution: hinges and slides, points of each scan, and generations.
+_ROUNDS = (((8, 3), 150, 12), ((3, 1), 400, 24))
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
 _STEPS = 10
 _DISTINCT = 0.15  # of that size: joints that move the points more alike are one
 
-# An axis this far from a part, beside the part's size, halves a hinge's rank.
-_TOUCH = 0.4
-# A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
-# goes as this power of the travel, so that twice the way costs a fifth.
-_TRAVEL_POWER = -0.3
-_SHORT = 0.5  # of the changes' size: a way that is shorter still is no likelier
-# Few hinges open beyond a laptop's 135°, while every symmetry of a part gives a rival near 180°.
-_WIDE = math.radians(135)
-_HALF_TURN = 0.4  # the factor on a rank there
-_SLIDE = 1.2  # the factor for a slide, which has half the unknowns with which to fit by chance
 # A drawer's front also fits its side or its floor, turned by a right angle. This is the factor for
 # a slide that has such a hinge for its rival.
 _DRAWER = 1.35
-# A shut lid and the face that it covers look like a slide by its thickness, which is up to this
-# share of its size. So short a slide gets this factor in place of all others.
-_THICKEST = 0.4
-_COVERED = 0.6
-_ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
-_SQUARE = 1.2  # the factor for an axis that is square to the base, as most are built
-# Scores within this factor are alike: the outline that decides between them is often hidden.
-_ALIKE = 0.93
 _AROUND = 8  # starts, so that each sheet of a wall is near one
 _ASIDE = 0.2  # of the part's size: about a thick wall
+_ALIKE = 0.9  # ranks within this factor
 _WHOLE = 0.7  # the mean fit of a part that is seen whole. Noise alone costs a fifth.
-_NEAR = 0.1  # radians between two directions that are the same but for noise
-
-
-class Ranked(NamedTuple):
-    joints: Joints
-    score: Tensor  # (H,), the share of the evidence that is explained
-    rank: Tensor
-    shares: Tensor  # (H, 2), the same for each scan
-    middle: Tensor  # (H, 3), of the explained points, before the motion
-    size: Tensor  # (H,), their rms distance from it
-    contact: Tensor  # (H,), from 0 to 1
 
 
 class Search:
@@ -70,11 +42,12 @@ class Search:
         self.middle = points.median(0).values
         spacing = float(before.surface.spacing.median())
         self.size = max(float((points - self.middle).norm(dim=1).median()), spacing)
-        still = before.surface.points[~before.is_changed]
-        self.base = surface.tree_of(still) if len(still) else None
 
     def probes(self, count: int) -> list[Probe]:
         return matching.probes(self.before, self.after, count)
+
+    def rank(self, found: Joints, both: list[Probe], slack: float | None = None) -> Ranked:
+        return ranking.rank(found, both, slack, self.size)
 
     def run(self) -> Ranked:
         """The finalists of both kinds."""
@@ -84,24 +57,29 @@ class Search:
         for count, points in _SIEVES:
             found = batches.select(found, _best_of_each(found, rank, count, count // 4))
             rank = self.rank(found, self.probes(points), slack).rank
-        found = self._distinct(found, rank, *_STARTS)
-        rough, fine = self.probes(_ROUGH_POINTS), self.probes(POINTS)
+
+        # ICP may slide along a face to a worse place, so the joints on its way stay in the race.
+        way, rough = [self._distinct(found, rank, *_STARTS)], self.probes(_ROUGH_POINTS)
         for step in range(_STEPS):
-            found = matching.improve(found, rough, slack * 0.7**step, self.middle, self.size)
-        found = self._distinct(found, self.rank(found, rough, 0).rank, *_FINALISTS)
-        for _ in range(_STEPS):
-            found = matching.improve(found, fine, 0, self.middle, self.size)
-        plain = [
-            self._plainest(batches.select(found, slice(i, i + 1)), fine)
-            for i in range(len(found.travel))
-        ]
-        ranked = self.rank(joints.join(*plain), fine, 0)
-        best = batches.select(ranked.joints, ranked.rank.argmax())
+            way.append(refine.improve(self._centred(way[-1]), rough, slack * 0.7**step, self.size))
+        ranked = self.rank(joints.join(way[0], *way[1::3]), rough, slack / 8)
+
+        for kinds, points, generations in _ROUNDS:
+            found = self._distinct(ranked.joints, ranked.rank, *kinds)
+            found = self.evolve(found, self.probes(points), generations)
+            ranked = self.rank(found, self.probes(POINTS))
+        best = batches.select(found, ranked.rank.argmax())
         if not best.is_slide and abs(best.travel.abs() - math.pi / 2) < LEAST_TURN:
-            is_drawer = (ranked.joints.is_slide & ranked.joints.is_square)[:, 0]
-            is_drawer &= ~is_by_a_thickness(ranked.joints, ranked.size)
+            is_drawer = found.is_slide[:, 0] & (ranked.lift > ranking.THICKEST)
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
+
+    def evolve(self, found: Joints, both: list[Probe], generations: int) -> Joints:
+        def rank(offspring: Joints) -> Tensor:
+            return self.rank(offspring, both).rank
+
+        found = self._centred(found)
+        return refine.evolve(found, both, self.size, rank, generations, self.generator)
 
     def polish(self, joint: Joints, size: float) -> Joints | None:
         """ICP to the end, with no guess about the joint. None unless both scans show all of it.
@@ -116,66 +94,20 @@ class Search:
         free = free._replace(pivot=free.pivot + shifts, is_square=torch.zeros_like(free.is_square))
         for both in (self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)):
             for _ in range(2 * _STEPS):
-                free = matching.improve(free, both, 0, self.middle, self.size)
-            fits = torch.stack([matching.match(free.motors(), x, 0).fit.mean(1) for x in both])
+                free = refine.improve(self._centred(free), both, 0, self.size)
+            fits = torch.stack([matching.match(free, x, 0).fit.mean(1) for x in both])
             free = batches.select(free, fits.sum(0).argmax()[None])
         return free if fits.min() > _WHOLE else None
 
-    def rank(self, found: Joints, both: list[Probe], slack: float) -> Ranked:
-        motors = found.motors()
-        shares, credits, places, radii = motors.new_zeros(len(motors), 2), [], [], []
-        total = sum(probe.total for probe in both)
-        for probe in both:
-            matches = matching.match(motors, probe, slack)
-            # A lid that is shut may be one with the base, so that its scan shows no change.
-            counts = probe.target.is_changed[matches.nearest] | (probe.total > _ALL * total)
-            shares[:, int(probe.is_after)] = (matches.fit * counts).mean(1)
-            credits.append(matches.credit * probe.total / len(probe.points))
-            places.append(
-                matches.points if probe.is_after else probe.points.expand_as(matches.points)
-            )
-            radii.append(found.radii(probe.points))
-        credit, place, radius = (torch.cat(x, 1) for x in (credits, places, radii))
-        score = credit.sum(1) / total
-        weights = batches.share(credit)
-        middle = (weights[..., None] * place).sum(1)
-        size = (weights * (place - middle[:, None]).square().sum(-1)).sum(1).sqrt() + TINY
+    def better(self, polished: Joints, best: Ranked) -> Joints:
+        """ICP is the more exact, unless sparse points let it drift from what joints are like."""
+        rank = self.rank(polished, self.probes(POINTS)).rank
+        return polished if rank > _ALIKE * best.rank else best.joints
 
-        lever = (weights * radius**2).sum(1, keepdim=True).sqrt()
-        travel = (found.travel.abs() * torch.where(found.is_slide, 1.0, lever))[:, 0]
-        is_explained = credit > credit.amax(1, keepdim=True) / 4
-        to_part = radius.masked_fill(~is_explained, math.inf).amin(1)
-        contact = self._contact(found, to_part, middle, size, lever[:, 0])
-        rank = score * contact * (travel / self.size).clamp_min(_SHORT) ** _TRAVEL_POWER
-        beyond = ((found.travel.abs() - _WIDE) / (math.pi - _WIDE)).clamp(0, 1) * ~found.is_slide
-        favour = _HALF_TURN**beyond * _SQUARE**found.is_square * _SLIDE**found.is_slide
-        rank = rank * torch.where(is_by_a_thickness(found, size), _COVERED, favour[:, 0])
-        rank = rank * (found.is_slide | (found.travel.abs() > LEAST_TURN))[:, 0]
-        return Ranked(found, score, rank.nan_to_num(0), shares, middle, size, contact)
-
-    def _contact(
-        self, found: Joints, to_part: Tensor, middle: Tensor, size: Tensor, lever: Tensor
-    ) -> Tensor:
-        """A hinge's axis touches the part, and the base beside it."""
-        if self.base is None:
-            return torch.ones_like(size)
-        # Next to the axis a part moves too little to count as changed.
-        unseen = self.before.tolerance.median() / (found.travel[:, 0] / 2).sin().abs()
-        to_part = (
-            to_part - (unseen + self.before.surface.spacing.median()).minimum(size)
-        ).clamp_min(0)
-        foot = middle + reject(found.pivot - middle, found.direction)
-        along = torch.linspace(-2, 2, 17, dtype=size.dtype)[:, None] * size[:, None, None]
-        stops = foot[:, None] + along * found.direction[:, None]
-        still = torch.from_numpy(self.base.data)[
-            surface.nearest(self.base, stops, within=self.size)[..., 0]
-        ]
-        to_base = reject(still - stops, found.direction[:, None]).norm(dim=-1)
-        to_base = to_base.maximum((still - stops).norm(dim=-1) - size[:, None] / 4).amin(1)
-        to_base = (to_base - self.before.surface.spacing.median() / 2).clamp_min(0)
-        gap = to_part.hypot(to_base) / (_TOUCH * size.maximum(lever))
-        contact = 1 / (1 + gap**4)
-        return torch.where(found.is_slide[:, 0], 1.0, contact)
+    def _centred(self, found: Joints) -> Joints:
+        """With the pivots beside the changes, so that a tilt of an axis does not shift it there."""
+        pivot = self.middle + reject(found.pivot - self.middle, found.direction)
+        return found._replace(pivot=pivot)
 
     def _nearness(self, found: Joints) -> Tensor:
         """A first rank, by chance and by whether the axis comes near the changes at all."""
@@ -199,38 +131,6 @@ class Search:
                 left[kept[-1]] = -1
                 count -= 1
         return batches.select(found, torch.tensor(kept))
-
-    def _plainest(self, joint: Joints, both: list[Probe]) -> Joints:
-        """The first that fits alike of: the joints that the largest face gives, and this one.
-
-        A joint that is square to the base gives way only if a free direction fits clearly better.
-        """
-        if joint.is_square:
-            free = joint._replace(is_square=~joint.is_square)
-            for _ in range(_STEPS // 2):
-                free = matching.improve(free, both, 0, self.middle, self.size)
-            joint = self._first_alike(joints.join(joint, free), both)._replace(
-                is_square=joint.is_square
-            )
-        face = faces.largest(joint, self.before, self.after, self.generator)
-        if face is None:
-            return joint
-        options = face.plain_joints(bool(joint.is_slide))
-        if joint.is_square:
-            is_near = cross(options.direction, joint.direction).norm(dim=1) < _NEAR
-            options = batches.select(options, is_near)
-        return self._first_alike(joints.join(options, joint), both)._replace(
-            is_square=joint.is_square
-        )
-
-    def _first_alike(self, options: Joints, both: list[Probe]) -> Joints:
-        score = self.rank(options, both, 0).score.nan_to_num(0)
-        first = int((score >= _ALIKE * score.max()).byte().argmax())
-        return batches.select(options, slice(first, first + 1))
-
-
-def is_by_a_thickness(found: Joints, size: Tensor) -> Tensor:
-    return found.is_slide[:, 0] & (found.travel[:, 0].abs() < _THICKEST * size)
 
 
 def _best_of_each(found: Joints, rank: Tensor, hinges: int, slides: int) -> Tensor:

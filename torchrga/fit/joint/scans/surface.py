@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import dot
+from ....formulas.vectors import dot, norm, unit
 from ...core.tolerances import SINGULAR
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
 
 class Surface(NamedTuple):
     points: Tensor  # (n, 3)
-    normals: Tensor  # of either sign
+    normals: Tensor  # towards the eye, and of either sign if there is none
     spacing: Tensor  # (n,), the side of the square that a point has to itself
     noise: Tensor  # (n,), the standard deviation along the normal
     is_flat: Tensor  # (n,), false at edges, where the normal means little
@@ -51,16 +51,24 @@ def nearest(tree: "KDTree", points: Tensor, count: int = 1, within: float = math
     return torch.from_numpy(index).clamp_max(tree.n - 1).view(*points.shape[:-1], count)
 
 
-def surfaces(before: Tensor, after: Tensor) -> tuple[Surface, Surface]:
+def surfaces(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Surface, Surface]:
     """Both on one grid of cells, as fine as their number and their noise allow."""
-    cell = max(_cell_for(before), _cell_for(after))
+    cell = max(_cell_for(_even(before, eye)), _cell_for(_even(after, eye)))
     for _ in range(_GROWTHS):
-        a, b = (_surface(_thin(points, cell)) for points in (before, after))
+        a, b = (_surface(_thin(points, cell, eye), eye) for points in (before, after))
         rough = max(a, b, key=lambda x: float((x.noise / x.spacing).median()))
         if (rough.noise / rough.spacing).median() < _ROUGH or len(rough.points) < _FEWEST_POINTS:
             break
-        cell = 1.5 * max(cell, float(rough.spacing.median()))
+        spacing = _spacing(_even(rough.points, eye), rough.neighbours)
+        cell = 1.5 * max(cell, float(spacing.median()))
     return a, b
+
+
+def _even(points: Tensor, eye: Tensor | None) -> Tensor:
+    """In a view, cells are like pixels: else a far wall takes most of them. The middle is at 0."""
+    if eye is None:
+        return points
+    return unit(points - eye) - unit(eye) * norm(points - eye).log()
 
 
 def _cells(points: Tensor, cell: float) -> tuple[Tensor, Tensor]:
@@ -82,26 +90,33 @@ def _cell_for(points: Tensor) -> float:
     return cell
 
 
-def _thin(points: Tensor, cell: float) -> Tensor:
-    index, counts = _cells(points, cell)
+def _thin(points: Tensor, cell: float, eye: Tensor | None) -> Tensor:
+    index, counts = _cells(_even(points, eye), cell)
     return points.new_zeros(len(counts), 3).index_add(0, index, points) / counts[:, None]
 
 
-def _surface(points: Tensor) -> Surface:
+def _spacing(points: Tensor, neighbours: Tensor) -> Tensor:
+    reach = (points[neighbours[:, -1]] - points).norm(dim=-1)
+    spacing = (reach * math.sqrt(math.pi / NEIGHBOURS)).clamp_min(SINGULAR)
+    # A stray point has far neighbours, and must not pass for a wide patch of surface.
+    return spacing.minimum(spacing[neighbours].median(1).values)
+
+
+def _surface(points: Tensor, eye: Tensor | None) -> Surface:
     tree = tree_of(points)
     neighbours = nearest(tree, points, NEIGHBOURS)
     around = points[neighbours]
-    reach = (around[:, -1] - points).norm(dim=-1)
-    spacing = (reach * math.sqrt(math.pi / NEIGHBOURS)).clamp_min(SINGULAR)
     around = around - around.mean(1, keepdim=True)
     values, vectors = torch.linalg.eigh(around.mT @ around / (NEIGHBOURS - 3))
     thickness = values[:, 0].clamp_min(0).sqrt()
     # An edge is thick without being noisy, so the noise is that of the flatter neighbours.
     noise = thickness[neighbours].kthvalue(NEIGHBOURS // 3).values
     is_flat = values[:, 0] < _ROUGH**2 * values[:, 1]
-    # A stray point has far neighbours, and must not pass for a wide patch of surface.
-    spacing = spacing.minimum(spacing[neighbours].median(1).values)
-    return Surface(points, vectors[..., 0], spacing, noise, is_flat, neighbours, tree)
+    normals = vectors[..., 0]
+    if eye is not None:
+        normals = torch.where(dot(normals, eye - points) < 0, -normals, normals)
+    spacing = _spacing(points, neighbours)
+    return Surface(points, normals, spacing, noise, is_flat, neighbours, tree)
 
 
 def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
