@@ -15,7 +15,7 @@ _REACH = 1.6  # spacings. Random points leave a larger hole once in 3,000.
 _SIGMAS = 3
 _SAG = 0.15  # of the spacing: by this a curved surface leaves its tangent plane
 PARALLEL = 0.8  # the cosine within which two noisy normals agree
-_ALL_BUT_PARALLEL = 0.97
+ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are alike in neighbours, so two scans differ by more than each one's roughness.
 _MOST_UNDERRATED = 3
 
@@ -25,15 +25,16 @@ GRAZING = 0.3  # the cosine to a ray below which a normal is too unsure to turn 
 _COVERING = 0.5  # close over a change of the other scan: a shut lid, or the face that it covers
 _FLUSH = 0.3  # in a plane of the base: mostly a shadow, and sometimes a shut door
 _BACKGROUND = 0.15  # in a table or a wall, where it is all but surely a shadow
-_UNCHANGED = 0.1  # it may yet be the part, sliding along itself
+UNCHANGED = 0.1  # it may yet be the part, sliding along itself
 # In a view, what the other scan sees through has moved. What it hides may have, or be a shadow:
 _HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.8, 0.6, 0.03
 _EXCUSED = 0.25  # the share of its evidence that such a point keeps, as no joint need explain it
 _COVER = 0.35  # of the changes' size: a shut lid lies this close over what it covers
-_ROOMY = 4  # a plane with this many times the area of the changes is a table or a wall
+_ROOMY = 1.5  # a plane that keeps this many times the area of the changes is a table or a wall
 _PLANES = 5
 _PLANE_TRIALS = 64
 _PLANE_SAMPLE = 3000
+_CURVED = 1.3  # twice the tolerance takes in √2 times as much of a cylinder, and no more of a plane
 _LARGE_PLANE = 0.04  # of the unchanged points
 
 
@@ -62,7 +63,10 @@ def compare(
     loose = torch.cat([a.points[a_loose], b.points[b_loose]])
     reach = _COVER * (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
     area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
-    is_background = (a_inside * a.spacing**2).sum(1) > _ROOMY * area
+    is_background = (a_inside * ~first * a.spacing**2).sum(1) > _ROOMY * area
+
+    widening = (_is_in(a, planes, 2 * a_tolerance) & ~first).sum(1) / (a_inside & ~first).sum(1)
+    true_planes = planes[widening < _CURVED]
 
     def weigh(own: _Side, other: _Side) -> Scan:
         in_base, in_background = own.inside.any(0), own.inside[is_background].any(0)
@@ -77,13 +81,13 @@ def compare(
             novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
             novelty = novelty.masked_fill(is_covering, _COVERING)
             is_flush, share = in_base & ~is_covering, torch.ones_like(novelty)
-        novelty = novelty.double().masked_fill(~own.is_changed, _UNCHANGED)
+        novelty = novelty.double().masked_fill(~own.is_changed, UNCHANGED)
         spacing = own.surface.spacing
         area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unsure
         evidence = own.is_changed * novelty * share * area
         to_base = _to_base(own.surface, own.is_changed)
         is_flush |= ~own.is_changed
-        return Scan(*own[:4], is_flush, novelty, evidence, to_base, planes)
+        return Scan(*own[:4], is_flush, novelty, evidence, to_base, true_planes)
 
     one = _Side(a, a_sight, a_tolerance, first, a_inside)
     two = _Side(b, b_sight, b_tolerance, second, b_inside)
@@ -112,7 +116,7 @@ def _lies_over(own: Surface, other: Surface, is_changed: Tensor, reach: Tensor) 
     index = other.nearest(own.points)[:, 0]
     height, across = surface.offsets(other, index, own.points)
     is_across = across.norm(dim=-1) < _REACH * other.spacing[index]
-    is_parallel = dot(own.normals, other.normals[index])[:, 0].abs() > _ALL_BUT_PARALLEL
+    is_parallel = dot(own.normals, other.normals[index])[:, 0].abs() > ALL_BUT_PARALLEL
     return is_changed[index] & is_across & is_parallel & (height.abs() < reach)
 
 

@@ -1,4 +1,4 @@
-"""The call for two scans, and its verdict."""
+"""The call for two scans."""
 
 import math
 from typing import Literal, TypeAlias
@@ -10,13 +10,13 @@ from ...._arguments.messages import check_choice, describe, require
 from ...._arguments.types import Numbers
 from ....elements import Point
 from ....formulas.incidence import position
-from ....formulas.vectors import cross, identity, reject
+from ....formulas.vectors import identity
 from ....geometry import kind_of
 from ...core import batches, inputs
 from ...results import JointFit, JointKind
 from .. import report, starts
 from ..mechanism import State
-from . import camera, change, matching, ranking, refine, surface
+from . import camera, change, matching, surface, verdict
 from .change import Scan
 from .joints import Joints
 from .matching import Probe
@@ -30,19 +30,7 @@ _FEWEST_POINTS = 3 * surface.NEIGHBOURS
 _LEAST_BASE = 0.2
 # With less of them changed, and no joint to explain it, it is the sensor's doing.
 _STRAY = 0.005
-# Of a scan's changes, a joint must explain this much. The rest may be a hand, or what came in view.
-_EXPLAINED = 0.4
-_ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
 _FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
-_MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
-_THICKNESS = 0.1  # of a part's rms size: that of a usual lid, a twenty-fifth of its length
-_LEAST_CONTACT = 0.6
-# A rival is a joint of more than this share of the best one's rank...
-_TIE = 0.85
-# ...whose axis is off by this, in radians or beside the part's size.
-_CLEARLY_OFF = 0.17
-# A score below this share of what is matched means that the part ends flush with the base.
-_ONTO_A_SHADOW = 0.7
 
 
 def fit_joint_from_scans(
@@ -51,6 +39,7 @@ def fit_joint_from_scans(
     """The hinge or slide by which one part has moved between two scans. It needs SciPy.
 
     The scans are in one frame, in which the rest stands still. They need no correspondences.
+    Pass a depth camera's frames as they are: its rays then tell what was hidden.
 
     Args:
         before: points ``(N, 3)``, in any unit. Rows of NaN are dropped.
@@ -134,9 +123,10 @@ def _find(
         return _no_motion(before, after, kind or "fixed", False)
     best = _best_among(ranked, is_allowed)
     polished = None if before.sight else search.polish(best.joints, float(best.size))
-    joint = best.joints if polished is None else search.better(polished, best)
-    shares = _shares(joint, search.probes(POINTS))
-    is_supported = max(shares) > _EXPLAINED
+    joint = polished or best.joints
+    both = search.probes(POINTS)
+    shares = verdict.shares_of(joint, both)
+    is_supported = verdict.is_supported(shares, both)
 
     matches = matching.match(joint, _all_of(before, after), 0)
     is_moving = (
@@ -147,7 +137,13 @@ def _find(
     is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
-    is_sure = is_supported and max(changed) < 1 - _LEAST_BASE and _is_credible(best, shares, search)
+    is_sure = (
+        is_supported
+        and max(changed) < 1 - _LEAST_BASE
+        and before.is_changed.sum() + after.is_changed.sum() >= _FEWEST_CHANGES
+        and verdict.is_credible(best, shares, both)
+        and not verdict.has_a_rival(ranked, best, shares, both)
+    )
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
     costs: dict[JointKind, Tensor] = {"fixed": _cost(before, after, None, is_moving)}
@@ -160,34 +156,16 @@ def _find(
         kind=chosen,
         state=_state(joint),
         middle=best.middle[0],
-        covariance=_covariance(best, search, is_whole=polished is not None),
+        covariance=verdict.covariance_of(joint, both, float(best.size), polished is not None),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
-        determined=~_rivals(ranked, best, shares).any() & is_sure,
+        determined=torch.tensor(bool(is_sure)),
     )
 
 
 def _best_among(ranked: Ranked, mask: Tensor) -> Ranked:
     """As a batch of one."""
     return batches.select(ranked, ranked.rank.masked_fill(~mask, -1).argmax()[None])
-
-
-def _shares(joint: Joints, both: list[Probe]) -> list[float]:
-    """Of each scan's evidence, what the joint takes onto changes of the other."""
-    shares, total = [0.0, 0.0], sum(probe.total for probe in both)
-    for probe in both:
-        matches = matching.match(joint, probe, 0)
-        # A lid that is shut may be one with the base, so that its scan shows no change.
-        counts = probe.target.is_changed[matches.nearest] | (probe.total > _ALL * total)
-        shares[probe.is_after] = float((matches.fit * counts).mean())
-    return shares
-
-
-def _is_credible(best: Ranked, shares: list[float], search: Search) -> bool:
-    changes = sum(int(scan.is_changed.sum()) for scan in (search.before, search.after))
-    if best.joints.is_slide and best.lift < ranking.THICKEST and min(shares) < _MOST:
-        return False
-    return changes >= _FEWEST_CHANGES and bool(best.contact > _LEAST_CONTACT)
 
 
 def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:
@@ -228,37 +206,3 @@ def _state(joint: Joints) -> State:
     up = identity(3, frame)[2:]
     motion = joint._replace(direction=up, pivot=0 * up).motors()
     return State(frame, 0 * frame[:1], motion, joint.travel)
-
-
-def _rivals(ranked: Ranked, best: Ranked, shares: list[float]) -> Tensor:
-    others, own = ranked.joints, best.joints
-    is_off = cross(others.direction, own.direction).norm(dim=1) > _CLEARLY_OFF
-    if not own.is_slide:
-        foot = best.middle + reject(own.pivot - best.middle, own.direction)
-        is_off |= others.radii(foot)[:, 0] > 2 * _CLEARLY_OFF * best.size
-    is_other_kind = (others.is_slide != own.is_slide)[:, 0]
-    is_rival = is_off & (ranked.rank > _TIE * best.rank)
-    is_rival |= is_other_kind & (ranked.rank > _TIE**2 * best.rank)
-    if own.is_slide and best.score < _ONTO_A_SHADOW * sum(shares) / 2:
-        # A lid that stands at a right angle also slides onto its shadow on the wall behind it.
-        is_upright = (others.travel[:, 0].abs() - math.pi / 2).abs() < _CLEARLY_OFF
-        is_rival |= is_other_kind & is_upright & (ranked.score > best.score / 2)
-    return is_rival
-
-
-def _covariance(best: Ranked, search: Search, is_whole: bool) -> Tensor:
-    """Matches are chosen for being near, which flatters the fit. So the spacing sets a floor."""
-    both = search.probes(POINTS)
-    size = float(best.size)
-    hessian = refine.normal_equations(best.joints, both, 0, size)[0][0]
-    of_axis = refine.steps_of(best.joints, size)[0][0]
-    area = float(both[0].spacing.median()) ** 2
-    covariance = torch.linalg.inv(hessian / area + identity(6, hessian))[:4, :4]
-    if best.joints.is_slide:
-        of_axis, covariance = of_axis[:2], covariance[:2, :2]
-    least = area / (4 * size) ** 2 * identity(len(of_axis), hessian)
-    if not (is_whole or best.joints.is_slide):
-        # The scans may show two faces of a lid, which meet beside its hinge.
-        aside = _THICKNESS / best.joints.travel.abs().clamp_max(math.pi / 2).sin()
-        least[2:, 2:] += aside**2 / 2 * identity(2, least)
-    return of_axis.mT @ (covariance + least) @ of_axis

@@ -21,7 +21,7 @@ class Joints(NamedTuple):
     pivot: Tensor  # (H, 3)
     travel: Tensor  # (H, 1), an angle or a distance
     is_slide: Tensor  # (H, 1)
-    is_square: Tensor  # (H, 1): the direction is a normal of the base, and ICP keeps it so
+    is_square: Tensor  # (H, 1): the direction is a normal of the base, and stays so
     thickness: Tensor  # (H, 1), from a face of the part to the opposite one, which a view may show
 
     def twist(self) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import cross, perpendicular, unit
+from ....formulas.vectors import cross, dot, perpendicular, unit
 from ...core import batches
 from ...core.tolerances import TINY
 from . import matching
@@ -23,7 +23,7 @@ _SHORT = 0.5  # of the changes' size: a way that is shorter still is no likelier
 # Few hinges open beyond a laptop's 135°, while every symmetry of a part gives a rival near 180°.
 _WIDE = math.radians(135)
 _HALF_TURN = 0.4  # the factor on a rank there
-_SLIDE = 1.2  # the factor for a slide, which has half the unknowns with which to fit by chance
+_SLIDE = 1.1  # the factor for a slide, which has half the unknowns with which to fit by chance
 # A shut lid and the face that it covers look like a slide by its thickness, which is up to this
 # share of its size. A slide that lifts its face by half of that gets the factor.
 THICKEST = 0.4
@@ -49,10 +49,11 @@ class Ranked(NamedTuple):
 
 def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) -> Ranked:
     """``scale`` is the size of the changes."""
-    credits, clashes, places, heights = [], [], [], []
+    credits, clashes, places, heights, fits = [], [], [], [], []
     for probe in both:
         matches, area = matching.match(found, probe, slack), probe.total / len(probe.points)
         credits.append(area * matches.credit)
+        fits.append(matches.credit)
         if probe.target.sight:  # a hand clashes too, but has no face that matches
             clashes.append((credits[-1] @ probe.kin * matches.clash).sum(1))
         places.append(matches.points if probe.is_after else probe.points.expand_as(matches.points))
@@ -71,16 +72,19 @@ def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) ->
     size = (weights * (place - middle[:, None]).square().sum(-1)).sum(1).sqrt() + TINY
     radius = found.radii(torch.cat([x.points for x in both])) * ~found.is_slide
     lever = (weights * radius**2).sum(1).sqrt()
-    rise = found.direction @ torch.cat([x.normals for x in both]).mT
-    lift = travel * (weights * rise.abs()).sum(1) / size
-    contact = _contact(found, both, credit, radius, size, lever)
+    normals = torch.cat([x.normals for x in both])
+    faces = (weights @ (normals[:, :, None] * normals[:, None]).flatten(1)).view(-1, 3, 3)
+    lift = travel * (weights * (found.direction @ normals.mT).abs()).sum(1) / size
+    contact = _contact(found, both, torch.cat(fits, 1), radius, size, lever)
 
     as_slide = _SLIDE * _ramp(lift, THICKEST / 2, THICKEST).mul(1 - _COVERED).add(_COVERED)
     as_hinge = _HALF_TURN ** _ramp(travel, _WIDE, math.pi) * (travel > LEAST_TURN)
     as_hinge = as_hinge * (1 - _OFF_THE_FACE * (weights * off).sum(1))
     way = travel * lever.masked_fill(is_slide, 1) / scale
     favour = torch.where(is_slide, as_slide, as_hinge) * way.clamp_min(_SHORT) ** _TRAVEL_POWER
-    favour = favour * _squareness(found.direction, both[0].target.planes, (slack or 0) / scale)
+    favour = favour * _squareness(
+        found, both[0].target.planes, faces.nan_to_num(0), (slack or 0) / scale
+    )
     favour = favour * contact / (1 + _THICK * (found.thickness[:, 0] / size) ** 2)
     return Ranked(found, score, (score * favour).nan_to_num(0), middle, size, contact, lift)
 
@@ -102,15 +106,28 @@ def _contact(
     return 1 / (1 + (gap / (_TOUCH * size.maximum(lever))) ** 4)
 
 
-def _squareness(direction: Tensor, planes: Tensor, slack: float) -> Tensor:
-    normals, width = planes[:, :3], _ASKEW + slack
-    if not len(normals):
-        return torch.ones_like(direction[:, 0])
-    edges = cross(normals[:, None], normals).flatten(0, 1)
-    edges = unit(edges[edges.norm(dim=1) > 0.5])  # planes within 30° meet in no sure line
-    within = (direction @ normals.mT).square().amin(1) / width**2
-    along = (1 - (direction @ torch.cat([normals, edges]).mT).square().amax(1)) / width**2
-    return 1 + _IN_A_PLANE / (1 + within) + _SQUARE / (1 + along)
+def _squareness(found: Joints, planes: Tensor, faces: Tensor, slack: float) -> Tensor:
+    """``faces`` ``(H, 3, 3)`` are the second moments of the part's normals.
+
+    A slide's direction is too loosely held to be offered a wall's: it is square to its own face.
+    """
+    direction, normals = found.direction[:, None], planes[:, :3]
+    face = torch.linalg.eigh(faces).eigenvectors[:, None, :, 2]
+    own = torch.cat([face, cross(face, normals)], 1)
+    of_base = torch.cat([normals, cross(normals[:, None], normals).flatten(0, 1)])
+
+    def nearness(cosines: Tensor) -> Tensor:
+        """Of the best of some lines, given the squares of the cosines with them."""
+        best = torch.nn.functional.pad(cosines, (0, 1)).amax(1)
+        return 1 / (1 + (1 - best) / (_ASKEW + slack) ** 2)
+
+    def along(lines: Tensor) -> Tensor:
+        is_sure = lines.norm(dim=-1) > 0.5  # planes within 30° meet in no sure line
+        return nearness((dot(direction, unit(lines))[..., 0] ** 2).where(is_sure, 0))
+
+    within = nearness(1 - dot(direction, normals)[..., 0] ** 2)
+    square = torch.where(found.is_slide[:, 0], along(own), along(of_base))
+    return 1 + _IN_A_PLANE * within + _SQUARE * square
 
 
 def _off_the_face(found: Joints, probe: Probe, credit: Tensor, slack: float) -> Tensor:

@@ -68,7 +68,7 @@ def normal_equations(
 def improve(joints: Joints, both: list[Probe], slack: float, size: float) -> Joints:
     """One step of ICP within each joint's kind."""
     hessian, gradient = normal_equations(joints, both, slack, size)
-    is_free = ~(joints.is_square & (torch.arange(6) < 2))[..., None]
+    is_free = _is_free(joints)[..., None]
     hessian = hessian * is_free * is_free.mT
     ridge = _DAMPING * hessian.diagonal(0, 1, 2).mean(1) + TINY
     damped = hessian + ridge[:, None, None] * identity(6, hessian)
@@ -91,18 +91,25 @@ def evolve(
     hessian, _ = normal_equations(joints, both, 0, size)
     matched = sum(x.total * matching.match(joints, x, 0).credit.mean(1) for x in both)
     hessian = 4 * hessian / torch.as_tensor(matched + TINY)[:, None, None]
+    is_free = _is_free(joints)[:, None]
+    hessian = hessian * is_free * is_free.mT
     covariance = torch.linalg.inv(hessian + hessian.new_tensor(_WIDEST).pow(-2).diag())
     places = torch.arange(1, _OFFSPRING // 3 + 1, dtype=hessian.dtype)
     weights = batches.share(math.log(len(places) + 0.5) - places.log())[:, None]
     mean = hessian.new_zeros(len(hessian), 1, 6)
     for _ in range(generations):
         draws = torch.randn(len(mean), _OFFSPRING, 6, generator=generator, dtype=mean.dtype)
-        draws = draws @ torch.linalg.cholesky_ex(covariance).L.mT
+        draws = draws @ torch.linalg.cholesky_ex(covariance).L.mT * is_free
         ranks = rank(_stepped(joints, mean + draws, size)).view(-1, _OFFSPRING)
         best = draws.take_along_dim(ranks.topk(len(weights)).indices[..., None], 1)
         mean = mean + (weights * best).sum(1, keepdim=True)
         covariance = covariance.lerp((weights * best).mT @ best, _LEARNING)
     return _stepped(joints, mean, size)
+
+
+def _is_free(joints: Joints) -> Tensor:
+    """``(H, 6)``."""
+    return ~(joints.is_square & (torch.arange(6) < 2))
 
 
 def _stepped(joints: Joints, steps: Tensor, size: float) -> Joints:

@@ -19,7 +19,7 @@ _GUESSES = 6000  # of each family. One pair of points in some hundreds is near e
 _SIEVES = ((8000, 24), (800, 120))
 _STARTS = 40, 12  # hinges and slides for ICP
 # The rounds of evolution: hinges and slides, points of each scan, and generations.
-_ROUNDS = (((8, 3), 150, 12), ((3, 1), 400, 24))
+_ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 24))
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
@@ -28,7 +28,7 @@ _DISTINCT = 0.15  # of that size: joints that move the points more alike are one
 
 # A drawer's front also fits its side or its floor, turned by a right angle. This is the factor for
 # a slide that has such a hinge for its rival.
-_DRAWER = 1.35
+_DRAWER = 1.6
 _AROUND = 8  # starts, so that each sheet of a wall is near one
 _ASIDE = 0.2  # of the part's size: about a thick wall
 _ALIKE = 0.9  # ranks within this factor
@@ -82,7 +82,7 @@ class Search:
         return refine.evolve(found, both, self.size, rank, generations, self.generator)
 
     def polish(self, joint: Joints, size: float) -> Joints | None:
-        """ICP to the end, with no guess about the joint. None unless both scans show all of it.
+        """ICP to the end, with no guess about the axis's place. None unless all the part is seen.
 
         It starts all round the axis too, since a thin wall also fits with its two faces exchanged.
         """
@@ -90,19 +90,21 @@ class Search:
         across = perpendicular(joint.direction)
         ring = turns.cos() * across + turns.sin() * cross(joint.direction, across)
         shifts = torch.cat([0 * across, _ASIDE * size * ring])
-        free = batches.select(joint, torch.zeros(len(shifts), dtype=torch.long))
-        free = free._replace(pivot=free.pivot + shifts, is_square=torch.zeros_like(free.is_square))
-        for both in (self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)):
-            for _ in range(2 * _STEPS):
-                free = refine.improve(self._centred(free), both, 0, self.size)
-            fits = torch.stack([matching.match(free, x, 0).fit.mean(1) for x in both])
-            free = batches.select(free, fits.sum(0).argmax()[None])
-        return free if fits.min() > _WHOLE else None
+        held = batches.select(joint, torch.zeros(len(shifts), dtype=torch.long))
+        held = held._replace(pivot=held.pivot + shifts, is_square=torch.ones_like(held.is_square))
+        rough, fine = self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)
+        held = self._settle(held, rough)
+        held = batches.select(held, _fits(held, rough).sum(0).argmax()[None])
+        two = self._settle(joints.join(held._replace(is_square=~held.is_square), held), fine)
+        # A free direction is the more exact, unless sparse points let it drift from a square one.
+        free_rank, held_rank = self.rank(two, fine).rank
+        best = batches.select(two, (free_rank < _ALIKE * held_rank).long()[None])
+        return best if _fits(best, fine).min() > _WHOLE else None
 
-    def better(self, polished: Joints, best: Ranked) -> Joints:
-        """ICP is the more exact, unless sparse points let it drift from what joints are like."""
-        rank = self.rank(polished, self.probes(POINTS)).rank
-        return polished if rank > _ALIKE * best.rank else best.joints
+    def _settle(self, found: Joints, both: list[Probe]) -> Joints:
+        for _ in range(2 * _STEPS):
+            found = refine.improve(self._centred(found), both, 0, self.size)
+        return found
 
     def _centred(self, found: Joints) -> Joints:
         """With the pivots beside the changes, so that a tilt of an axis does not shift it there."""
@@ -131,6 +133,10 @@ class Search:
                 left[kept[-1]] = -1
                 count -= 1
         return batches.select(found, torch.tensor(kept))
+
+
+def _fits(found: Joints, both: list[Probe]) -> Tensor:
+    return torch.stack([matching.match(found, probe, 0).fit.mean(1) for probe in both])
 
 
 def _best_of_each(found: Joints, rank: Tensor, hinges: int, slides: int) -> Tensor:
