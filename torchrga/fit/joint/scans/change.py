@@ -19,6 +19,8 @@ ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are alike in neighbours, so two scans differ by more than each one's roughness.
 _MOST_UNDERRATED = 3
 
+# Points this many times sparser than is usual are on no surface, but smeared behind an outline.
+_FLYING = 5
 GRAZING = 0.3  # the cosine to a ray below which a normal is too unsure to turn depths into heights
 
 # What a point counts for as a piece of the part, where a change in the open counts 1:
@@ -137,6 +139,8 @@ def _changed(own: Surface, other: Surface, sight: Sight | None) -> tuple[Tensor,
         facing = dot(own.normals, unit(sight.eye - own.points))[:, 0].clamp_min(GRAZING)
         height = sight.look(own.points)[1].abs() * facing
         is_changed |= _patches(own, height > tolerance + own.spacing / 2)
+        pixel = own.spacing / (own.points - sight.eye).norm(dim=1)
+        is_changed &= pixel < _FLYING * pixel.median()
     return is_changed, tolerance
 
 
