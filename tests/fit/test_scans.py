@@ -107,8 +107,29 @@ def test_without_scipy_the_error_says_what_to_install(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_stated_error_allows_for_a_lid_that_shows_its_other_face():
-    pair = scans("bin", True, seed=101)
+@pytest.mark.parametrize(("name", "seed"), [("bin", 101), ("chest", 10)])
+def test_a_thick_lid_that_shows_its_other_face(name, seed):
+    pair = scans(name, True, seed)
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
-    gap = rga.losses.axis_error(fit.axis, pair.axis, at=fit.center)[1]
-    assert fit.determined and fit.position_std < 2 * gap < 6 * fit.position_std
+    assert max(errors(fit, pair)) < 3 and fit.determined
+    assert rga.losses.axis_error(fit.axis, pair.axis, at=fit.center)[1] < 3 * fit.position_std
+
+
+@pytest.mark.slow
+def test_views_whose_camera_cannot_be_found(laptop):
+    noise = 0.003 * laptop.size
+    before, after = (x + noise * torch.randn_like(x) for x in (laptop.before, laptop.after))
+    assert max(errors(rga.fit_joint_from_scans(before, after), laptop)) < 3
+
+
+@pytest.mark.slow
+def test_pixels_that_are_smeared_behind_an_outline_are_no_motion():
+    pair = scans("chest", True, seed=1, still=True)
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    assert fit.kind == "fixed" and fit.determined
+
+
+@pytest.mark.slow
+def test_a_joint_that_leaves_a_larger_face_unexplained_is_not_determined():
+    pair = scans("cabinet", True, seed=10, other="laptop")
+    assert not rga.fit_joint_from_scans(pair.before, pair.after).determined

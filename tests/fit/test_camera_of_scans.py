@@ -1,0 +1,64 @@
+"""Finding the depth camera from its two clouds."""
+
+import pytest
+import torch
+from common import F64, close, motors, randn
+from scenes import scans
+
+from torchrga.fit.joint.scans.camera import eye_of
+from torchrga.fit.joint.scans.sight import sight_of
+
+ZERO = torch.zeros(3, dtype=F64)
+
+
+def find(before, after, origin=ZERO):
+    return eye_of(before, after, origin, torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="module")
+def view():
+    """Shuffled, with the eye at 0 and the thing's size as the unit."""
+    pair = scans("cabinet", True, seed=3, count=20_000)
+    clouds = ((x[~x.isnan().any(1)] - pair.eye) / pair.size for x in pair[:2])
+    return [x[torch.randperm(len(x))] for x in clouds]
+
+
+def test_the_rays_meet_in_the_eye_in_any_frame(view):
+    frame = motors()
+    close(find(*(frame.apply(x) for x in view)), frame.apply(ZERO), 1e-6)
+
+
+def test_rounded_depths_of_a_few_pixels_give_the_eye():
+    """Nearest points then often differ along a row, and such parallel pairs meet nowhere."""
+    steps = torch.linspace(-0.5, 0.5, 200, dtype=F64)
+    rays = torch.cartesian_prod(steps, steps, torch.ones(1, dtype=F64))
+
+    def frame():
+        depth = 1 / (1 + 0.8 * rays[:, 1:2]) + 0.001 * randn(len(rays), 1)
+        return (depth.mul(400).round() / 400 * rays)[torch.randperm(len(rays))[:6000]] + 1
+
+    close(find(frame(), frame()), ZERO + 1, 1e-3)
+
+
+def test_without_rays_the_origin_is_the_eye_only_if_the_changes_say_so(view):
+    before, after = (x + 0.003 * torch.randn_like(x) for x in view)
+    assert torch.equal(find(before, after), ZERO)
+    middle = before.median(0).values
+    aside = torch.linalg.cross(middle, ZERO + 1) / 3
+    for wrong in (aside, -aside, middle, 2.5 * middle):
+        assert find(before, after, wrong) is None
+
+
+def test_a_whole_scan_has_no_eye():
+    pair = scans("chest", False, seed=0, count=10_000)
+    assert find(pair.before, pair.after, pair.middle + 3 * pair.size) is None
+
+
+def test_a_sight_tells_the_open_from_the_hidden_and_the_unseen(view):
+    points = view[0]
+    sight = sight_of(points, points, ZERO)
+    index, room = sight.look(points)
+    assert torch.equal(index, torch.arange(len(points)))
+    close(room, 0 * room, 1e-9)
+    close(sight.look(1.1 * points)[1], -0.1 * points.norm(dim=1), 1e-9)
+    assert sight.look(-points)[1].isnan().all()
