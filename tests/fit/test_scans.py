@@ -130,6 +130,9 @@ def test_pixels_that_are_smeared_behind_an_outline_are_no_motion():
 
 
 @pytest.mark.slow
-def test_a_joint_that_leaves_a_larger_face_unexplained_is_not_determined():
-    pair = scans("cabinet", True, seed=10, other="laptop")
+@pytest.mark.parametrize(
+    ("name", "other", "seed"), [("cabinet", "laptop", 10), ("laptop", "drawer", 4)]
+)
+def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, other, seed):
+    pair = scans(name, True, seed, other=other)
     assert not rga.fit_joint_from_scans(pair.before, pair.after).determined

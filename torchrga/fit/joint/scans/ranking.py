@@ -15,6 +15,9 @@ from .matching import Probe
 
 # A piece of a matched face that lands where the camera saw nothing costs this many matches.
 _CLASH = 3
+# Whole scans hide nothing, so the rank goes as the odds of explained to unexplained. Noise
+# leaves this share to be explained.
+_COMPLETE = 0.8
 _TOUCH = 0.5  # a gap between axis, part and base that halves the rank, beside the part's size
 # A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
 # goes as this power of the travel, so that twice the way costs a fifth.
@@ -86,6 +89,8 @@ def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) ->
         found, both[0].target.planes, faces.nan_to_num(0), (slack or 0) / scale
     )
     favour = favour * contact / (1 + _THICK * (found.thickness[:, 0] / size) ** 2)
+    if both[0].target.sight is None:
+        favour = favour / (1 - _COMPLETE * score)
     return Ranked(found, score, (score * favour).nan_to_num(0), middle, size, contact, lift)
 
 

@@ -17,6 +17,7 @@ _EXPLAINED = 0.4
 _BESIDE_A_HAND = 0.25
 _ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
 _MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
+_VACATED = 0.02  # of a scan's evidence. With less seen through later, it is the outlines' noise.
 _LEAST_CONTACT = 0.6
 # Of what has moved and is not explained, so much on one flat face is no arm, which has a quarter.
 _FLAT = 0.4
@@ -50,7 +51,14 @@ def is_supported(shares: list[float], both: list[Probe]) -> bool:
 def is_credible(best: Ranked, shares: list[float], both: list[Probe]) -> bool:
     if best.joints.is_slide and best.lift < ranking.THICKEST and min(shares) < _MOST:
         return False
+    if best.joints.is_slide and not all(map(_has_left_its_place, both)):
+        return False  # it may as well be a new thing, that slides onto its own shadow
     return bool(best.contact > _LEAST_CONTACT) and not _leaves_a_face(best.joints, both)
+
+
+def _has_left_its_place(probe: Probe) -> bool:
+    sight = probe.target.sight
+    return sight is None or bool((sight.look(probe.points)[1] > 0).double().mean() > _VACATED)
 
 
 def _leaves_a_face(joint: Joints, both: list[Probe]) -> bool:
