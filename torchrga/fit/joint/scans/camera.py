@@ -23,7 +23,7 @@ _AROUND = 5  # a ray and its four neighbours
 _STEP = 8  # pixels' widths. A surface that recedes by more in one pixel is all but edge-on.
 # In a view, only the rays beside an outline step so. In a whole scan, with its far side, half do.
 _MOST_STEPS = 0.15
-_SHADOWED = 0.7  # of the changes. From the true eye it is all, but for those at an outline.
+_SHADOWED = 0.9  # of the changes. From the true eye it is all, but for a few at an outline.
 
 
 def eye_of(
