@@ -194,7 +194,7 @@ def _cost(before: Scan, after: Scan, joint: Joints | None, is_moving: Tensor) ->
     """The mean squared distance of those points, once moved, from the second scan's surface."""
     points = before.surface.points[is_moving]
     if joint is not None:
-        points = matching.match(joint, _all_of(before, after), 0).points[0, is_moving]
+        points = matching.land(joint, _all_of(before, after))[0][0, is_moving]
     index = after.surface.nearest(points)[:, 0]
     height, across = surface.offsets(after.surface, index, points)
     beyond = (across.norm(dim=-1) - after.surface.spacing[index]).clamp_min(0)

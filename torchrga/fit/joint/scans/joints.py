@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ....formulas.incidence import line_through
-from ....formulas.vectors import concat, cross, dot, norm, reject, unit
+from ....formulas.vectors import concat, cross, dot, norm, perpendicular, reject, unit
 from ....kernel import dispatch, operations
 from ...core import batches
 from .change import PARALLEL, Scan
@@ -31,6 +31,11 @@ class Joints(NamedTuple):
 
     def motors(self) -> Tensor:
         return dispatch.run(operations.EXP, self.travel * self.twist())
+
+    def across(self) -> Tensor:
+        """Two unit vectors ``(H, 2, 3)``, square to the direction and to each other."""
+        first = perpendicular(self.direction)
+        return torch.stack([first, cross(self.direction, first)], 1)
 
     def radii(self, points: Tensor) -> Tensor:
         """The distances ``(H, n)`` of points ``(n, 3)`` from the axes."""

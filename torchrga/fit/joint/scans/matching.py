@@ -83,7 +83,7 @@ def match(joints: Joints, probe: Probe, slack: float | None) -> Matches:
     None is the strictest. In a view it matches along the camera's rays, where outlines are sharp.
     """
     target, sight = probe.target.surface, probe.target.sight
-    points, normals, facing = _land(joints, probe)
+    points, normals, facing = land(joints, probe)
     if sight:
         index, room = sight.look(points)
     is_along_rays = sight is not None and slack is None
@@ -126,7 +126,7 @@ def overhang(found: Matches, probe: Probe) -> Tensor:
     return across * share.clamp_min(0)[..., None]
 
 
-def _land(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
+def land(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
     """The moved points and normals, and the cosines by which they face the eye."""
     motors, sight = joints.motors(), probe.target.sight
     motors = (poses.inverse(motors) if probe.is_after else motors)[:, None]

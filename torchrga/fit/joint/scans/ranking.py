@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import cross, dot, perpendicular, unit
+from ....formulas.vectors import cross, dot, unit
 from ...core import batches
 from ...core.tolerances import TINY
 from . import matching
@@ -137,8 +137,7 @@ def _squareness(found: Joints, planes: Tensor, faces: Tensor, slack: float) -> T
 
 def _off_the_face(found: Joints, probe: Probe, credit: Tensor, slack: float) -> Tensor:
     """``(H, 1)`` from 0 to 1. Seen along the axis, the explained points lie about a line."""
-    first = perpendicular(found.direction)
-    across = torch.stack([first, cross(found.direction, first)], 1)
+    across = found.across()
     weights = batches.share(credit)[:, None]
     flat = across @ probe.points.mT - across @ found.pivot[..., None]
     center = (weights * flat).sum(2, keepdim=True)

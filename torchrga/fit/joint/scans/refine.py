@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ....formulas.incidence import line_through
-from ....formulas.vectors import concat, cross, identity, perpendicular, unit
+from ....formulas.vectors import concat, cross, identity, unit
 from ....kernel import dispatch, operations
 from ...core import batches
 from ...core.tolerances import TINY
@@ -26,8 +26,7 @@ _LEARNING = 0.25  # the share of the covariance that a generation replaces
 
 def steps_of(joints: Joints, size: float) -> tuple[Tensor, Tensor]:
     """What a step does: twists ``(H, 4, 6)`` of the axis; ``(H, 6, 7)`` of motion and thickness."""
-    first = perpendicular(joints.direction)
-    across = torch.stack([first, cross(joints.direction, first)], 1)
+    across = joints.across()
     shifts = size * concat(torch.zeros_like(across), across)
     of_axis = torch.cat([line_through(joints.pivot[:, None], across), shifts], 1)
     of_motion = of_axis.new_zeros(len(of_axis), 6, 7)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import cross, perpendicular, reject
+from ....formulas.vectors import reject
 from ....kernel import dispatch, operations
 from ...core import batches
 from . import joints, matching, ranking, refine
@@ -87,9 +87,9 @@ class Search:
         It starts all round the axis too, since a thin wall also fits with its two faces exchanged.
         """
         turns = torch.arange(_AROUND, dtype=joint.pivot.dtype)[:, None] * (2 * math.pi / _AROUND)
-        across = perpendicular(joint.direction)
-        ring = turns.cos() * across + turns.sin() * cross(joint.direction, across)
-        shifts = torch.cat([0 * across, _ASIDE * size * ring])
+        first, second = joint.across().unbind(1)
+        ring = turns.cos() * first + turns.sin() * second
+        shifts = torch.cat([0 * first, _ASIDE * size * ring])
         held = batches.select(joint, torch.zeros(len(shifts), dtype=torch.long))
         held = held._replace(pivot=held.pivot + shifts, is_square=torch.ones_like(held.is_square))
         rough, fine = self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)
