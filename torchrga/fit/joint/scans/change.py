@@ -27,7 +27,8 @@ GRAZING = 0.3  # the cosine to a ray below which a normal is too unsure to turn 
 _COVERING = 0.5  # close over a change of the other scan: a shut lid, or the face that it covers
 _FLUSH = 0.3  # in a plane of the base: mostly a shadow, and sometimes a shut door
 _BACKGROUND = 0.15  # in a table or a wall, where it is all but surely a shadow
-UNCHANGED = 0.1  # it may yet be the part, sliding along itself
+_UNCHANGED = 0.1  # it may yet be the part, sliding along itself
+_SEEMS_UNCHANGED = 0.35  # in a view, which cannot tell a thin lid that is shut from what it covers
 # In a view, what the other scan sees through has moved. What it hides may have, or be a shadow:
 _HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.8, 0.6, 0.03
 _EXCUSED = 0.25  # the share of its evidence that such a point keeps, as no joint need explain it
@@ -63,7 +64,7 @@ def compare(
     a_inside, b_inside = _is_in(a, planes, a_tolerance), _is_in(b, planes, b_tolerance)
     a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
     loose = torch.cat([a.points[a_loose], b.points[b_loose]])
-    reach = _COVER * (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
+    size = (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
     area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
     is_background = (a_inside * ~first * a.spacing**2).sum(1) > _ROOMY * area
 
@@ -72,22 +73,26 @@ def compare(
 
     def weigh(own: _Side, other: _Side) -> Scan:
         in_base, in_background = own.inside.any(0), own.inside[is_background].any(0)
+        to_base = _to_base(own.surface, own.is_changed)
         if other.sight:
             room = other.sight.look(own.surface.points)[1]
             is_hidden = (room < 0) | (room.isnan() & in_base)
             novelty = torch.where(in_base, _HIDDEN_FLUSH, _HIDDEN)
             novelty = novelty.masked_fill(in_background, _HIDDEN_BACKGROUND).where(is_hidden, 1)
+            novelty = novelty.masked_fill(~own.is_changed, _SEEMS_UNCHANGED)
             is_flush, share = in_base & is_hidden, torch.where(is_hidden, _EXCUSED, 1.0)
+            # A part stays near its base, and an arm comes from afar.
+            share = share / (1 + (to_base / size).nan_to_num(0, 0) ** 2)
         else:
-            is_covering = _lies_over(own.surface, other.surface, other.is_changed, reach)
+            is_covering = _lies_over(own.surface, other.surface, other.is_changed, _COVER * size)
             novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
             novelty = novelty.masked_fill(is_covering, _COVERING)
+            novelty = novelty.masked_fill(~own.is_changed, _UNCHANGED)
             is_flush, share = in_base & ~is_covering, torch.ones_like(novelty)
-        novelty = novelty.double().masked_fill(~own.is_changed, UNCHANGED)
+        novelty = novelty.double()
         spacing = own.surface.spacing
         area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unsure
         evidence = own.is_changed * novelty * share * area
-        to_base = _to_base(own.surface, own.is_changed)
         is_flush |= ~own.is_changed
         return Scan(*own[:4], is_flush, novelty, evidence, to_base, true_planes)
 

@@ -16,7 +16,7 @@ from ...core import batches, inputs
 from ...results import JointFit, JointKind
 from .. import report, starts
 from ..mechanism import State
-from . import camera, change, matching, surface, verdict
+from . import camera, change, drift, matching, surface, verdict
 from .change import Scan
 from .joints import Joints
 from .matching import Probe
@@ -42,7 +42,8 @@ def fit_joint_from_scans(
     Pass a depth camera's frames as they are: its rays then tell what was hidden.
 
     Args:
-        before: points ``(N, 3)``, in any unit. Rows of NaN are dropped.
+        before: points ``(N, 3)``, in any unit. Missing pixels are dropped: rows of NaN, or many
+            rows of zeros.
         after: points ``(M, 3)``, likewise.
         kind: forces "fixed", "prismatic" or "revolute".
 
@@ -98,6 +99,9 @@ def _read(name: str, points: Tensor) -> tuple[Tensor, Tensor]:
     points = position(points) if points.shape[1] == 4 else points
     require(~points.isinf().any(1), f"{name}{{at}} is infinite. Mark missing points with NaN.")
     is_given = ~points.isnan().any(1)
+    is_zero = ~points.any(1)  # a depth of 0 is how many cameras mark a missing pixel
+    if is_zero.sum() > surface.NEIGHBOURS:
+        is_given &= ~is_zero
     if is_given.sum() < _FEWEST_POINTS:
         raise ValueError(
             f"{name} holds {int(is_given.sum())} points, and a surface needs {_FEWEST_POINTS}."
@@ -126,14 +130,12 @@ def _find(
     joint = polished or best.joints
     both = search.probes(POINTS)
     shares = verdict.shares_of(joint, both)
-    is_supported = verdict.is_supported(shares, both)
+    is_supported = verdict.is_supported(shares, before.sight is not None and not is_still)
 
     matches = matching.match(joint, _all_of(before, after), 0)
-    is_moving = (
-        before.is_changed
-        & (matches.fit[0] > 1 / math.e)
-        & ~(before.is_flush & after.is_flush[matches.nearest[0]])
-    )
+    is_fitted = matches.fit[0] > 1 / math.e
+    is_shadow = before.is_flush & after.is_flush[matches.nearest[0]]
+    is_moving = before.is_changed & is_fitted & ~is_shadow
     is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
@@ -141,6 +143,7 @@ def _find(
         is_supported
         and max(changed) < 1 - _LEAST_BASE
         and before.is_changed.sum() + after.is_changed.sum() >= _FEWEST_CHANGES
+        and not drift.has_drifted(before.surface, after.surface, ~is_moving)
         and verdict.is_credible(best, shares, both)
         and not verdict.has_a_rival(ranked, best, shares, both)
     )
@@ -174,7 +177,9 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
     rest = torch.tensor([0, 0, 0, 1, 0, 0, 0, 0], dtype=torch.float64)
     frame = rest if kind == "fixed" else math.nan * rest
     state = State(frame, rest[:1], rest[None], rest[None, :1])
-    cost = _cost(before, after, None, torch.ones_like(before.is_changed))
+    every = torch.ones_like(before.is_changed)
+    cost = _cost(before, after, None, every)
+    is_still = is_still and not drift.has_drifted(before.surface, after.surface, every)
     determined = torch.tensor(is_still and kind == "fixed")
     costs: dict[JointKind, Tensor] = {"fixed": cost, kind: cost}
     return report.Found(

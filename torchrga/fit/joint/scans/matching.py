@@ -42,12 +42,27 @@ class Probe:
         total = float(own.evidence.sum())
         return cls(*rows, own.tolerance[index], own.to_base[index], total, other, is_after)
 
+    @property
+    def area(self) -> float:
+        """The evidence that each point stands for."""
+        return self.total / len(self.points)
+
+    @cached_property
+    def heights(self) -> Tensor:
+        """``(n, n)``: of each column's point above each row's tangent plane."""
+        return (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
+
+    @cached_property
+    def is_vacated(self) -> Tensor:
+        """The other scan's camera saw through the place."""
+        sight = self.target.sight
+        return sight.look(self.points)[1] > 0 if sight else torch.zeros_like(self.is_flat)
+
     @cached_property
     def kin(self) -> Tensor:
         """``(n, n)``: each column averages over the points on one point's face."""
-        heights = (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
         distances = torch.cdist(self.points, self.points)
-        off = heights.maximum(heights.mT) / (self.tolerance + _BENT * distances)
+        off = self.heights.maximum(self.heights.mT) / (self.tolerance + _BENT * distances)
         kin = torch.exp(-(off**2) - (distances / (distances.mean() + TINY)) ** 2)
         return kin / kin.sum(0)
 
@@ -109,6 +124,9 @@ def match(joints: Joints, probe: Probe, slack: float | None) -> Matches:
     fit = torch.exp(-((height / tolerance) ** 2) - beyond.clamp_min(0) ** 2)
     fit = fit * ~(is_askew & probe.is_flat & is_flat)
     credit = fit * probe.target.novelty[index] * torch.where(facing < 0, _OTHER_FACE, 1.0)
+    # A lid may shut on a face and seem to leave it unchanged. A slide that lifts its face cannot.
+    is_lifted = joints.is_slide & ((joints.direction @ probe.normals.mT).abs() > GRAZING)
+    credit = credit * (probe.target.is_changed[index] | ~is_lifted)
 
     clash = torch.zeros_like(fit)
     if sight:

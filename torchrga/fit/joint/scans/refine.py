@@ -47,7 +47,7 @@ def normal_equations(
         found = matching.match(joints, probe, slack)
         overhang = matching.overhang(found, probe)
         beyond = overhang.norm(dim=-1)
-        scale = found.credit * probe.total / len(probe.points)
+        scale = found.credit * probe.area
         inward = probe.target.surface.normals[found.nearest]
         for normals, residuals, tolerance, thicker in (
             (inward, found.height, found.tolerance, found.is_back.double()),

@@ -8,7 +8,7 @@ from torch import Tensor
 from ....formulas.vectors import reject
 from ....kernel import dispatch, operations
 from ...core import batches
-from . import joints, matching, ranking, refine
+from . import joints, matching, priors, ranking, refine
 from .change import Scan
 from .joints import LEAST_TURN, Joints
 from .matching import Probe
@@ -70,7 +70,7 @@ class Search:
             ranked = self.rank(found, self.probes(POINTS))
         best = batches.select(found, ranked.rank.argmax())
         if not best.is_slide and abs(best.travel.abs() - math.pi / 2) < LEAST_TURN:
-            is_drawer = found.is_slide[:, 0] & (ranked.lift > ranking.THICKEST)
+            is_drawer = found.is_slide[:, 0] & (ranked.lift > priors.THICKEST)
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import cross, dot, identity, reject
-from . import change, matching, ranking, refine
+from ....formulas.vectors import cross, identity, reject
+from . import change, matching, priors, refine
 from .joints import Joints
 from .matching import Probe
 from .ranking import Ranked
@@ -16,6 +16,7 @@ _EXPLAINED = 0.4
 # In a view, where a wrong joint also clashes, this is enough if it stands out twice as clearly.
 _BESIDE_A_HAND = 0.25
 _ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
+_SHADOW = 0.1  # the novelty below which a change is a shadow on a table or a wall
 _MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
 _VACATED = 0.02  # of a scan's evidence. With less seen through later, it is the outlines' noise.
 _LEAST_CONTACT = 0.6
@@ -37,19 +38,20 @@ def shares_of(joint: Joints, both: list[Probe]) -> list[float]:
     shares, total = [0.0, 0.0], sum(probe.total for probe in both)
     for probe in both:
         matches = matching.match(joint, probe, 0)
-        counts = probe.target.novelty[matches.nearest] > change.UNCHANGED
+        target = probe.target
+        counts = (target.is_changed & (target.novelty > _SHADOW))[matches.nearest]
         # A lid that is shut may be one with the base, so that its scan shows no change.
         counts |= ~joint.is_slide & (probe.total > _ALL * total)
         shares[probe.is_after] = float((matches.fit * counts).mean())
     return shares
 
 
-def is_supported(shares: list[float], both: list[Probe]) -> bool:
-    return max(shares) > (_BESIDE_A_HAND if both[0].target.sight else _EXPLAINED)
+def is_supported(shares: list[float], may_be_a_hand: bool) -> bool:
+    return max(shares) > (_BESIDE_A_HAND if may_be_a_hand else _EXPLAINED)
 
 
 def is_credible(best: Ranked, shares: list[float], both: list[Probe]) -> bool:
-    if best.joints.is_slide and best.lift < ranking.THICKEST and min(shares) < _MOST:
+    if best.joints.is_slide and best.lift < priors.THICKEST and min(shares) < _MOST:
         return False
     if best.joints.is_slide and not all(map(_has_left_its_place, both)):
         return False  # it may as well be a new thing, that slides onto its own shadow
@@ -57,8 +59,7 @@ def is_credible(best: Ranked, shares: list[float], both: list[Probe]) -> bool:
 
 
 def _has_left_its_place(probe: Probe) -> bool:
-    sight = probe.target.sight
-    return sight is None or bool((sight.look(probe.points)[1] > 0).double().mean() > _VACATED)
+    return probe.target.sight is None or bool(probe.is_vacated.double().mean() > _VACATED)
 
 
 def _leaves_a_face(joint: Joints, both: list[Probe]) -> bool:
@@ -66,14 +67,12 @@ def _leaves_a_face(joint: Joints, both: list[Probe]) -> bool:
     fits = [matching.match(joint, probe, 0).fit[0] for probe in both]
     part = sum(probe.total * fit.mean() for probe, fit in zip(both, fits)) / 2
     for probe, fit in zip(both, fits):
-        if probe.target.sight is None:
-            continue
-        is_left = (fit < 1 / math.e) & (probe.target.sight.look(probe.points)[1] > 0)
-        points, normals = probe.points[is_left], probe.normals[is_left]
-        heights = (normals @ points.mT - dot(normals, points)).abs()
-        is_level = heights < probe.tolerance[is_left] + _LEVEL * torch.cdist(points, points)
-        face = (is_level & (normals @ normals.mT > change.ALL_BUT_PARALLEL)).sum(1)
-        if ((face > _FLAT * len(points)) & (face * probe.total / len(fit) > part)).any():
+        is_left = (fit < 1 / math.e) & probe.is_vacated
+        points, normals = probe.points, probe.normals
+        is_level = probe.heights < probe.tolerance + _LEVEL * torch.cdist(points, points)
+        is_level &= normals @ normals.mT > change.ALL_BUT_PARALLEL
+        face = (is_level & is_left)[is_left].sum(1)
+        if ((face > _FLAT * is_left.sum()) & (face * probe.area > part)).any():
             return True
     return False
 
