@@ -30,7 +30,7 @@ _BACKGROUND = 0.15  # in a table or a wall, where it is all but surely a shadow
 _UNCHANGED = 0.1  # it may yet be the part, sliding along itself
 _SEEMS_UNCHANGED = 0.35  # in a view, which cannot tell a thin lid that is shut from what it covers
 # In a view, what the other scan sees through has moved. What it hides may have, or be a shadow:
-_HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.8, 0.6, 0.03
+_HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.6, 0.45, 0.03
 _EXCUSED = 0.25  # the share of its evidence that such a point keeps, as no joint need explain it
 _COVER = 0.35  # of the changes' size: a shut lid lies this close over what it covers
 _ROOMY = 1.5  # a plane that keeps this many times the area of the changes is a table or a wall

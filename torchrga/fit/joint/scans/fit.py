@@ -126,8 +126,9 @@ def _find(
     if not is_allowed.any():
         return _no_motion(before, after, kind or "fixed", False)
     best = _best_among(ranked, is_allowed)
-    polished = None if before.sight else search.polish(best.joints, float(best.size))
-    joint = polished or best.joints
+    joint = search.sharpen(best)
+    polished = None if before.sight else search.polish(joint, float(best.size))
+    joint = polished or joint
     both = search.probes(POINTS)
     shares = verdict.shares_of(joint, both)
     is_supported = verdict.is_supported(shares, before.sight is not None and not is_still)

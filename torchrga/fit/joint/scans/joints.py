@@ -10,10 +10,12 @@ from ....formulas.incidence import line_through
 from ....formulas.vectors import concat, cross, dot, norm, perpendicular, reject, unit
 from ....kernel import dispatch, operations
 from ...core import batches
+from . import surface
 from .change import PARALLEL, Scan
 
 LEAST_TURN = math.radians(3)  # a hinge that turns less is told from a slide by no scan
 _ASKEW = 0.25  # the sine by which the chord of a rough match may leave the plane of its turn
+_SHUT = 10  # one guess in so many shuts a lid: any point of it will do, with no luck in a match
 
 
 class Joints(NamedTuple):
@@ -90,6 +92,8 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
         batches.select(slides(q - p, p), is_parallel),
         batches.select(slides(normal * dot(q - p, normal), p), is_parallel),
     )
+    found = join(found, *_shutting(p, n, after))
+    found = join(found, *(x._replace(travel=-x.travel) for x in _shutting(q, m, before)))
     if len(before.planes):
         up = before.planes[torch.randint(len(before.planes), (count,), generator=generator), :3]
         rise, chord = dot(q - p, up), q - p
@@ -104,6 +108,17 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
     return batches.select(
         found, is_sound & (found.is_slide | (found.travel.abs() > LEAST_TURN))[:, 0]
     )
+
+
+def _shutting(p: Tensor, n: Tensor, other: Scan) -> list[Joints]:
+    """A lid that shuts on the base may leave no change there, from which to draw its match."""
+    p, n = p[: len(p) // _SHUT], n[: len(n) // _SHUT]
+    base = (~other.is_changed & other.surface.is_flat).nonzero()[:, 0]
+    if not len(base):
+        return []
+    index = base[surface.nearest(surface.tree_of(other.surface.points[base]), p)[:, 0]]
+    q, m = other.surface.points[index], other.surface.normals[index]
+    return [meeting(p, n, q, m), meeting(p, n, q, -m)]
 
 
 def _through(direction: Tensor, p: Tensor, q: Tensor, angle: Tensor) -> Joints:

@@ -14,7 +14,7 @@ _TOUCH = 0.25  # a gap between axis, part and base that halves the rank, beside 
 # A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
 # goes as this power of the travel, so that twice the way costs a fifth.
 _TRAVEL_POWER = -0.3
-_SHORT = 0.5  # of the changes' size: a way that is shorter still is no likelier
+_SHORT = 1  # of the changes' size: a way that is shorter still is no likelier
 # Few hinges open beyond a laptop's 135°, while every symmetry of a part gives a rival near 180°.
 _WIDE = math.radians(135)
 _HALF_TURN = 0.4  # the factor on a rank there
@@ -25,7 +25,7 @@ THICKEST = 0.4
 _COVERED = 0.4
 # Most axes are built in a plane of the base, or square to one or two. These are added to a factor
 # of 1, and half of them to an axis that is off by the angle.
-_IN_A_PLANE, _SQUARE, _ASKEW = 0.6, 0.6, 0.03
+_IN_A_PLANE, _SQUARE, _ASKEW = 0.6, 1.0, 0.03
 # An outline tells only roughly how far an axis is from a lid's face, but most are in the lid.
 # One that is far from it loses this share, and half of it at these heights beside the lever.
 _OFF_THE_FACE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25

@@ -1,6 +1,7 @@
 """From thousands of guesses to a few refined joints."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,7 +20,9 @@ _GUESSES = 6000  # of each family. One pair of points in some hundreds is near e
 _SIEVES = ((8000, 24), (800, 120))
 _STARTS = 40, 12  # hinges and slides for ICP
 # The rounds of evolution: hinges and slides, points of each scan, and generations.
-_ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 24))
+_ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 18))
+_SHARP_POINTS, _SHARP_GENERATIONS = 600, 30
+_STRAYED = 0.6  # a joint that keeps less of its score has left its part for some other surface
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
@@ -74,6 +77,20 @@ class Search:
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
 
+    def sharpen(self, best: Ranked) -> Joints:
+        """The chosen joint, refined with every match counted alike."""
+        both = self._even_probes(_SHARP_POINTS)
+        joint = self.evolve(best.joints, both, _SHARP_GENERATIONS)
+        has_strayed = self.rank(joint, self.probes(POINTS)).score < _STRAYED * best.score
+        return best.joints if has_strayed else joint
+
+    def _even_probes(self, count: int) -> list[Probe]:
+        """Novelty tells joints apart, but it draws an outline away from what has not changed."""
+        return [
+            replace(x, target=x.target._replace(novelty=torch.ones_like(x.target.novelty)))
+            for x in self.probes(count)
+        ]
+
     def evolve(self, found: Joints, both: list[Probe], generations: int) -> Joints:
         def rank(offspring: Joints) -> Tensor:
             return self.rank(offspring, both).rank
@@ -92,14 +109,15 @@ class Search:
         shifts = torch.cat([0 * first, _ASIDE * size * ring])
         held = batches.select(joint, torch.zeros(len(shifts), dtype=torch.long))
         held = held._replace(pivot=held.pivot + shifts, is_square=torch.ones_like(held.is_square))
-        rough, fine = self.probes(2 * _ROUGH_POINTS), self.probes(2 * POINTS)
+        rough, fine = self._even_probes(2 * _ROUGH_POINTS), self._even_probes(2 * POINTS)
         held = self._settle(held, rough)
         held = batches.select(held, _fits(held, rough).sum(0).argmax()[None])
         two = self._settle(joints.join(held._replace(is_square=~held.is_square), held), fine)
         # A free direction is the more exact, unless sparse points let it drift from a square one.
         free_rank, held_rank = self.rank(two, fine).rank
         best = batches.select(two, (free_rank < _ALIKE * held_rank).long()[None])
-        return best if _fits(best, fine).min() > _WHOLE else None
+        new, old = self.rank(joints.join(best, joint), fine).rank
+        return best if _fits(best, fine).min() > _WHOLE and new > _ALIKE * old else None
 
     def _settle(self, found: Joints, both: list[Probe]) -> Joints:
         for _ in range(2 * _STEPS):
