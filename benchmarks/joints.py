@@ -5,6 +5,7 @@ import statistics
 import sys
 import time
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -33,9 +34,9 @@ def recordings():
         )
 
 
-def attempt(name, is_view, seed):
+def attempt(name, is_view, seed, tilted=False):
     """Whether it is right, that and determined, and far off and determined; and the seconds."""
-    pair = scenes.scans(name, is_view, seed)
+    pair = scenes.scans(name, is_view, seed, tilted=tilted)
     start = time.perf_counter()
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
     seconds = time.perf_counter() - start
@@ -61,6 +62,8 @@ def scans(seeds):
             report(f"{name}, {label}", results)
             every += results
     report("all", every)
+    few = product(scenes.THINGS, (False, True), seeds[: len(seeds) // 8 + 1])
+    report("with a tilted axis", [attempt(*case, tilted=True) for case in few])
 
 
 if __name__ == "__main__":
@@ -70,4 +73,4 @@ if __name__ == "__main__":
     describe("scipy")
     torch.manual_seed(0)
     recordings()
-    scans(range(1000, 1000 + count))
+    scans(range(2000, 2000 + count))

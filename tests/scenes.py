@@ -146,6 +146,16 @@ THINGS = {
 }
 
 
+def askew(thing, u):
+    """With its part and its axis tilted by 5° to 20°, so that they are square to nothing."""
+    direction = thing.axis.direction
+    foot = torch.linalg.cross(direction, thing.axis.moment)
+    foot = foot + direction * ((sample(thing.part, 300).mean(0) - foot) @ direction)
+    across = line(foot, torch.linalg.cross(direction, randn(3)))
+    tilt = Motor.rotation(across, math.radians(u(5, 20)))
+    return thing._replace(part=[x.moved(tilt) for x in thing.part], axis=tilt.apply(thing.axis))
+
+
 def hand(u, at):
     """A forearm, a palm and fingers, bent anew each time."""
     away = vector(u(-1, 1), u(-0.6, 0.2), u(0.2, 0.8))
@@ -215,11 +225,12 @@ def errors(fit, pair):
     return math.degrees(angle), 100 * float(gap) / pair.size * (pair.kind == "revolute")
 
 
-def scans(name, is_view, seed, count=None, other=None, still=False):
+def scans(name, is_view, seed, count=None, other=None, still=False, tilted=False):
     """``other`` names a thing that takes its place in the second scan."""
     torch.manual_seed(seed)
     u = random.Random(f"{name} {seed}").uniform
     thing = THINGS[name](u)
+    thing = askew(thing, u) if tilted else thing
     things = thing, THINGS[other](u) if other else thing
     travels = things[0].travels[0], things[1].travels[0 if still else 1]
     slides = [x.kind == "prismatic" for x in things]

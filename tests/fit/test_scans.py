@@ -113,6 +113,7 @@ def test_a_thick_lid_that_shows_its_other_face(name, seed):
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
     assert max(errors(fit, pair)) < 3 and fit.determined
     assert rga.losses.axis_error(fit.axis, pair.axis, at=fit.center)[1] < 3 * fit.position_std
+    assert fit.position_std < 0.1 * pair.size  # beyond that, a fit counts as far off
 
 
 @pytest.mark.slow
@@ -136,3 +137,36 @@ def test_pixels_that_are_smeared_behind_an_outline_are_no_motion():
 def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, other, seed):
     pair = scans(name, True, seed, other=other)
     assert not rga.fit_joint_from_scans(pair.before, pair.after).determined
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "is_view"), [("laptop", True), ("cabinet", False)])
+def test_a_tilted_axis_is_not_drawn_square(name, is_view):
+    pair = scans(name, is_view, seed=502 if is_view else 501, tilted=True)
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [211, 219])
+def test_a_laptop_whose_shut_lid_shows_no_change(seed):
+    pair = scans("laptop", True, seed)
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    assert max(errors(fit, pair)) < 3
+    assert fit.angle.item() == pytest.approx(abs(pair.travel), abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed", "still"), [("cabinet", 2, True), ("chest", 1, False)])
+def test_frames_that_differ_by_a_few_degrees_are_not_determined(name, seed, still):
+    pair = scans(name, False, seed, count=8000, still=still)
+    turn = rga.Line.from_point_direction(pair.middle, [1, 2, 3])
+    after = rga.rotate(pair.after, turn, 4, degrees=True)
+    assert not rga.fit_joint_from_scans(pair.before, after).determined
+
+
+def test_zeros_for_missing_pixels_are_dropped():
+    pair = scans("cabinet", True, seed=0, count=5000, still=True)
+    before, after = ((x - pair.eye).nan_to_num(0) for x in (pair.before, pair.after))
+    fit = rga.fit_joint_from_scans(before, after)
+    assert fit.kind == "fixed" and fit.determined
+    assert (fit.part[pair.before.isnan().any(1)] == -1).all()

@@ -126,7 +126,7 @@ def _find(
     if not is_allowed.any():
         return _no_motion(before, after, kind or "fixed", False)
     best = _best_among(ranked, is_allowed)
-    joint = search.sharpen(best)
+    joint = search.sharpen(best, ranked.joints)
     polished = None if before.sight else search.polish(joint, float(best.size))
     joint = polished or joint
     both = search.probes(POINTS)

@@ -25,7 +25,7 @@ THICKEST = 0.4
 _COVERED = 0.4
 # Most axes are built in a plane of the base, or square to one or two. These are added to a factor
 # of 1, and half of them to an axis that is off by the angle.
-_IN_A_PLANE, _SQUARE, _ASKEW = 0.6, 1.0, 0.03
+_IN_A_PLANE, _SQUARE, _ASKEW = 0.6, 0.6, 0.03
 # An outline tells only roughly how far an axis is from a lid's face, but most are in the lid.
 # One that is far from it loses this share, and half of it at these heights beside the lever.
 _OFF_THE_FACE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25

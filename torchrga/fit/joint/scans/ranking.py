@@ -22,6 +22,7 @@ class Ranked(NamedTuple):
     joints: Joints
     score: Tensor  # (H,), the share of the evidence that is explained
     rank: Tensor
+    free_rank: Tensor  # with no favour for an axis that is square
     middle: Tensor  # (H, 3), of the explained points, before the motion
     size: Tensor  # (H,), their rms distance from it
     contact: Tensor  # (H,), from 0 to 1
@@ -49,11 +50,11 @@ def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) ->
     faces = [priors.in_the_face(found, x, y.credit, slack or 0).expand_as(y.fit) for x, y in sides]
     favour = contact * (weights * torch.cat(faces, 1)).sum(1)
     favour *= priors.motion(found, lift, lever, scale) * priors.thinness(found, size)
-    planes = both[0].target.planes
-    favour *= priors.squareness(found, planes, normals, weights, (slack or 0) / scale)
     if both[0].target.sight is None:
         favour /= 1 - _COMPLETE * score
-    return Ranked(found, score, (score * favour).nan_to_num(0), middle, size, contact, lift)
+    free = (score * favour).nan_to_num(0)
+    square = priors.squareness(found, both[0].target.planes, normals, weights, (slack or 0) / scale)
+    return Ranked(found, score, (free * square).nan_to_num(0), free, middle, size, contact, lift)
 
 
 def _clashes(probe: Probe, matches: Matches) -> Tensor | float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import reject
+from ....formulas.vectors import cross, reject
 from ....kernel import dispatch, operations
 from ...core import batches
 from . import joints, matching, priors, ranking, refine
@@ -21,8 +21,11 @@ _SIEVES = ((8000, 24), (800, 120))
 _STARTS = 40, 12  # hinges and slides for ICP
 # The rounds of evolution: hinges and slides, points of each scan, and generations.
 _ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 18))
-_SHARP_POINTS, _SHARP_GENERATIONS = 600, 30
+_SHARP_POINTS, _SHARP_GENERATIONS = 400, 24
 _STRAYED = 0.6  # a joint that keeps less of its score has left its part for some other surface
+_MOST_TILT = 0.5  # the sine between an axis and the square one to which the rank may have drawn it
+_TILTED = 1.15  # two more unknowns gain up to a tenth by chance
+_WELL_SEEN = 1 / 3  # with a lower score, a tilt may gain by fitting a piece of the hand
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
@@ -62,10 +65,8 @@ class Search:
             rank = self.rank(found, self.probes(points), slack).rank
 
         # ICP may slide along a face to a worse place, so the joints on its way stay in the race.
-        way, rough = [self._distinct(found, rank, *_STARTS)], self.probes(_ROUGH_POINTS)
-        for step in range(_STEPS):
-            way.append(refine.improve(self._centred(way[-1]), rough, slack * 0.7**step, self.size))
-        ranked = self.rank(joints.join(way[0], *way[1::3]), rough, slack / 8)
+        way = self._way(self._distinct(found, rank, *_STARTS))
+        ranked = self.rank(joints.join(way[0], *way[1::3]), self.probes(_ROUGH_POINTS), slack / 8)
 
         for kinds, points, generations in _ROUNDS:
             found = self._distinct(ranked.joints, ranked.rank, *kinds)
@@ -77,12 +78,34 @@ class Search:
             ranked = ranked._replace(rank=ranked.rank * _DRAWER**is_drawer)
         return ranked
 
-    def sharpen(self, best: Ranked) -> Joints:
+    def sharpen(self, best: Ranked, finalists: Joints) -> Joints:
         """The chosen joint, refined with every match counted alike."""
         both = self._even_probes(_SHARP_POINTS)
         joint = self.evolve(best.joints, both, _SHARP_GENERATIONS)
+        if not joint.is_slide:  # a slide is square to its own face, however that is tilted
+            joint = self._tilted(joint, finalists, both) or joint
         has_strayed = self.rank(joint, self.probes(POINTS)).score < _STRAYED * best.score
         return best.joints if has_strayed else joint
+
+    def _tilted(self, held: Joints, finalists: Joints, both: list[Probe]) -> Joints | None:
+        """The rank draws an axis square to the base. This is one nearby that fits far better."""
+        is_near = cross(finalists.direction, held.direction).norm(dim=1) < _MOST_TILT
+        free = joints.join(held, batches.select(finalists, is_near & ~finalists.is_slide[:, 0]))
+        free = free._replace(is_square=torch.zeros_like(free.is_square))
+        free = joints.join(free, self._way(free)[-1])
+        free = batches.select(free, self.rank(free, both).free_rank.argmax()[None])
+        free = self.evolve(free, both, _SHARP_GENERATIONS, is_free=True)
+        old, new = (self.rank(x, self._even_probes(POINTS)) for x in (held, free))
+        is_better = new.free_rank > _TILTED * old.free_rank and new.score > old.score
+        return free if is_better and new.score > _WELL_SEEN else None
+
+    def _way(self, found: Joints) -> list[Joints]:
+        """The steps of ICP, from rough to fine."""
+        way, rough = [found], self.probes(_ROUGH_POINTS)
+        for step in range(_STEPS):
+            slack = _SLACK * self.size * 0.7**step
+            way.append(refine.improve(self._centred(way[-1]), rough, slack, self.size))
+        return way
 
     def _even_probes(self, count: int) -> list[Probe]:
         """Novelty tells joints apart, but it draws an outline away from what has not changed."""
@@ -91,9 +114,12 @@ class Search:
             for x in self.probes(count)
         ]
 
-    def evolve(self, found: Joints, both: list[Probe], generations: int) -> Joints:
+    def evolve(
+        self, found: Joints, both: list[Probe], generations: int, is_free: bool = False
+    ) -> Joints:
         def rank(offspring: Joints) -> Tensor:
-            return self.rank(offspring, both).rank
+            ranked = self.rank(offspring, both)
+            return ranked.free_rank if is_free else ranked.rank
 
         found = self._centred(found)
         return refine.evolve(found, both, self.size, rank, generations, self.generator)
@@ -114,9 +140,9 @@ class Search:
         held = batches.select(held, _fits(held, rough).sum(0).argmax()[None])
         two = self._settle(joints.join(held._replace(is_square=~held.is_square), held), fine)
         # A free direction is the more exact, unless sparse points let it drift from a square one.
-        free_rank, held_rank = self.rank(two, fine).rank
-        best = batches.select(two, (free_rank < _ALIKE * held_rank).long()[None])
-        new, old = self.rank(joints.join(best, joint), fine).rank
+        free_rank, held_rank = self.rank(two, fine).free_rank
+        best = batches.select(two, (free_rank < held_rank).long()[None])
+        new, old = self.rank(joints.join(best, joint), fine).free_rank
         return best if _fits(best, fine).min() > _WHOLE and new > _ALIKE * old else None
 
     def _settle(self, found: Joints, both: list[Probe]) -> Joints:

@@ -15,6 +15,7 @@ from .ranking import Ranked
 _EXPLAINED = 0.4
 # In a view, where a wrong joint also clashes, this is enough if it stands out twice as clearly.
 _BESIDE_A_HAND = 0.25
+_BY_CHANCE = 0.1  # in a view, some wrong joint all but always reaches such a score
 _ALL = 0.9  # of the evidence: with this in one scan, the other shows no change to speak of
 _SHADOW = 0.1  # the novelty below which a change is a shadow on a table or a wall
 _MOST = 0.6  # that a slide must explain of both, if it may be a lid's thickness
@@ -51,15 +52,21 @@ def is_supported(shares: list[float], may_be_a_hand: bool) -> bool:
 
 
 def is_credible(best: Ranked, shares: list[float], both: list[Probe]) -> bool:
+    if both[0].target.sight and best.score < _BY_CHANCE:
+        return False
     if best.joints.is_slide and best.lift < priors.THICKEST and min(shares) < _MOST:
         return False
-    if best.joints.is_slide and not all(map(_has_left_its_place, both)):
+    if best.joints.is_slide and both[0].target.sight and min(shares) < _BESIDE_A_HAND:
+        return False  # unlike a lid, it cannot shut unseen, so both views must show it
+    if best.joints.is_slide and not all(_has_left_its_place(best.joints, x) for x in both):
         return False  # it may as well be a new thing, that slides onto its own shadow
     return bool(best.contact > _LEAST_CONTACT) and not _leaves_a_face(best.joints, both)
 
 
-def _has_left_its_place(probe: Probe) -> bool:
-    return probe.target.sight is None or bool(probe.is_vacated.double().mean() > _VACATED)
+def _has_left_its_place(joint: Joints, probe: Probe) -> bool:
+    if probe.target.sight is None:
+        return True
+    return bool((matching.match(joint, probe, 0).fit * probe.is_vacated).mean() > _VACATED)
 
 
 def _leaves_a_face(joint: Joints, both: list[Probe]) -> bool:
