@@ -95,7 +95,8 @@ class Search:
         free = joints.join(free, self._way(free)[-1])
         free = batches.select(free, self.rank(free, both).free_rank.argmax()[None])
         free = self.evolve(free, both, _SHARP_GENERATIONS, is_free=True)
-        old, new = (self.rank(x, self._even_probes(POINTS)) for x in (held, free))
+        fine = self._even_probes(POINTS)
+        old, new = self.rank(held, fine), self.rank(free, fine)
         is_better = new.free_rank > _TILTED * old.free_rank and new.score > old.score
         return free if is_better and new.score > _WELL_SEEN else None
 
