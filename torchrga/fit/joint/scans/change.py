@@ -46,10 +46,11 @@ class Scan(NamedTuple):
     sight: Sight | None
     tolerance: Tensor  # (n,), the height above it within which a point is on it
     is_changed: Tensor
+    is_vacated: Tensor  # changed, and the other scan's camera saw through the place
     is_flush: Tensor  # unchanged, or probably a shadow on the base
     novelty: Tensor  # (n,), from 0 to 1
     evidence: Tensor  # (n,), the area that a joint should explain
-    to_base: Tensor  # (n,), the gap to the nearest point that has not changed
+    to_base: Tensor  # (n,), the gap to the nearest point that need not have moved
     planes: Tensor  # (K, 4), the base's large ones
 
 
@@ -76,6 +77,7 @@ def compare(
         to_base = _to_base(own.surface, own.is_changed)
         if other.sight:
             room = other.sight.look(own.surface.points)[1]
+            is_vacated = own.is_changed & (room > 0)
             is_hidden = (room < 0) | (room.isnan() & in_base)
             novelty = torch.where(in_base, _HIDDEN_FLUSH, _HIDDEN)
             novelty = novelty.masked_fill(in_background, _HIDDEN_BACKGROUND).where(is_hidden, 1)
@@ -83,7 +85,10 @@ def compare(
             is_flush, share = in_base & is_hidden, torch.where(is_hidden, _EXCUSED, 1.0)
             # A part stays near its base, and an arm comes from afar.
             share = share / (1 + (to_base / size).nan_to_num(0, 0) ** 2)
+            # A lid may hide all of the base that it touches, so what comes in view counts too.
+            to_base = _to_base(own.surface, own.is_changed & ~is_hidden)
         else:
+            is_vacated = torch.zeros_like(own.is_changed)
             is_covering = _lies_over(own.surface, other.surface, other.is_changed, _COVER * size)
             novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
             novelty = novelty.masked_fill(is_covering, _COVERING)
@@ -94,7 +99,7 @@ def compare(
         area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unsure
         evidence = own.is_changed * novelty * share * area
         is_flush |= ~own.is_changed
-        return Scan(*own[:4], is_flush, novelty, evidence, to_base, true_planes)
+        return Scan(*own[:4], is_vacated, is_flush, novelty, evidence, to_base, true_planes)
 
     one = _Side(a, a_sight, a_tolerance, first, a_inside)
     two = _Side(b, b_sight, b_tolerance, second, b_inside)

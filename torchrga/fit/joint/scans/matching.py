@@ -18,6 +18,9 @@ from .joints import Joints
 _OVERHANG = 0.8  # spacings. A point farther from the nearest is probably beyond the outline.
 _OTHER_FACE = 0.85  # what a match counts for that needs the part's thickness, one more unknown
 _STRICT = 0.45  # of a tolerance, which leaves two deviations: a wider fit blurs a thickness
+# Within this cosine a face is edge-on: its rim hides it, and it may slip between two rays. To land
+# behind something that has moved then counts for this share of a match, and a clash for the rest.
+_EDGE_ON, _BY_ITS_RIM = 0.12, 0.5
 _BENT = 0.15  # the slope within which two points are on one face
 
 
@@ -31,21 +34,26 @@ class Probe:
     spacing: Tensor
     tolerance: Tensor
     to_base: Tensor
+    is_vacated: Tensor
+    shares: Tensor  # (n,), of the evidence. They sum to 1.
     total: float  # the evidence that they stand for
     target: Scan
     is_after: bool
 
     @classmethod
-    def of(cls, own: Scan, other: Scan, is_after: bool, index: Tensor) -> "Probe":
+    def of(cls, own: Scan, other: Scan, is_after: bool, draws: Tensor) -> "Probe":
+        """A point that is drawn many times, as in a sparse scan, is held once."""
+        index, counts = draws.unique(return_counts=True)
         x = own.surface
-        rows = x.points[index], x.normals[index], x.is_flat[index], x.spacing[index]
-        total = float(own.evidence.sum())
-        return cls(*rows, own.tolerance[index], own.to_base[index], total, other, is_after)
+        shape = x.points[index], x.normals[index], x.is_flat[index], x.spacing[index]
+        change = own.tolerance[index], own.to_base[index], own.is_vacated[index]
+        shares, total = counts.double() / len(draws), float(own.evidence.sum())
+        return cls(*shape, *change, shares, total, other, is_after)
 
     @property
-    def area(self) -> float:
+    def areas(self) -> Tensor:
         """The evidence that each point stands for."""
-        return self.total / len(self.points)
+        return self.total * self.shares
 
     @cached_property
     def heights(self) -> Tensor:
@@ -53,17 +61,12 @@ class Probe:
         return (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
 
     @cached_property
-    def is_vacated(self) -> Tensor:
-        """The other scan's camera saw through the place."""
-        sight = self.target.sight
-        return sight.look(self.points)[1] > 0 if sight else torch.zeros_like(self.is_flat)
-
-    @cached_property
     def kin(self) -> Tensor:
         """``(n, n)``: each column averages over the points on one point's face."""
         distances = torch.cdist(self.points, self.points)
         off = self.heights.maximum(self.heights.mT) / (self.tolerance + _BENT * distances)
-        kin = torch.exp(-(off**2) - (distances / (distances.mean() + TINY)) ** 2)
+        usual = self.shares @ distances @ self.shares + TINY
+        kin = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
         return kin / kin.sum(0)
 
 
@@ -80,30 +83,35 @@ class Matches(NamedTuple):
     clash: Tensor  # from 0 to 1: the camera saw through the place
 
 
+def draw(scan: Scan, count: int) -> Tensor:
+    """Indices, by the evidence. Points are in their cells' order, so even steps spread them."""
+    shares = scan.evidence.cumsum(0)
+    steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
+    return torch.searchsorted(shares, steps * shares[-1])
+
+
 def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
-    found = []
-    for own, other, is_after in ((before, after, False), (after, before, True)):
-        if own.is_changed.any():
-            # Points are in the order of their cells, so even steps spread them evenly.
-            shares = own.evidence.cumsum(0)
-            steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
-            index = torch.searchsorted(shares, steps * shares[-1])
-            found.append(Probe.of(own, other, is_after, index))
-    return found
+    sides = (before, after, False), (after, before, True)
+    return [Probe.of(*side, draw(side[0], count)) for side in sides if side[0].is_changed.any()]
 
 
-def match(joints: Joints, probe: Probe, slack: float | None) -> Matches:
+def match(
+    joints: Joints, probe: Probe, slack: float | None, shake: torch.Generator | None = None
+) -> Matches:
     """``slack`` is a distance that widens the tolerances, for joints that are still rough.
 
     None is the strictest. In a view it matches along the camera's rays, where outlines are sharp.
+    ``shake`` is as for ``Sight.look``.
     """
     target, sight = probe.target.surface, probe.target.sight
     points, normals, facing = land(joints, probe)
     if sight:
-        index, room = sight.look(points)
+        pixel, room = sight.look(points, shake)
     is_along_rays = sight is not None and slack is None
     slack = slack or 0
-    if not is_along_rays:
+    if is_along_rays:
+        index = pixel
+    else:
         within = 2 * slack + 4 * float(probe.spacing.quantile(0.9))
         index = target.nearest(points, within=within)[..., 0]
 
@@ -132,6 +140,11 @@ def match(joints: Joints, probe: Probe, slack: float | None) -> Matches:
     if sight:
         ahead = room * slant / (tolerance + spacing / 2)
         clash = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
+        is_turned = probe.is_flat & ~joints.is_slide
+        edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * is_turned
+        is_behind_a_rim = (room < 0) & probe.target.is_vacated[pixel] & probe.is_vacated
+        credit = credit.maximum(_BY_ITS_RIM * edge_on * is_behind_a_rim)
+        clash = clash * (1 - _BY_ITS_RIM * edge_on)
     return Matches(points, facing < 0, index, height, tolerance, fit, credit, clash)
 
 

@@ -29,10 +29,16 @@ class Ranked(NamedTuple):
     lift: Tensor  # (H,), of a slide: its way along the part's normals, beside the size
 
 
-def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) -> Ranked:
+def rank(
+    found: Joints,
+    both: list[Probe],
+    slack: float | None,
+    scale: float,
+    shake: torch.Generator | None = None,
+) -> Ranked:
     """``scale`` is the size of the changes."""
-    sides = [(probe, matching.match(found, probe, slack)) for probe in both]
-    credits = [probe.area * matches.credit for probe, matches in sides]
+    sides = [(probe, matching.match(found, probe, slack, shake)) for probe in both]
+    credits = [probe.areas * matches.credit for probe, matches in sides]
     explained = sum(credit.sum(1) - _clashes(*side) for side, credit in zip(sides, credits))
     score = torch.as_tensor(explained).clamp_min(0) / sum(probe.total for probe in both)
 
@@ -45,9 +51,11 @@ def rank(found: Joints, both: list[Probe], slack: float | None, scale: float) ->
     normals = torch.cat([probe.normals for probe in both])
     lift = (weights * (found.travel * found.direction @ normals.mT).abs()).sum(1) / size
 
-    is_explained = torch.cat([_is_explained(matches) for _, matches in sides], 1)
+    is_explained = torch.cat([_is_explained(*side) for side in sides], 1)
     contact = priors.contact(found, both, is_explained, radius, size.maximum(lever), size)
-    faces = [priors.in_the_face(found, x, y.credit, slack or 0).expand_as(y.fit) for x, y in sides]
+    faces = [
+        priors.in_the_face(found, x, y, slack or 0).expand_as(y) for x, y in zip(both, credits)
+    ]
     favour = contact * (weights * torch.cat(faces, 1)).sum(1)
     favour *= priors.motion(found, lift, lever, scale) * priors.thinness(found, size)
     if both[0].target.sight is None:
@@ -61,14 +69,14 @@ def _clashes(probe: Probe, matches: Matches) -> Tensor | float:
     """A hand clashes too, but has no face that matches."""
     if probe.target.sight is None:
         return 0.0
-    return _CLASH * probe.area * (matches.credit @ probe.kin * matches.clash).sum(1)
+    return _CLASH * (matches.credit @ probe.kin * matches.clash) @ probe.areas
 
 
 def _places_before(probe: Probe, matches: Matches) -> Tensor:
     return matches.points if probe.is_after else probe.points.expand_as(matches.points)
 
 
-def _is_explained(matches: Matches) -> Tensor:
+def _is_explained(probe: Probe, matches: Matches) -> Tensor:
     """Beside the usual match, and not the best: a finger may outdo all of a lid that is shut."""
-    usual = matches.credit.sum(1, keepdim=True) / matches.fit.sum(1, keepdim=True)
-    return matches.credit > usual / 4
+    usual = (matches.credit @ probe.shares) / (matches.fit @ probe.shares)
+    return matches.credit > usual[:, None] / 4

@@ -47,7 +47,7 @@ def normal_equations(
         found = matching.match(joints, probe, slack)
         overhang = matching.overhang(found, probe)
         beyond = overhang.norm(dim=-1)
-        scale = found.credit * probe.area
+        scale = found.credit.minimum(found.fit) * probe.areas  # an edge-on face meets no plane
         inward = probe.target.surface.normals[found.nearest]
         for normals, residuals, tolerance, thicker in (
             (inward, found.height, found.tolerance, found.is_back.double()),
@@ -85,10 +85,11 @@ def evolve(
 ) -> Joints:
     """Each joint climbs ``rank`` by the rank-μ update of CMA-ES (Hansen 2016).
 
-    The first steps are those that keep the matched points within their tolerance.
+    The first steps are those that keep the matched points within their tolerance. The rank is
+    noisy, so the result is the mean of the later generations.
     """
     hessian, _ = normal_equations(joints, both, 0, size)
-    matched = sum(x.total * matching.match(joints, x, 0).credit.mean(1) for x in both)
+    matched = sum(matching.match(joints, x, 0).credit @ x.areas for x in both)
     hessian = 4 * hessian / torch.as_tensor(matched + TINY)[:, None, None]
     is_free = _is_free(joints)[:, None]
     hessian = hessian * is_free * is_free.mT
@@ -96,6 +97,7 @@ def evolve(
     places = torch.arange(1, _OFFSPRING // 3 + 1, dtype=hessian.dtype)
     weights = batches.share(math.log(len(places) + 0.5) - places.log())[:, None]
     mean = hessian.new_zeros(len(hessian), 1, 6)
+    means = []
     for _ in range(generations):
         draws = torch.randn(len(mean), _OFFSPRING, 6, generator=generator, dtype=mean.dtype)
         draws = draws @ torch.linalg.cholesky_ex(covariance).L.mT * is_free
@@ -103,7 +105,8 @@ def evolve(
         best = draws.take_along_dim(ranks.topk(len(weights)).indices[..., None], 1)
         mean = mean + (weights * best).sum(1, keepdim=True)
         covariance = covariance.lerp((weights * best).mT @ best, _LEARNING)
-    return _stepped(joints, mean, size)
+        means.append(mean)
+    return _stepped(joints, torch.stack(means[generations // 2 :]).mean(0), size)
 
 
 def _is_free(joints: Joints) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import cross, reject
+from ....formulas.vectors import reject
 from ....kernel import dispatch, operations
 from ...core import batches
 from . import joints, matching, priors, ranking, refine
@@ -23,9 +23,10 @@ _STARTS = 40, 12  # hinges and slides for ICP
 _ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 18))
 _SHARP_POINTS, _SHARP_GENERATIONS = 400, 24
 _STRAYED = 0.6  # a joint that keeps less of its score has left its part for some other surface
-_MOST_TILT = 0.5  # the sine between an axis and the square one to which the rank may have drawn it
+_MOST_TILT = 0.5  # radians between an axis and the square one to which the rank may have drawn it
 _TILTED = 1.15  # two more unknowns gain up to a tenth by chance
 _WELL_SEEN = 1 / 3  # with a lower score, a tilt may gain by fitting a piece of the hand
+_FEWEST_TO_TILT = 150  # matches. With fewer, a tilt gains as much by fitting the pixels' steps.
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
@@ -44,7 +45,8 @@ _WHOLE = 0.7  # the mean fit of a part that is seen whole. Noise alone costs a f
 class Search:
     def __init__(self, before: Scan, after: Scan, generator: torch.Generator) -> None:
         self.before, self.after, self.generator = before, after, generator
-        points = torch.cat([probe.points for probe in self.probes(_ROUGH_POINTS)])
+        changed = [x for x in (before, after) if x.is_changed.any()]
+        points = torch.cat([x.surface.points[matching.draw(x, _ROUGH_POINTS)] for x in changed])
         self.middle = points.median(0).values
         spacing = float(before.surface.spacing.median())
         self.size = max(float((points - self.middle).norm(dim=1).median()), spacing)
@@ -79,17 +81,20 @@ class Search:
         return ranked
 
     def sharpen(self, best: Ranked, finalists: Joints) -> Joints:
-        """The chosen joint, refined with every match counted alike."""
+        """The chosen hinge, refined with every match counted alike."""
+        if best.joints.is_slide:  # it has no place to be drawn from, and fits its own shadow too
+            return best.joints
         both = self._even_probes(_SHARP_POINTS)
         joint = self.evolve(best.joints, both, _SHARP_GENERATIONS)
-        if not joint.is_slide:  # a slide is square to its own face, however that is tilted
+        if sum(matching.match(joint, x, None).fit.sum() for x in both) > _FEWEST_TO_TILT:
             joint = self._tilted(joint, finalists, both) or joint
         has_strayed = self.rank(joint, self.probes(POINTS)).score < _STRAYED * best.score
         return best.joints if has_strayed else joint
 
     def _tilted(self, held: Joints, finalists: Joints, both: list[Probe]) -> Joints | None:
         """The rank draws an axis square to the base. This is one nearby that fits far better."""
-        is_near = cross(finalists.direction, held.direction).norm(dim=1) < _MOST_TILT
+        turns, turn = finalists.travel * finalists.direction, held.travel * held.direction
+        is_near = (turns - turn).norm(dim=1) < _MOST_TILT * turn.norm()
         free = joints.join(held, batches.select(finalists, is_near & ~finalists.is_slide[:, 0]))
         free = free._replace(is_square=torch.zeros_like(free.is_square))
         free = joints.join(free, self._way(free)[-1])
@@ -119,7 +124,7 @@ class Search:
         self, found: Joints, both: list[Probe], generations: int, is_free: bool = False
     ) -> Joints:
         def rank(offspring: Joints) -> Tensor:
-            ranked = self.rank(offspring, both)
+            ranked = ranking.rank(offspring, both, None, self.size, self.generator)
             return ranked.free_rank if is_free else ranked.rank
 
         found = self._centred(found)
@@ -181,7 +186,7 @@ class Search:
 
 
 def _fits(found: Joints, both: list[Probe]) -> Tensor:
-    return torch.stack([matching.match(found, probe, 0).fit.mean(1) for probe in both])
+    return torch.stack([matching.match(found, probe, 0).fit @ probe.shares for probe in both])
 
 
 def _best_of_each(found: Joints, rank: Tensor, hinges: int, slides: int) -> Tensor:

@@ -18,12 +18,20 @@ class Sight(NamedTuple):
     frame: Tensor  # (3, 3): to a cell's row and column, both times the third coordinate
     depths: Tensor  # (side, side), from the eye. NaN where nothing was measured.
     nearest: Tensor  # (side, side), the index of the surface's point that is seen there
+    pixel: float  # in cells
 
-    def look(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Along their rays: the surface's point, and how far beyond them the camera saw."""
+    def look(self, points: Tensor, shake: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """Along their rays: the surface's point, and how far beyond them the camera saw.
+
+        ``shake`` aims each of the n points anywhere within a pixel. Over many calls, that smooths
+        the steps of an outline, as bilinear weights would.
+        """
         arms, side = points - self.eye, len(self.depths)
         seen = arms @ self.frame.mT
         places = (seen[..., :2] / seen[..., 2:].clamp_min(0)).nan_to_num(0)
+        if shake is not None:
+            aims = torch.rand(places.shape[-2:], generator=shake, dtype=places.dtype) - 0.5
+            places = places + self.pixel * aims
         row, column = places.clamp(0, side - 1).long().unbind(-1)
         cells = row * side + column
         return self.nearest.take(cells), self.depths.take(cells) - arms.norm(dim=-1)
@@ -37,11 +45,12 @@ def sight_of(points: Tensor, thinned: Tensor, eye: Tensor) -> Sight:
     places, few = ((x - eye) @ frame.mT for x in (points, thinned))
     places, few = places / places[:, 2:], few / few[:, 2:]
     tree = surface.tree_of(places)
-    hole = _HOLE * camera.pixel_of(places, tree)
+    pixel = camera.pixel_of(places, tree)
+    hole = _HOLE * pixel
 
     low = places[:, :2].amin(0) - 2 * hole  # so that the border holds no depth
     span = (places[:, :2].amax(0) + 2 * hole - low).max()
-    side = int((_CELLS * _HOLE * span / hole).nan_to_num(1).clamp_max(_MOST_CELLS))
+    side = int((_CELLS * span / pixel).nan_to_num(1).clamp_max(_MOST_CELLS))
     steps = (torch.arange(side, dtype=span.dtype) + 0.5) * span / side
     cells = torch.cartesian_prod(low[0] + steps, low[1] + steps, places[:1, 2]).view(side, side, 3)
 
@@ -51,4 +60,4 @@ def sight_of(points: Tensor, thinned: Tensor, eye: Tensor) -> Sight:
     nearest = torch.zeros_like(index)
     nearest[is_seen] = surface.nearest(surface.tree_of(few), cells[is_seen])[:, 0]
     frame = torch.cat([(frame[:2] - low[:, None] * forward) * side / span, forward[None]])
-    return Sight(eye, frame, depths, nearest)
+    return Sight(eye, frame, depths, nearest, float(pixel * side / span))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 30_000  # leaves a thing that fills a hundredth of the scan some hundreds
 NEIGHBOURS = 14  # two rings: enough for a normal, and still local
+_ONE_RING = 8  # spans a plane on a grid of pixels, and blurs a part less that is a few pixels wide
 _CELL_SEARCHES = 6
 # Where the noise is above this share of the spacing, neighbours show no plane, and cells must grow.
 _ROUGH = 0.3
@@ -105,18 +106,24 @@ def _spacing(points: Tensor, neighbours: Tensor) -> Tensor:
 def _surface(points: Tensor, eye: Tensor | None) -> Surface:
     tree = tree_of(points)
     neighbours = nearest(tree, points, NEIGHBOURS)
-    around = points[neighbours]
+    spacing = _spacing(points, neighbours)
+    normals, noise, is_flat = _fit_planes(points, neighbours, NEIGHBOURS)
+    if eye is not None and len(points) < _FEWEST_POINTS and (noise / spacing).median() < _ROUGH:
+        normals, noise, is_flat = _fit_planes(points, neighbours, _ONE_RING)
+    if eye is not None:
+        normals = torch.where(dot(normals, eye - points) < 0, -normals, normals)
+    return Surface(points, normals, spacing, noise, is_flat, neighbours, tree)
+
+
+def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """To each point's nearest ``count``: the normals, the noise, and whether it is flat."""
+    around = points[neighbours[:, :count]]
     around = around - around.mean(1, keepdim=True)
-    values, vectors = torch.linalg.eigh(around.mT @ around / (NEIGHBOURS - 3))
+    values, vectors = torch.linalg.eigh(around.mT @ around / (count - 3))
     thickness = values[:, 0].clamp_min(0).sqrt()
     # An edge is thick without being noisy, so the noise is that of the flatter neighbours.
     noise = thickness[neighbours].kthvalue(NEIGHBOURS // 3).values
-    is_flat = values[:, 0] < _ROUGH**2 * values[:, 1]
-    normals = vectors[..., 0]
-    if eye is not None:
-        normals = torch.where(dot(normals, eye - points) < 0, -normals, normals)
-    spacing = _spacing(points, neighbours)
-    return Surface(points, normals, spacing, noise, is_flat, neighbours, tree)
+    return vectors[..., 0], noise, values[:, 0] < _ROUGH**2 * values[:, 1]
 
 
 def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ def shares_of(joint: Joints, both: list[Probe]) -> list[float]:
         counts = (target.is_changed & (target.novelty > _SHADOW))[matches.nearest]
         # A lid that is shut may be one with the base, so that its scan shows no change.
         counts |= ~joint.is_slide & (probe.total > _ALL * total)
-        shares[probe.is_after] = float((matches.fit * counts).mean())
+        shares[probe.is_after] = float((matches.fit * counts) @ probe.shares)
     return shares
 
 
@@ -66,20 +66,20 @@ def is_credible(best: Ranked, shares: list[float], both: list[Probe]) -> bool:
 def _has_left_its_place(joint: Joints, probe: Probe) -> bool:
     if probe.target.sight is None:
         return True
-    return bool((matching.match(joint, probe, 0).fit * probe.is_vacated).mean() > _VACATED)
+    return bool((matching.match(joint, probe, 0).fit * probe.is_vacated) @ probe.shares > _VACATED)
 
 
 def _leaves_a_face(joint: Joints, both: list[Probe]) -> bool:
     """Whether a flat face that is larger than the part has moved in some other way."""
     fits = [matching.match(joint, probe, 0).fit[0] for probe in both]
-    part = sum(probe.total * fit.mean() for probe, fit in zip(both, fits)) / 2
+    part = sum(fit @ probe.areas for probe, fit in zip(both, fits)) / 2
     for probe, fit in zip(both, fits):
         is_left = (fit < 1 / math.e) & probe.is_vacated
         points, normals = probe.points, probe.normals
         is_level = probe.heights < probe.tolerance + _LEVEL * torch.cdist(points, points)
         is_level &= normals @ normals.mT > change.ALL_BUT_PARALLEL
-        face = (is_level & is_left)[is_left].sum(1)
-        if ((face > _FLAT * is_left.sum()) & (face * probe.area > part)).any():
+        face = (is_level & is_left)[is_left].double() @ probe.areas
+        if ((face > _FLAT * probe.areas[is_left].sum()) & (face > part)).any():
             return True
     return False
 
