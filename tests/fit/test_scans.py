@@ -7,6 +7,10 @@ from common import close, motors
 from scenes import THINGS, errors, scans
 
 import torchrga as rga
+from torchrga.fit.core import batches
+from torchrga.fit.joint.scans.joints import Joints
+from torchrga.fit.joint.scans.ranking import Ranked
+from torchrga.fit.joint.scans.verdict import has_a_rival
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +174,34 @@ def test_zeros_for_missing_pixels_are_dropped():
     fit = rga.fit_joint_from_scans(before, after)
     assert fit.kind == "fixed" and fit.determined
     assert (fit.part[pair.before.isnan().any(1)] == -1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("cabinet", 413), ("chest", 300)])
+def test_a_lid_that_vanishes_edge_on(name, seed):
+    pair = scans(name, True, seed)
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.slow
+def test_a_lid_that_hides_all_of_the_base_that_it_touches():
+    pair = scans("bin", True, seed=418)
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.parametrize(("travel", "is_rival"), [(0.45, False), (-0.35, True)])
+def test_another_angle_about_the_same_axis_is_a_rival(travel, is_rival):
+    no, ones = torch.zeros(2, 1, dtype=torch.bool), torch.ones(2)
+    up, origin = torch.eye(3)[[2, 2]], torch.zeros(2, 3)
+    hinges = Joints(up, origin, torch.tensor([[0.4], [travel]]), no, no, torch.zeros(2, 1))
+    ranked = Ranked(hinges, ones, torch.tensor([1, 0.9]), ones, origin, ones, ones, ones)
+    best = batches.select(ranked, torch.tensor([0]))
+    assert has_a_rival(ranked, best, [1, 1], []) == is_rival
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("laptop", 422), ("tap", 495), ("drawer", 468)])
+def test_coarse_pixels_do_not_tilt_an_axis(name, seed):
+    pair = scans(name, True, seed)
+    assert len(pair.before) < 3000
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3

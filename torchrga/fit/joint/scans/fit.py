@@ -30,6 +30,7 @@ _FEWEST_POINTS = 3 * surface.NEIGHBOURS
 _LEAST_BASE = 0.2
 # With less of them changed, and no joint to explain it, it is the sensor's doing.
 _STRAY = 0.005
+_PATCH = surface.NEIGHBOURS // 2  # strays come in patches, and in a sparse scan one is that share
 _FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
 
 
@@ -113,7 +114,7 @@ def _find(
     before: Scan, after: Scan, kind: ScanKind | None, generator: torch.Generator
 ) -> report.Found:
     changed = [float(scan.is_changed.double().mean()) for scan in (before, after)]
-    is_still = max(changed) < _STRAY
+    is_still = _is_still(before) and _is_still(after)
     if (
         kind == "fixed"
         or max(int(x.is_changed.sum()) for x in (before, after)) < surface.NEIGHBOURS
@@ -165,6 +166,11 @@ def _find(
         part=torch.where(is_moving, 1, _labels(before)),
         determined=torch.tensor(bool(is_sure)),
     )
+
+
+def _is_still(scan: Scan) -> bool:
+    stray = _STRAY * len(scan.is_changed)
+    return int(scan.is_changed.sum()) < stray + min(stray, _PATCH)
 
 
 def _best_among(ranked: Ranked, mask: Tensor) -> Ranked:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ....formulas.vectors import cross, dot, unit
 from ...core import batches
 from .joints import LEAST_TURN, Joints
-from .matching import Probe
+from .matching import Matches, Probe
 
 _TOUCH = 0.25  # a gap between axis, part and base that halves the rank, beside the part's size
 # A symmetric part fits as well when it is also turned over, but it then travels farther. The rank
@@ -29,7 +29,7 @@ _IN_A_PLANE, _SQUARE, _ASKEW = 0.6, 0.6, 0.03
 # An outline tells only roughly how far an axis is from a lid's face, but most are in the lid.
 # One that is far from it loses this share, and half of it at these heights beside the lever.
 _OFF_THE_FACE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25
-_THICK = 0.12  # the loss of a part that is as thick as it is large: it only breaks ties
+_THICK = 0.3  # the loss of a part that is as thick as it is large: it only breaks ties
 _ON_THE_FACE = 0.05  # the square of the sine within which a normal is a face's, and not its rim's
 
 
@@ -43,7 +43,7 @@ def motion(found: Joints, lift: Tensor, lever: Tensor, scale: float) -> Tensor:
 
 
 def thinness(found: Joints, size: Tensor) -> Tensor:
-    return 1 / (1 + _THICK * (found.thickness[:, 0] / size) ** 2)
+    return 1 / (1 + _THICK * found.thickness[:, 0] / size)
 
 
 def _ramp(x: Tensor, start: float, end: float) -> Tensor:
@@ -103,10 +103,10 @@ def _largest_face(normals: Tensor, weights: Tensor) -> Tensor:
     return face
 
 
-def in_the_face(found: Joints, probe: Probe, credit: Tensor, slack: float) -> Tensor:
+def in_the_face(found: Joints, probe: Probe, matches: Matches, slack: float) -> Tensor:
     """``(H, 1)``. Seen along the axis, the explained points lie about a line."""
     across = found.across()
-    weights = batches.share(credit)[:, None]
+    weights = batches.share(matches.credit * probe.shares)[:, None]
     flat = across @ probe.points.mT - across @ found.pivot[..., None]
     center = (weights * flat).sum(2, keepdim=True)
     spread = (weights * (flat - center)) @ (flat - center).mT
@@ -116,6 +116,9 @@ def in_the_face(found: Joints, probe: Probe, credit: Tensor, slack: float) -> Te
     outward = (normal @ across @ (weights @ probe.normals).mT)[:, 0]
     is_in_front = (height * outward < 0) & (probe.target.sight is not None)
     width = center.norm(dim=1) * torch.where(is_in_front, _IN_FRONT, _BEHIND) + slack
+    # Where both faces are seen, the thickness is measured, and the axis may be in its middle.
+    depth = found.thickness / 2 * (weights * matches.is_back[:, None]).sum(2)
+    width = width + depth * ~is_in_front
     # The fourth power is flat within a lid's thickness, so that it draws no axis to the surface.
     off = (1 - 1 / (1 + (height / width) ** 4)).nan_to_num(1)
     return 1 - _OFF_THE_FACE * off * ~found.is_slide

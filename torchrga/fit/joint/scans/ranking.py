@@ -53,9 +53,7 @@ def rank(
 
     is_explained = torch.cat([_is_explained(*side) for side in sides], 1)
     contact = priors.contact(found, both, is_explained, radius, size.maximum(lever), size)
-    faces = [
-        priors.in_the_face(found, x, y, slack or 0).expand_as(y) for x, y in zip(both, credits)
-    ]
+    faces = [priors.in_the_face(found, x, y, slack or 0).expand_as(y.fit) for x, y in sides]
     favour = contact * (weights * torch.cat(faces, 1)).sum(1)
     favour *= priors.motion(found, lift, lever, scale) * priors.thinness(found, size)
     if both[0].target.sight is None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ....formulas.vectors import reject
+from ....formulas.vectors import cross, reject
 from ....kernel import dispatch, operations
 from ...core import batches
 from . import joints, matching, priors, ranking, refine
@@ -23,10 +23,10 @@ _STARTS = 40, 12  # hinges and slides for ICP
 _ROUNDS = (((8, 3), 150, 12), ((3, 2), 400, 18))
 _SHARP_POINTS, _SHARP_GENERATIONS = 400, 24
 _STRAYED = 0.6  # a joint that keeps less of its score has left its part for some other surface
-_MOST_TILT = 0.5  # radians between an axis and the square one to which the rank may have drawn it
-_TILTED = 1.15  # two more unknowns gain up to a tenth by chance
+_MOST_TILT = 0.5  # the sine between an axis and the square one to which the rank may have drawn it
+# Two more unknowns gain by the steps of the pixels: this over the root of the count of matches.
+_TILTED, _BY_PIXELS = 1.05, 2.5
 _WELL_SEEN = 1 / 3  # with a lower score, a tilt may gain by fitting a piece of the hand
-_FEWEST_TO_TILT = 150  # matches. With fewer, a tilt gains as much by fitting the pixels' steps.
 _ROUGH_POINTS = 200
 POINTS = 1000
 _SLACK = 0.08  # of the changes' size: how far off a useful guess may be
@@ -85,16 +85,16 @@ class Search:
         if best.joints.is_slide:  # it has no place to be drawn from, and fits its own shadow too
             return best.joints
         both = self._even_probes(_SHARP_POINTS)
-        joint = self.evolve(best.joints, both, _SHARP_GENERATIONS)
-        if sum(matching.match(joint, x, None).fit.sum() for x in both) > _FEWEST_TO_TILT:
-            joint = self._tilted(joint, finalists, both) or joint
+        # Few points give a noisy rank, and cost little.
+        is_sparse = sum(len(probe.points) for probe in both) < _SHARP_POINTS
+        joint = self.evolve(best.joints, both, _SHARP_GENERATIONS * (2 if is_sparse else 1))
+        joint = self._tilted(joint, finalists, both) or joint
         has_strayed = self.rank(joint, self.probes(POINTS)).score < _STRAYED * best.score
         return best.joints if has_strayed else joint
 
     def _tilted(self, held: Joints, finalists: Joints, both: list[Probe]) -> Joints | None:
         """The rank draws an axis square to the base. This is one nearby that fits far better."""
-        turns, turn = finalists.travel * finalists.direction, held.travel * held.direction
-        is_near = (turns - turn).norm(dim=1) < _MOST_TILT * turn.norm()
+        is_near = cross(finalists.direction, held.direction).norm(dim=1) < _MOST_TILT
         free = joints.join(held, batches.select(finalists, is_near & ~finalists.is_slide[:, 0]))
         free = free._replace(is_square=torch.zeros_like(free.is_square))
         free = joints.join(free, self._way(free)[-1])
@@ -102,7 +102,9 @@ class Search:
         free = self.evolve(free, both, _SHARP_GENERATIONS, is_free=True)
         fine = self._even_probes(POINTS)
         old, new = self.rank(held, fine), self.rank(free, fine)
-        is_better = new.free_rank > _TILTED * old.free_rank and new.score > old.score
+        count = sum(matching.match(held, probe, None).fit.sum() for probe in fine)
+        gain = _TILTED + _BY_PIXELS / (count + 1) ** 0.5
+        is_better = new.free_rank > gain * old.free_rank and new.score > old.score
         return free if is_better and new.score > _WELL_SEEN else None
 
     def _way(self, found: Joints) -> list[Joints]:

@@ -93,7 +93,10 @@ def has_a_rival(ranked: Ranked, best: Ranked, shares: list[float], both: list[Pr
     if not own.is_slide:
         foot = best.middle + reject(own.pivot - best.middle, own.direction)
         is_aside = others.radii(foot)[:, 0] > 2 * _CLEARLY_OFF * best.size
-        is_rival |= is_aside & (ranked.rank > _TIE_ASIDE * best.rank)
+        # A lid that vanishes edge-on also fits the face that it shuts on, about the same axis.
+        turns = others.travel * others.direction - own.travel * own.direction
+        is_farther = turns.norm(dim=1) > 2 * _CLEARLY_OFF
+        is_rival |= (is_aside | is_farther) & (ranked.rank > _TIE_ASIDE * best.rank)
     elif both[0].target.sight is None and best.score < _ONTO_A_SHADOW * sum(shares) / 2:
         # A lid that stands at a right angle also slides onto its shadow on the wall behind it.
         is_upright = (others.travel[:, 0].abs() - math.pi / 2).abs() < _CLEARLY_OFF
