@@ -12,8 +12,8 @@ from timing import describe, duration, race, row, step, table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrga as rga
-from torchrga import Motor, _torch_internals, nn
-from torchrga.kernel import dispatch, triton_launch
+from torchrga import Motor, nn
+from torchrga.kernel import route, triton_launch
 
 
 def cases(size, device):
@@ -67,9 +67,7 @@ def launches(function):
     function()
     with (
         mock.patch.object(triton_launch, "_launch", counted),
-        mock.patch.object(
-            _torch_internals, "_dispatch_modes", lambda: 0
-        ),  # or we would take the formulas
+        mock.patch.object(route, "dispatch_modes", lambda: 0),  # or we would take the formulas
         counter,
     ):
         function()
@@ -87,7 +85,7 @@ def error(function, leaves):
 
 def main():
     on_gpu = torch.cuda.is_available()
-    if not on_gpu and dispatch.ROUTE != "triton":
+    if not on_gpu and route.SETTING != "triton":
         sys.exit(f"There is no CUDA device. {__doc__.splitlines()[-1]}")
     warnings.filterwarnings("error", ".*Triton")
     describe("triton")

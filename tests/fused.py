@@ -4,12 +4,12 @@ import torch
 from common import F64, close, randn
 
 from torchrga import Motor
-from torchrga.kernel import operations
-from torchrga.kernel.generate import program
+from torchrga.kernel import composites, operations
+from torchrga.kernel.operation import Operation
 
 
 def _collect(item):
-    if isinstance(item, operations.Operation):
+    if isinstance(item, Operation):
         return [item]
     if isinstance(item, (dict, tuple)):
         parts = item.values() if isinstance(item, dict) else item
@@ -17,13 +17,13 @@ def _collect(item):
     return []
 
 
-_NAMES = list(program.read())
 _PUBLIC = {name: x for name, x in vars(operations).items() if name.isupper() and name[0] != "_"}
-del _PUBLIC["OPERATIONS"]  # this also holds the parts of joined operations
 FUSED = {
-    "+".join(part if isinstance(part, str) else _NAMES[part] for part in found.code): found
-    for found in _collect(_PUBLIC)
+    found.name: found
+    for found in _collect((_PUBLIC, composites.REDUCED))
+    if found.traversal != "statistic"
 }
+TANGENTS = {found.tangent.name: found.tangent for found in FUSED.values() if found.tangent}
 
 
 def scramble(rng, x):
@@ -68,13 +68,13 @@ def random_inputs(rng, operation, dtype, lengths=(1, 5, 16, 17, 33, 150, 1100)):
     batch = [rng.choice([1, 2, 3, 4, 8]) for _ in range(rng.randrange(3))]
     batch += [rng.choice(lengths)] * (rng.random() < 0.9)
     shared = rng.random() < 0.5
-    tensors = []
+    tensors, last = [], list(operation.inputs)[-1].removeprefix("tangent of ")
     for index, (name, size) in enumerate(operation.inputs.items()):
         own = [n if rng.random() < 0.7 else 1 for n in batch][rng.choice([0, 0, 0, 1, 9]) :]
-        if own and shared and index < len(operation.inputs) - 1:
+        if own and shared and not name.endswith(last):
             own[-1] = 1
         tensor = scramble(rng, sample(name, tuple(own), size).to(dtype))
-        learns = operation.learns and name not in operations.FRAME and rng.random() < 0.8
+        learns = operation.learns[index] and rng.random() < 0.8
         tensors.append(tensor.requires_grad_(learns))
     return tuple(tensors)
 
@@ -100,9 +100,10 @@ def compare(rng, operation, inputs, forward, backward):
         near(a, b, tolerance)
     if any(x.requires_grad for x in inputs):
         upstream = tuple(scrambled(rng, y.shape, y.dtype) for y in actual)
-        found = backward(inputs, upstream, (False, *(x.requires_grad for x in inputs)))
-        sum((y * dy.double()).sum() for y, dy in zip(expected, upstream)).backward()
-        for gradient, x in zip(found[1:], exact, strict=True):
+        found = backward(inputs, upstream, tuple(x.requires_grad for x in inputs))
+        total = sum((y * dy.double()).sum() for y, dy in zip(expected, upstream))
+        (total + sum(0 * x.sum() for x in exact)).backward()  # a linear tangent ignores its primal
+        for gradient, x in zip(found, exact, strict=True):
             assert (gradient is None) == (x.grad is None)
             if gradient is not None:
                 near(gradient, x.grad)

@@ -14,6 +14,9 @@ INPUTS = {
     "x": lambda n: randn(n, 3),
     "q": lambda n: randn(n, 4),
     "t": lambda n: randn(n, 6),
+    "v": lambda n: randn(n, 3),
+    "e": lambda n: randn(n, 6),
+    "j": lambda n: randn(n, 4),
     "d": lambda n: randn(n, 8),
     "a": lambda n: randn(n, 16),
     "m": lambda n: motors(n).as_matrix(),
@@ -24,6 +27,22 @@ INPUTS = {
     "G": planes,
     "M": motors,
     "B": lambda n: motors(n, 3),
+}
+
+
+def turns(angle):
+    return Motor.screw(lines(*angle.shape), angle, randn(*angle.shape))
+
+
+# The inputs that hold a rotation, for given angles ``(n,)``.
+SINGULAR = {
+    "s": lambda angle: angle,
+    "v": lambda angle: angle[:, None] * lines(len(angle)).direction,
+    "e": lambda angle: torch.cat([SINGULAR["v"](angle), randn(len(angle), 3)], -1),
+    "j": lambda angle: angle[:, None].repeat(1, 4),
+    "m": lambda angle: turns(angle).as_matrix(),
+    "M": turns,
+    "B": lambda angle: turns(angle[:, None].repeat(1, 3)),
 }
 
 FUNCTIONS = {
@@ -44,10 +63,10 @@ FUNCTIONS = {
     "translation": (Motor.translation, "x"),
     "screw": (Motor.screw, "Lss"),
     "compose and inverse": (lambda a, b: a @ b.inverse(), "MM"),
-    "exp": (Motor.exp, "t"),
+    "exp": (Motor.exp, "e"),
     "log": (Motor.log, "M"),
     "as_screw": (Motor.as_screw, "M"),
-    "rotation vectors": (lambda v, t: (Motor.from_rotvec(v), Motor.from_rotvec(v, t)), "xx"),
+    "rotation vectors": (lambda v, t: (Motor.from_rotvec(v), Motor.from_rotvec(v, t)), "vx"),
     "parts of a motor": (
         lambda m, d: (m.as_rotvec(), m.as_translation(), m.apply_direction(d)),
         "Mx",
@@ -119,11 +138,11 @@ LAYERS = {
     "RigidMotion of planes": (lambda: nn.RigidMotion(motors(), **FRAME), "G"),
     "Chain": (
         lambda: nn.Chain(lines(4), parents=[-1, 0, 0, 2], prismatic=[0, 0, 1, 0], **FRAME),
-        "q",
+        "j",
     ),
     "Chain's Jacobian": (
         lambda: Jacobian(lines(4), parents=[-1, 0, 0, 2], prismatic=[0, 0, 1, 0], **FRAME),
-        "qx",
+        "jx",
     ),
     "RotationHead": (lambda: nn.RotationHead(6, **FRAME), "t"),
     "MotorHead": (lambda: nn.MotorHead(6, **FRAME), "t"),
@@ -140,12 +159,24 @@ class Function(torch.nn.Module):
 
 
 class Operation:
-    """A module, and inputs for it in any batch size."""
+    """A module, and inputs for it in any batch size. ``angle`` fixes every rotation's angle.
 
-    def __init__(self, name, dtype):
+    The elements of a batch take the angles of a list in turn.
+    """
+
+    def __init__(self, name, dtype, angle=None):
         make, self.letters = (FUNCTIONS | LAYERS)[name]
         self.module = (make() if name in LAYERS else Function(make)).to(dtype)
         self.dtype = dtype
+        self.angles = None if angle is None else torch.tensor(angle, dtype=torch.float64).view(-1)
+        for key, parameter in self.module.named_parameters():
+            if angle is not None and key in ("angle", "travel"):
+                torch.nn.init.constant_(parameter, self.angles[0].item())
 
     def inputs(self, count=5):
-        return tuple(INPUTS[letter](count).to(self.dtype) for letter in self.letters)
+        return tuple(self.input(letter, count).to(self.dtype) for letter in self.letters)
+
+    def input(self, letter, count):
+        if self.angles is None or letter not in SINGULAR:
+            return INPUTS[letter](count)
+        return SINGULAR[letter](self.angles.repeat(count)[:count])

@@ -1,23 +1,27 @@
-"""Every private name of torch that the package uses. Each has a test in test_torch_internals.py.
+"""Every private name of torch that the package uses, apart from those in _matmul_patch.py.
 
-A later torch may drop any of them. That costs a warning and speed, and never the import.
+Each has no public equivalent, or one that costs more than a tenth of a small step. A later torch
+may drop any of them. That costs a warning and speed, and never the import.
 """
 
+import contextlib
 import dataclasses
+import functools
 import importlib
-import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NoReturn, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from typing_extensions import Self
 
 if TYPE_CHECKING:
-    from torch._dynamo.symbolic_convert import InstructionTranslator
-    from torch._dynamo.variables import VariableTracker
+    from torch._functorch.pyfunctorch import FuncTorchInterpreter
+    from torch._ops import OpOverload
+    from torch.utils._python_dispatch import TorchDispatchMode
     from torch.utils._pytree import TreeSpec
 
 T = TypeVar("T")
@@ -63,13 +67,23 @@ _collators: dict[type, Callable[..., object]] = _find(
     "torch.utils.data._utils.collate", "default_collate_fn_map", "values need a collate_fn", {}
 )
 
+if not TYPE_CHECKING:
+    _NO_TRACE = "`make programs` fails"
+    OpOverload = _find("torch._ops", "OpOverload", _NO_TRACE, object)
+    TorchDispatchMode = _find(
+        "torch.utils._python_dispatch", "TorchDispatchMode", _NO_TRACE, object
+    )
+
 _SLOW = "everything runs on the slower formulas"
-_in_torch_func: Callable[[], bool]
-_in_torch_func = _function("torch._C", "_are_functorch_transforms_active", _SLOW)
-_dispatch_modes: Callable[[], int] = _function("torch._C", "_len_torch_dispatch_stack", _SLOW)
+in_torch_func: Callable[[], bool] = _function("torch._C", "_are_functorch_transforms_active", _SLOW)
+dispatch_modes: Callable[[], int] = _function("torch._C", "_len_torch_dispatch_stack", _SLOW)
+_forward_grad_enabled: Callable[[], bool] = _function("torch._C", "_is_fwd_grad_enabled", _SLOW)
 _dual_level = _find("torch.autograd.forward_ad", "_current_level", _SLOW, None)
-_is_tracing = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
-SEES_TRANSFORMS = _moved not in (_in_torch_func, _dispatch_modes) and _dual_level is not None
+SEES_TRANSFORMS = _dual_level is not None and _moved not in (
+    in_torch_func,
+    dispatch_modes,
+    _forward_grad_enabled,
+)
 
 _NO_DEVICE = "a default device turns the kernel off"
 _function_modes: Callable[[], list[object]]
@@ -81,7 +95,42 @@ without_function_modes = _function("torch._C", "DisableTorchFunction", _NO_DEVIC
 _saving_hooks: Callable[[bool], object] = _function(
     "torch._C._autograd", "_top_saved_tensors_default_hooks", "the formulas' backward is slower"
 )
-_BaseFunction = _find("torch._C", "_FunctionBase", "small calls are slower", None)
+
+# These are the steps by which torch itself takes an autograd.Function through torch.func. Its own
+# route creates a class and flattens pytrees in every call, which takes as long as ten small steps.
+_NO_FUNC = "torch.func runs on the slower formulas"
+_FUNCTORCH = "torch._C._functorch"
+_interpreters: Callable[[], list["FuncTorchInterpreter"]] = _function(
+    "torch._functorch.pyfunctorch", "retrieve_all_functorch_interpreters", _NO_FUNC
+)
+_innermost_interpreter: Callable[[], "FuncTorchInterpreter"] = _function(
+    "torch._functorch.pyfunctorch", "retrieve_current_functorch_interpreter", _NO_FUNC
+)
+_at_one_level: Callable[[], AbstractContextManager[None]]
+_at_one_level = _function(
+    "torch._functorch.utils", "enable_single_level_autograd_function", _NO_FUNC
+)
+_wrap_for_grad: Callable[[Tensor, int], Tensor] = _function(_FUNCTORCH, "_wrap_for_grad", _NO_FUNC)
+_unwrap_for_grad: Callable[[Tensor, int], Tensor]
+_unwrap_for_grad = _function(_FUNCTORCH, "_unwrap_for_grad", _NO_FUNC)
+_wrap_batched: Callable[[Tensor, int, int], Tensor]
+_wrap_batched = _function(_FUNCTORCH, "_add_batch_dim", _NO_FUNC)
+_unwrap_batched: Callable[[Tensor, int], tuple[Tensor, int | None]]
+_unwrap_batched = _function(_FUNCTORCH, "_unwrap_batched", _NO_FUNC)
+_unwrap_if_dead: Callable[[Tensor], Tensor] = _function(_FUNCTORCH, "unwrap_if_dead", _NO_FUNC)
+_BaseFunction = _find("torch._C", "_FunctionBase", _NO_FUNC, None)
+_STEPS_THROUGH_TORCH_FUNC = hasattr(_BaseFunction, "apply") and _moved not in (
+    *(_interpreters, _innermost_interpreter, _at_one_level, _unwrap_if_dead),
+    *(_wrap_for_grad, _unwrap_for_grad, _wrap_batched, _unwrap_batched),
+)
+
+# is_grads_batched and vectorize=True use an older vmap, which torch.func knows nothing of.
+_NO_BATCH = "is_grads_batched runs on the slower formulas"
+_is_legacy_batched: Callable[[Tensor], bool]
+_is_legacy_batched = _function(_FUNCTORCH, "is_legacy_batchedtensor", _NO_BATCH)
+_wrap_legacy: Callable[[Tensor, int, int], Tensor] = _function("torch", "_add_batch_dim", _NO_BATCH)
+_unwrap_legacy: Callable[[Tensor, int, int, int], Tensor]
+_unwrap_legacy = _function("torch", "_remove_batch_dim", _NO_BATCH)
 
 
 def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
@@ -92,27 +141,113 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     return cast(T, tree_unflatten(mapped, structure))
 
 
-def is_transformed() -> bool:
-    """True inside ``torch.func``, forward mode, or a dispatch mode, and if there is no telling."""
-    return is_functional() or _dispatch_modes() > 0
-
-
-def is_recorded() -> bool:
-    """``is_transformed`` or ``torch.jit.is_tracing``, in one call since every step asks."""
-    return (
-        not SEES_TRANSFORMS
-        or _in_torch_func()
-        or forward_ad._current_level >= 0
-        or _dispatch_modes() > 0
-        or _is_tracing()
-    )
+def in_forward_mode() -> bool:
+    """Whether a tensor may carry a tangent. False inside the rules that compute tangents."""
+    return forward_ad._current_level >= 0 and _forward_grad_enabled()
 
 
 def is_functional() -> bool:
     """True inside ``torch.func`` or forward mode, and if there is no telling."""
-    if not SEES_TRANSFORMS:
-        return True
-    return _in_torch_func() or forward_ad._current_level >= 0
+    return not SEES_TRANSFORMS or in_torch_func() or forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """True inside ``torch.func``, forward mode, or a dispatch mode, and if there is no telling."""
+    return is_functional() or dispatch_modes() > 0
+
+
+def is_recorded() -> bool:
+    """Whether torch's calls are transformed or traced, so that a cached tensor must not be used."""
+    return is_functional() or dispatch_modes() > 0 or torch.jit.is_tracing()
+
+
+def is_exporting() -> bool:
+    """``torch.compiler.is_exporting``, which torch 2.9 wrongly makes true in ``torch.compile``."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
+def transforms() -> list[str] | None:
+    """The active levels of ``torch.func``, as "Vmap", "Grad", "Jvp" or "Functionalize".
+
+    None if this torch does not let ``Level`` step through them.
+    """
+    if not (SEES_TRANSFORMS and _STEPS_THROUGH_TORCH_FUNC):
+        return None
+    return [interpreter.key().name for interpreter in _interpreters()]
+
+
+class Level:
+    """The innermost level of ``torch.func``. Its tensors wrap those of the levels below it."""
+
+    def __init__(self) -> None:
+        self._interpreter = _innermost_interpreter()
+        self._number = self._interpreter.level()
+        self.is_vmap = self._interpreter.key().name == "Vmap"
+
+    def unwrap(self, x: Tensor) -> tuple[Tensor, int | None]:
+        """The tensor one level down, and the dimension of it that this level maps over."""
+        x = alive(x)
+        if self.is_vmap:
+            return _unwrap_batched(x, self._number)
+        return _unwrap_for_grad(x, self._number), None
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """A result from one level down. Under ``vmap`` its first dimension is the mapped one."""
+        return (
+            _wrap_batched(x, 0, self._number) if self.is_vmap else _wrap_for_grad(x, self._number)
+        )
+
+    def lift(self, x: Tensor) -> Tensor:
+        """An input of this differentiating level. One that it does not track becomes a constant."""
+        x = alive(x)
+        return self.wrap(x) if _unwrap_for_grad(x, self._number) is x else x
+
+    def below(self) -> AbstractContextManager[object]:
+        """A context in which this level is not active."""
+        return self._interpreter.lower()
+
+    def alone(self) -> AbstractContextManager[None]:
+        """A context in which a function from ``bare_apply`` is recorded at this level alone."""
+        return _at_one_level()
+
+
+class LegacyLevel(Level):
+    """The older vmap, of which one level is active."""
+
+    def __init__(self) -> None:
+        self.is_vmap = True
+
+    @staticmethod
+    def holds(tensors: Sequence[Tensor | None]) -> bool:
+        """Whether some tensor is batched by the older vmap, and none by a second level of it."""
+        if _moved in (_is_legacy_batched, _wrap_legacy, _unwrap_legacy):
+            return False
+        batched = [x for x in tensors if isinstance(x, Tensor) and _is_legacy_batched(x)]
+        nested = any(_is_legacy_batched(_unwrap_legacy(x, 1, 1, 0)) for x in batched)
+        return bool(batched) and not nested
+
+    def unwrap(self, x: Tensor) -> tuple[Tensor, int | None]:
+        return (_unwrap_legacy(x, 1, 1, 0), 0) if _is_legacy_batched(x) else (x, None)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return _wrap_legacy(x, 0, 1)
+
+    def below(self) -> AbstractContextManager[object]:
+        return contextlib.nullcontext()
+
+
+def alive(x: Tensor) -> Tensor:
+    """The tensor without the wrappers of finished levels, such as ``torch.func.vjp`` leaves."""
+    while _STEPS_THROUGH_TORCH_FUNC and (inner := _unwrap_if_dead(x)) is not x:
+        x = inner
+    return x
+
+
+def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., object]:
+    """``function.apply`` without the Python wrapper that sends it through ``torch.func``."""
+    if not hasattr(_BaseFunction, "apply"):
+        return function.apply
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def has_default_device_alone() -> bool:
@@ -128,21 +263,60 @@ def saves_through_hooks() -> bool:
     return _saving_hooks is _moved or _saving_hooks(False) is not None
 
 
-def members(module: torch.nn.Module, first: str, second: str) -> tuple[object, ...]:
-    """Two parameters and the buffers center and scale, in a tenth of ``getattr``'s time."""
-    try:
-        parameters, buffers = module._parameters, module._buffers
-        return parameters[first], parameters[second], buffers["center"], buffers["scale"]
-    except (AttributeError, KeyError):  # one is computed, as by a parametrization
-        return tuple(getattr(module, name) for name in (first, second, "center", "scale"))
+def extension_file() -> str:
+    """The file of torch's extension module, through which its OpenMP library is found."""
+    return getattr(torch._C, "__file__", "")
 
 
-def frame(module: torch.nn.Module) -> tuple[Tensor, Tensor]:
-    """The buffers center and scale, as quickly."""
-    try:
-        return module._buffers["center"], module._buffers["scale"]  # type: ignore[return-value]
-    except (AttributeError, KeyError):
-        return module.center, module.scale  # type: ignore[return-value]
+class Module(torch.nn.Module):
+    """Gives subclasses stable names for the private methods of Module that they must extend.
+
+    The public hooks are stored on the instance, where wrappers and older pickles would lose them.
+    """
+
+    def _convert(self, convert: Callable[[], object]) -> None:
+        """Call ``convert``, which moves or casts every tensor, as for ``to`` and ``half``."""
+        convert()
+
+    def _extra_entries(self) -> dict[str, Tensor]:
+        """Entries of the ``state_dict`` that are neither parameters nor buffers."""
+        return {}
+
+    def _mismatch(self, key: str, name: str, stored: Tensor) -> str:
+        """The error for a stored extra entry that differs from this module's own."""
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._convert(functools.partial(super()._apply, fn, recurse))
+        return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self._extra_entries().items():
+            destination[prefix + name] = tensor
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Tensor],
+        prefix: str,
+        local_metadata: dict[str, object],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        """Load nothing if an extra entry differs. A missing one passes, since format 1 had none."""
+        mismatches = []
+        for name, own in self._extra_entries().items():
+            stored = state_dict.pop(prefix + name, own)  # from a copy that torch has made
+            if not stored.is_meta and stored.tolist() != own.tolist():
+                mismatches.append(self._mismatch(prefix + name, name, stored))
+        error_msgs.extend(mismatches)
+        if not mismatches:
+            reports = missing_keys, unexpected_keys, error_msgs
+            super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, *reports)
 
 
 def register_wrapper(cls: type, wrap: Callable[[Tensor], object]) -> None:
@@ -192,45 +366,3 @@ def register_fields(cls: type, *constants: str) -> None:
             serialized_type_name=name,
             flatten_with_keys_fn=flatten_with_keys,
         )
-
-
-def compile_matmul(cls: type) -> None:
-    """Let ``torch.compile`` follow ``a @ b`` into ``cls.__matmul__``, as it does from torch 2.14.
-
-    Importing the compiler takes seconds, so the missing rule is added when something else does.
-    """
-
-    def rule(
-        self: object, tx: "InstructionTranslator", a: "VariableTracker", b: "VariableTracker"
-    ) -> "VariableTracker | None":
-        return a.call_method(tx, "__matmul__", [b], {}) if a.python_type() is cls else None
-
-    def teach() -> bool:
-        module = sys.modules.get("torch._dynamo.variables.builtin")
-        rules = getattr(module, "BuiltinVariable", None)
-        if rules is not None and not hasattr(rules, "call_matmul"):
-            rules.call_matmul = rules.call_imatmul = rule
-        return rules is not None
-
-    class Watcher:
-        """Finds no module, and only notices the compiler's being imported."""
-
-        def find_spec(self, name: str, *_: object) -> None:
-            if name.startswith("torch._dynamo") and teach():
-                # A new list: the import under way walks the old one, and would skip a finder.
-                sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
-
-    if torch.__version__ < "2.14" and not teach():
-        sys.meta_path.insert(0, Watcher())
-
-
-def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., object]:
-    """``function.apply`` without its Python wrapper, which serves ``torch.func`` alone."""
-    if not hasattr(_BaseFunction, "apply"):
-        return function.apply
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
-
-
-def extension_file() -> str:
-    """The file of torch's extension module, through which its OpenMP library is found."""
-    return getattr(torch._C, "__file__", "")

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ._arguments.constants import constant
 from ._arguments.convert import compute, gather
 from ._arguments.messages import check_broadcast, check_choice, describe
 from ._arguments.types import Arg, Numbers, Reduction
@@ -13,7 +14,8 @@ from ._values.base import unwrap
 from .elements import Line, Point, position
 from .formulas import losses
 from .formulas import symmetry as about_a_line
-from .kernel import dispatch, operations
+from .kernel import composites, dispatch, operations
+from .kernel.operation import Operation
 from .motor import Motor
 
 __all__ = ["axis_error", "axis_loss", "pose_error", "pose_loss"]
@@ -99,7 +101,7 @@ def pose_loss(
         return _loss(operations.SYMMETRIC_LOSS, args, center, scale, reduction)
     frame = position("center", center, fills=True), Arg("scale", scale)
     tensors, dtype = _beside_each_turn(symmetry, *args, *frame)
-    each = dispatch.run(operations.POSE_LOSS["none"], *tensors)
+    each = dispatch.run(operations.POSE_LOSS, *tensors)
     return losses.reduce(each.min(-1).values, reduction).to(dtype)
 
 
@@ -169,19 +171,31 @@ def _check_options(scale: Numbers, reduction: str) -> None:
 
 
 def _loss(
-    by_reduction: dict[str, operations.Operation[Tensor]],
+    each: Operation[Tensor],
     args: list[Arg],
     center: Point | Numbers,
     scale: Numbers,
     reduction: str,
 ) -> Tensor:
+    def convert_and_run(operation: Operation[Tensor], _: object) -> Tensor:
+        tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
+        return dispatch.run(operation, *tensors).to(dtype)
+
     values = [arg.value for arg in args]
-    frame = dispatch.frame(center, scale, cast(Tensor, values[0]))
-    loss = dispatch.try_kernel(by_reduction[reduction], (*values, *frame))
-    if loss is not None:
-        return loss
-    tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
-    return losses.reduce(dispatch.run(by_reduction["none"], *tensors), reduction).to(dtype)
+    frame = _frame(center, scale, cast(Tensor, values[0]))
+    operation = each if reduction == "none" else composites.REDUCED[each.name, reduction]
+    return dispatch.run_unchecked(operation, (*values, *frame), convert_and_run)
+
+
+def _frame(center: Point | Numbers, scale: Numbers, like: Tensor) -> tuple[object, object]:
+    """Python's numbers as cached tensors, which the C++ kernel takes without conversion."""
+    if not like.is_cpu or torch.compiler.is_compiling():
+        return center, scale
+    if isinstance(center, (int, float)):
+        center = constant((center,) * 3, like.dtype, like.device)
+    if isinstance(scale, (int, float)):
+        scale = constant(scale, like.dtype, like.device)
+    return center, scale
 
 
 def _beside_each_turn(symmetry: object, *args: Arg) -> tuple[list[Tensor], torch.dtype]:

@@ -6,12 +6,13 @@ from typing import overload
 import torch
 from torch import Tensor
 
+from ._arguments.constants import constant
 from ._arguments.convert import compute, gather
 from ._arguments.evaluate import evaluate
 from ._arguments.messages import describe
-from ._arguments.tree import PerJoint, links_of, per_joint
+from ._arguments.tree import PerJoint, check_tree, per_joint
 from ._arguments.types import Arg, Numbers
-from ._torch_internals import compile_matmul
+from ._matmul_patch import compile_matmul
 from ._values.base import unwrap
 from ._values.constructors import Constructors
 from ._values.conversions import Conversions
@@ -19,7 +20,7 @@ from ._values.move import Element, Movable, Moved, move
 from .elements import Line
 from .formulas import exponential, motors
 from .formulas.vectors import dot, norm
-from .kernel import dispatch, operations
+from .kernel import composites, dispatch, operations
 
 _blend = partial(motors.blend, partial(dispatch.run, operations.MEAN_ROTATION))
 
@@ -50,7 +51,7 @@ def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> 
     tensor([1.0000, 1.0000, 0.0000])
     """
     line = unwrap("axis", axis, Line).value
-    return move(x, operations.ROTATION.actions, line, angle, degrees=degrees)
+    return move(x, operations.ROTATION.actions, (line, angle), degrees)
 
 
 class Motor(Constructors, Conversions):
@@ -86,7 +87,7 @@ class Motor(Constructors, Conversions):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.ACTIONS, self.tensor)
+        return move(x, operations.ACTIONS, (self.tensor,))
 
     def apply_direction(self, d: Numbers) -> Tensor:
         """Turn normals, rays or velocities, and do not shift them.
@@ -191,7 +192,9 @@ class Motor(Constructors, Conversions):
                 "Join the joints with stack(motors, -1)."
             )
         tree = per_joint("parents", parents, int(motors.shape[-1]))
-        return cls(dispatch.accumulate(tree, links_of(tree), local).to(dtype))
+        check_tree(tree)
+        indices = constant(tree, torch.int64, local.device)
+        return cls(dispatch.run(composites.ACCUMULATE, local, indices).to(dtype))
 
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:

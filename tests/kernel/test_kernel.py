@@ -3,6 +3,7 @@
 import math
 import random
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,7 +11,8 @@ from common import F64, close, lines, motors, randn, threads
 from fused import FUSED, compare, near, random_inputs, scrambled
 
 import torchrga as rga
-from torchrga.kernel import dispatch, operations
+from torchrga.kernel import composites, dispatch, operations
+from torchrga.kernel.backends import cpp
 from torchrga.kernel.generate import program, trace
 
 pytestmark = pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled")
@@ -18,10 +20,10 @@ pytestmark = pytest.mark.skipif(not rga.kernel.available(), reason="the kernel w
 
 @pytest.fixture(params=["baseline", "avx2", "avx512"])
 def instructions(request):
-    if not dispatch._fused.use(request.param):
+    if not cpp.use(request.param):
         pytest.skip(f"this processor has no {request.param}")
     yield
-    dispatch._fused.use("best")
+    cpp.use("best")
 
 
 def test_the_table_of_programs_is_what_the_formulas_give():
@@ -31,10 +33,34 @@ def test_the_table_of_programs_is_what_the_formulas_give():
 @pytest.mark.parametrize("name", FUSED)
 def test_random_shapes_and_strides(instructions, dtype, name):
     rng, operation = random.Random(name), FUSED[name]
-    forward = partial(dispatch._fused.forward, operation.code)
-    backward = partial(dispatch._fused.backward, operation.code)
+    forward = partial(cpp.forward, operation)
+    backward = partial(cpp.backward, operation)
     for _ in range(8):
         compare(rng, operation, random_inputs(rng, operation, dtype), forward, backward)
+
+
+@pytest.mark.parametrize("name", [name for name in FUSED if FUSED[name].tangent])
+def test_tangent_programs_equal_forward_mode_on_the_formulas(instructions, dtype, name):
+    """Their backward passes are the second derivatives. A missing tangent stands for zeros."""
+    rng, operation = random.Random(name), FUSED[name]
+
+    def by_forward_mode(*duals):
+        primals, tangents = zip(*map(torch.broadcast_tensors, duals[::2], duals[1::2]))
+        dense = tuple(x.contiguous() for x in primals)
+        return torch.func.jvp(operation.definition, dense, tangents)[1]
+
+    reference = SimpleNamespace(definition=by_forward_mode)
+    for _ in range(5):
+        duals = list(random_inputs(rng, operation.tangent, dtype, lengths=(1, 17, 33, 150)))
+        missing = [i for i in range(1, len(duals), 2) if rng.random() < 0.3]
+        for i in missing:
+            duals[i] = torch.zeros_like(duals[i - 1])
+
+        def call(function, duals, *rest, missing=missing, tangent=operation.tangent):
+            given = tuple(None if i in missing else x for i, x in enumerate(duals))
+            return function(tangent, given, *rest)
+
+        compare(rng, reference, duals, partial(call, cpp.forward), partial(call, cpp.backward))
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (5,), (3, 8), (2, 1, 700)])
@@ -51,15 +77,17 @@ def test_random_trees(route, dtype, batch):
             world[joint] = operations.COMPOSE.definition(world[above], world[joint])
         expected = torch.stack(world, -2)
         parents = tuple(parent[joint] for joint in range(joints))
-        found = dispatch.accumulate(parents, links, x.requires_grad_())
+        found = dispatch.run(composites.ACCUMULATE, x.requires_grad_(), torch.tensor(parents))
         near(found, expected)
         gradient = torch.autograd.grad(expected, exact, upstream.double())
         near(*torch.autograd.grad(found, x, upstream), *gradient)
 
 
-@pytest.mark.parametrize("link", [(3, 0), (1, 3), (1, -1), (1,), None])
-def test_the_kernel_declines_a_tree_that_does_not_fit(link):
-    assert dispatch._fused.forward((*operations.COMPOSE.code, (link,)), (randn(3, 8),)) is None
+@pytest.mark.parametrize(
+    "parents", [[-1, 0], [-1, 0, 3], [-1, -2, 0], [-1, 2, 1], [0, 0, 1], [[-1, 0, 1]], [-1.0, 0, 1]]
+)
+def test_the_kernel_declines_a_tree_that_does_not_fit(parents):
+    assert cpp.forward(composites.ACCUMULATE, (randn(3, 8), torch.tensor(parents))) is None
 
 
 def test_a_loss_at_its_target_has_no_gradient_at_all(instructions, dtype):
@@ -76,7 +104,7 @@ def test_the_arctangent_in_every_octant(instructions, dtype):
     numbers = torch.zeros(len(turn), 8, dtype=dtype)
     numbers[:, 6], numbers[:, 7] = turn.cos() - 1, turn.sin()
     frame = torch.zeros(3, dtype=dtype), torch.ones((), dtype=dtype)
-    _, angle = dispatch.try_kernel(operations.ROTATION_HEAD, (numbers, *frame))
+    _, angle = cpp.forward(operations.ROTATION_HEAD, (numbers, *frame))
     expected = torch.atan2(numbers[:, 7].double(), (numbers[:, 6] + 1).double())
     torch.testing.assert_close(angle.double(), expected, atol=0, rtol=3 * torch.finfo(dtype).eps)
 
@@ -87,11 +115,12 @@ def test_the_steps_of_a_registration(dtype, shape):
     for _ in range(6):
         points = [scrambled(rng, (*shape, 3), dtype) for _ in range(2)]
         weights, motion = scrambled(rng, (*shape, 1), F64), scrambled(rng, (shape[0], 1, 15), F64)
-        for code, last in enumerate([weights.relu() / shape[1], motion]):
+        lasts = {operations.MOMENTS: weights.relu() / shape[1], operations.MISFITS: motion}
+        for operation, last in lasts.items():
             inputs = *points, last
-            near(dispatch._fused.statistic(code, inputs), dispatch._STATISTICS[code](*inputs))
-    assert dispatch._fused.statistic(0, (*points, weights.float())) is None
-    assert dispatch._fused.statistic(0, (*points, weights.repeat(1, 2, 1))) is None
+            near(cpp.forward(operation, inputs), operation.formula(*inputs))
+    assert cpp.forward(operations.MOMENTS, (*points, weights.float())) is None
+    assert cpp.forward(operations.MOMENTS, (*points, weights.repeat(1, 2, 1))) is None
 
 
 @pytest.mark.parametrize("size", [0, 1e-200, 1, 1e200])
@@ -100,7 +129,7 @@ def test_eigenvectors_also_of_equal_eigenvalues(spectrum, size):
     spectrum, basis = torch.tensor(spectrum, dtype=F64), torch.linalg.qr(randn(600, 4, 4)).Q
     matrix = basis * spectrum @ basis.mT
     matrix = (matrix + matrix.mT) / 2 * (size > 0)
-    found = dispatch._fused.statistic(2, (size * matrix.view(-1, 1, 16),)).view(-1, 5, 4)
+    found = cpp.forward(operations.EIGENSYSTEM, (size * matrix.view(-1, 1, 16),)).view(-1, 5, 4)
     values, vectors = found[:, :1] / (size or 1), found[:, 1:]
     close(values, spectrum.expand_as(values) * (size > 0), 1e-14)
     close(vectors.mT * values @ vectors, matrix, 1e-14)
@@ -134,7 +163,7 @@ def test_results_do_not_depend_on_the_number_of_threads(shapes):
 @pytest.mark.parametrize("action", ["xyz", "point", "line", "plane"])
 def test_a_result_written_past_the_cache_equals_its_rows(instructions, dtype, action):
     def both(motor, x, upstream):
-        y = dispatch.try_kernel(action, (motor, x.requires_grad_()))
+        y = dispatch.run(action, motor, x.requires_grad_())
         return y, *torch.autograd.grad(y, x, upstream)
 
     action = FUSED[action]
@@ -179,7 +208,7 @@ def test_sine_and_cosine_of_any_angle(instructions, dtype):
     ],
 )
 def test_the_kernel_declines_what_it_cannot_read(x):
-    assert dispatch.try_kernel(operations.XYZ, (torch.ones(5, 8), x)) is None
+    assert cpp.forward(operations.XYZ, (torch.ones(5, 8), x)) is None
 
 
 def test_disabled_nests_and_is_undone_after_an_error():

@@ -97,8 +97,8 @@ def test_importing_brings_in_neither_matplotlib_nor_the_compiler():
 def test_the_kernel_runs_on_torchs_own_threads():
     program = """
 import os, torch, torchrga
-from torchrga.kernel import dispatch
-assert dispatch._fused.share_threads(os.fsencode(torch._C.__file__))
+from torchrga.kernel import backends
+assert backends.cpp.share_threads(os.fsencode(torch._C.__file__))
 torch.set_num_threads(3)
 x = torch.ones(10**6, 3) * 2
 before = os.listdir("/proc/self/task")

@@ -1,7 +1,9 @@
 """Each private name of torch that the package relies on still does its job."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +11,7 @@ from common import close, lines, motors
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torchrga import _torch_internals, nn
+from torchrga import _torch_internals
 
 
 def test_pytrees_see_the_tensor_of_a_value():
@@ -36,12 +38,29 @@ def test_transforms_are_noticed():
     assert seen == [False, True, True, True, True]
 
 
-def test_members_are_the_layers_own_also_when_they_are_computed():
-    layer = nn.Rotation(angle=2.0)
-    found = _torch_internals.members(layer, "line", "angle")
-    assert all(a is b for a, b in zip(found, (layer.line, layer.angle, layer.center, layer.scale)))
-    torch.nn.utils.parametrize.register_parametrization(layer, "angle", torch.nn.Hardtanh())
-    assert _torch_internals.members(layer, "line", "angle")[1] == 1
+def test_no_other_file_uses_a_private_name_of_torch():
+    members = {*dir(torch.nn.Module), *vars(torch.nn.Module()), *dir(torch.Tensor)}
+    members.remove("_values")  # a folder of the package has this name too
+    private = "|".join(name for name in members if re.fullmatch("_[a-z_]*[a-z]", name))
+    pattern = re.compile(rf"\btorch(\.\w+)*\._[a-zA-Z]|(\.|def )({private})\b|_getframe")
+    files = Path(_torch_internals.__file__).parent.rglob("*.py")
+    found = {file.name for file in files if pattern.search(file.read_text(encoding="utf-8"))}
+    assert found == {"_torch_internals.py", "_matmul_patch.py"}
+
+
+def test_the_levels_of_torch_func_are_listed_and_unwrapped():
+    seen = []
+
+    def look(x):
+        level = _torch_internals.Level()
+        lower, dim = level.unwrap(x)
+        with level.below():
+            seen.append((_torch_internals.transforms(), lower.shape, dim))
+        return x.sum()
+
+    torch.func.grad(lambda x: torch.func.vmap(look, 1)(x).sum())(torch.ones(2, 3))
+    torch.func.jacfwd(look)(torch.ones(2))
+    assert seen == [(["Grad"], (2, 3), 1), (["Vmap"], (2,), None)]
 
 
 def test_default_collate_stacks_values_of_one_kind():
@@ -121,7 +140,7 @@ torch.func.vmap(lambda m: rga.Motor.from_matrix(m).tensor)(torch.eye(3)[None])
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-def test_recording_is_noticed_and_the_frame_is_the_layers_own():
+def test_recording_is_noticed():
     seen = []
 
     def look(x):
@@ -134,6 +153,18 @@ def test_recording_is_noticed_and_the_frame_is_the_layers_own():
     if hasattr(torch.jit, "trace"):
         torch.jit.trace(look, torch.ones(2), check_trace=False)
         assert seen[3:] == [True]
-    layer = nn.Rotation()
-    center, scale = _torch_internals.frame(layer)
-    assert center is layer.center and scale is layer.scale
+
+
+@pytest.mark.slow
+def test_without_the_steps_of_torch_func_only_that_takes_the_formulas():
+    program = """
+import pytest, torch, torch._functorch.utils
+with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match="torch.func runs"):
+    patch.delattr(torch._functorch.utils, "enable_single_level_autograd_function")
+    import torchrga as rga
+axis, x = rga.Line([0, 0, 1, 0, 0, 0]), torch.tensor([2.0, 0, 0])
+gradient = torch.func.grad(lambda angle: rga.rotate(x, axis, angle)[1])(torch.tensor(0.0))
+assert gradient == 2
+assert ("Fused" in type(rga.nn.Rotation()(x).grad_fn).__name__) == rga.kernel.available()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

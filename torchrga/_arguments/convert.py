@@ -157,5 +157,5 @@ def compute(
 def cast(result: Output, dtype: torch.dtype) -> Output:
     """A tensor, or each of a tuple of them, in the dtype."""
     if isinstance(result, Tensor):
-        return typing.cast(Output, result.to(dtype))
+        return typing.cast(Output, result if result.dtype == dtype else result.to(dtype))
     return typing.cast(Output, tuple(part.to(dtype) for part in result))

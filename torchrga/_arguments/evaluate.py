@@ -2,7 +2,7 @@
 
 from ..formulas.motors import radians
 from ..kernel import dispatch
-from ..kernel.operations import FRAME, Operation, Result
+from ..kernel.operation import FRAME, Operation, Result
 from .convert import cast, gather
 from .types import Arg, Device, Dtype
 
@@ -15,11 +15,18 @@ def evaluate(
     device: Device = None,
 ) -> Result:
     """Run an operation on unchecked inputs. With ``degrees``, the second is an angle in those."""
-    # The kernel checks plain tensors faster than Python can, so it is asked first.
     if not degrees and dtype is None and device is None:
-        result = dispatch.try_kernel(operation, inputs)
-        if result is not None:
-            return result
+        return dispatch.run_unchecked(operation, inputs, _convert_and_run)
+    return _convert_and_run(operation, inputs, degrees, dtype, device)
+
+
+def _convert_and_run(
+    operation: Operation[Result],
+    inputs: tuple[object, ...],
+    degrees: bool = False,
+    dtype: Dtype = None,
+    device: Device = None,
+) -> Result:
     args = [
         Arg(name, x, size, follows=name in FRAME)
         for (name, size), x in zip(operation.inputs.items(), inputs)

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..formulas.tree import Links
-
 PerJoint: TypeAlias = Iterable[SupportsIndex] | Tensor | np.ndarray
 
 
@@ -32,12 +30,12 @@ def _whole_number(item: SupportsIndex) -> int:
     return int(item) if isinstance(item, np.bool_) else operator.index(item)
 
 
-def links_of(parents: tuple[int, ...]) -> Links:
-    """Each joint with its parent, parents first. Raises unless they form a tree."""
-    return _links_of(parents) if torch.compiler.is_compiling() else _cached_links_of(parents)
+def check_tree(parents: tuple[int, ...]) -> None:
+    """Raise unless the parents form a tree."""
+    (_check_tree if torch.compiler.is_compiling() else _cached_check_tree)(parents)
 
 
-def _links_of(parents: tuple[int, ...]) -> Links:
+def _check_tree(parents: tuple[int, ...]) -> None:
     children: dict[int, list[int]] = {joint: [] for joint in range(-1, len(parents))}
     for joint, parent in enumerate(parents):
         if parent not in children:
@@ -56,7 +54,6 @@ def _links_of(parents: tuple[int, ...]) -> Links:
         raise ValueError(
             f"parents is no tree: the joints {lost} lead into a cycle, and not to the base (-1)."
         )
-    return tuple((joint, parents[joint]) for joint in order if parents[joint] >= 0)
 
 
-_cached_links_of = functools.lru_cache(maxsize=64)(_links_of)
+_cached_check_tree = functools.lru_cache(maxsize=64)(_check_tree)

@@ -12,7 +12,6 @@ from .._arguments.messages import describe, require
 from .._arguments.types import Arg, Device, Dtype, Numbers
 from .._torch_internals import register_wrapper
 from .batch import Batch
-from .slips import TorchFunction
 
 _PRINTED = 1e-3  # how far from valid the numbers may be, if they were printed with four decimals
 
@@ -40,7 +39,7 @@ class Value(Batch):
             arg = Arg(f"the tensor of a {type(self).__name__}", tensor, None)
             tensor = compute(lambda x: x, arg, dtype=dtype, device=device)
             assert isinstance(tensor, Tensor)
-        if not torch.jit.is_tracing() and not (tensor.dim() and tensor.size(-1) == self._size):
+        if not torch.jit.is_tracing() and not (tensor.dim() and tensor.shape[-1] == self._size):
             raise ValueError(
                 f"a {type(self).__name__} needs a tensor of shape (..., {self._size}), "
                 f"but got shape {tuple(tensor.shape)}. {self._mend}"
@@ -96,7 +95,6 @@ class Value(Batch):
 
     if not TYPE_CHECKING:  # which is to find these slips before they run
         __mul__ = __rmul__ = __rmatmul__ = _refuse_product
-        __torch_function__ = TorchFunction()
         __array_ufunc__ = None  # else array * motor would multiply the components
 
 

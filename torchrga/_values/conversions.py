@@ -1,6 +1,7 @@
 """The methods of Motor that convert: matrices, quaternions and rotation vectors, in and out."""
 
 import math
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -43,12 +44,11 @@ class Conversions(Value):
         Raises:
             ValueError: for a matrix that is mirrored, scaled, sheared, transposed or not finite.
         """
-        if isinstance(m, Tensor) and translation is None and dtype is None and device is None:
-            motor = dispatch.try_kernel(operations.FROM_MATRIX[4, 4], (m,))  # the usual case
-            if motor is not None:
-                if check:
-                    _check_matrix((4, 4), (m,), m.dtype)
-                return cls(motor)
+        if translation is None and dtype is None and device is None and _is_float_4x4(m):
+            motor = evaluate(operations.FROM_MATRIX[4, 4], m)  # the usual case needs no conversion
+            if check and rigidity.can_read(m):
+                _check_matrix((4, 4), (m,), m.dtype)
+            return cls(motor)
 
         (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
         size = tuple(int(n) for n in m.shape[-2:])
@@ -199,6 +199,12 @@ class Conversions(Value):
         return evaluate(operations.AS_TRANSLATION, self.tensor)
 
 
+def _is_float_4x4(m: Numbers) -> TypeGuard[Tensor]:
+    if type(m) is not Tensor or m.is_nested or torch.jit.is_tracing():
+        return False
+    return m.dtype in (torch.float32, torch.float64) and tuple(m.shape)[-2:] == (4, 4)
+
+
 def _shift(translation: Numbers | None) -> Arg:
     missing = translation is None
     return Arg("translation", 0.0 if missing else translation, (3,), fills=missing)
@@ -206,7 +212,7 @@ def _shift(translation: Numbers | None) -> Arg:
 
 def _check_matrix(size: Shape, inputs: tuple[Tensor, ...], dtype: torch.dtype) -> None:
     """One pass where all is well. Only a matrix that fails it is asked for the cause."""
-    m, *translation = (x.detach() for x in inputs)
+    m, *translation = [x.detach() for x in inputs] if torch.is_grad_enabled() else inputs
     fault = dispatch.run(operations.MATRIX_FAULT[size], m, *translation)
     if fault.numel() and not fault.max().item() <= 1:
         rigidity.check_matrix(m, dtype)

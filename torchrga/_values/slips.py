@@ -1,41 +1,7 @@
-"""Messages for those who take a value for a tensor, or a constructor for a part."""
+"""Messages for those who take a constructor of Motor for a part of one."""
 
-import sys
 from collections.abc import Callable
 from typing import NoReturn
-
-_OWN = {
-    "stack": "torchrga.stack(values, dim)",
-    "cat": "torchrga.cat(values, dim)",
-    "concat": "torchrga.cat(values, dim)",
-    "concatenate": "torchrga.cat(values, dim)",
-    "where": "torchrga.where(condition, a, b)",
-    "matmul": "a @ b to compose motors, or motor.apply(x) to move x",
-}
-
-
-class TorchFunction:
-    """A ``__torch_function__`` that refuses a user's call with the mend, and hides from torch's.
-
-    torch's own Python takes whatever has this attribute for a tensor. ``gradcheck`` would then
-    fail on a value among its inputs, and ``register_buffer`` would accept one.
-    """
-
-    def __get__(self, instance: object, kind: type) -> Callable[..., NoReturn]:
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        if caller.partition(".")[0] in ("torch", "torchrga"):
-            raise AttributeError("__torch_function__")
-
-        def refuse(function: Callable[..., object], *_: object, **__: object) -> NoReturn:
-            name = getattr(function, "__name__", "this function")
-            mend = "Its components are in .tensor."
-            if name in _OWN:
-                mend = f"Use {_OWN[name]}."
-            elif hasattr(kind, name):
-                mend = f"Use its method .{name}(), or its components in .tensor."
-            raise TypeError(f"torch.{name} takes tensors, but got a {kind.__name__}. {mend}")
-
-        return refuse
 
 
 class Constructor(classmethod):

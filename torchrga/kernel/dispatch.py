@@ -1,245 +1,175 @@
-"""The one place that chooses the route: the C++ kernel, Triton, or the formulas."""
+"""Runs an operation and its derivatives on the chosen route, and records them for autograd.
 
-import contextlib
-import importlib
-import os
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from functools import cache, lru_cache, partial
-from types import ModuleType
-from typing import Protocol, TypeVar, cast
+There are two calls: ``run`` gives f(x), and ``gradients`` gives Jᵀu. Every further derivative is
+one of those two on the operation's tangent, which gives J v:
+
+    the tangent of f(x)                  run(tangent, x, v)
+    the gradient of v · Jᵀu by u         run(tangent, x, v)
+    the gradient of v · Jᵀu by x         gradients(tangent, (x, v), u)
+    the tangent of Jᵀu along v and du    gradients(tangent, (x, v), u) + gradients(f, x, du)
+
+The last line holds because a Hessian is symmetric.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import torch
-from torch import Tensor, is_grad_enabled
-from torch.compiler import is_compiling
+from torch import Tensor
 from torch.overrides import has_torch_function
 
-from .. import _torch_internals
-from .._torch_internals import is_recorded
-from ..formulas import registration, tree
-from .generate.program import checksum
-from .operations import COMPOSE, Operation, Result, Shape, Tensors
-
-T = TypeVar("T")
-Gradients = tuple[Tensor | None, ...]
-
-ROUTE = os.environ.get("TORCHRGA_KERNEL", "")
-if ROUTE not in ("", "cpu", "off", "triton"):
-    raise ValueError(f'TORCHRGA_KERNEL must be unset, "cpu", "off" or "triton", but is {ROUTE!r}.')
-
-# From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
-_LARGE = 30_000
-_STATISTICS = (
-    registration.moments,
-    registration.misfits,
-    registration.eigensystem,
-    registration.copies,
+from .._torch_internals import (
+    LegacyLevel,
+    Level,
+    bare_apply,
+    in_forward_mode,
+    in_torch_func,
+    map_tensors,
+    without_function_modes,
 )
+from . import batching, by_formula, compiled
+from .backends import cpp, triton
+from .by_formula import Gradients, expand, present
+from .operation import Operation, Result, Tensors, interleave
+from .route import Route, choose, requires_grad
+
+T = TypeVar("T", bound=Tensors)
+Inputs: TypeAlias = tuple[Tensor | None, ...]  # only a tangent may be None, which stands for zeros
+Needed: TypeAlias = tuple[bool, ...]
 
 
-def _load() -> ModuleType | None:
-    try:
-        module = importlib.import_module("._fused", __package__)
-    except (ImportError, AttributeError):  # the second, if torch lacks a method that it calls
-        return None
-    if getattr(module, "checksum", None) != checksum():
-        return None
-    module.share_threads(os.fsencode(_torch_internals.extension_file()))
-    return module
+def run(operation: Operation[Result], *inputs: Tensor | None) -> Result:
+    """The result for checked tensors of one dtype and device."""
+    route = choose(operation, inputs)
+    if route == "cpp" or route == "triton":
+        result = _forward(route, operation, inputs)
+        if result is not None:
+            return result
+        route = choose(operation, inputs, declined=True)
+    if route == "formulas":
+        return operation.formula(*inputs)
+    if route == "operator":
+        return compiled.run(operation, present(inputs))
+    if route == "formulas as one node":
+        with torch.no_grad():
+            result = map_tensors(Tensor.detach, operation.formula(*inputs))
+        return _record(operation, result, inputs)
+    return _run_below(Level() if route == "level" else LegacyLevel(), operation, inputs)
 
 
-_fused = _load()
-_cpp = _fused if ROUTE in ("", "cpu") else None  # the kernel, if it is to be used
+def run_unchecked(
+    operation: Operation[Result],
+    inputs: tuple[object, ...],
+    convert_and_run: Callable[[Operation[Result], tuple[object, ...]], Result],
+) -> Result:
+    """The result for a user's arguments. ``convert_and_run`` checks them and then calls ``run``.
 
-
-class _Switch(threading.local):
-    on = True
-
-
-_switch = _Switch()
-
-
-def available() -> bool:
-    """Whether the CPU's kernel was compiled when the package was installed."""
-    return _fused is not None
-
-
-@contextlib.contextmanager
-def disabled() -> Iterator[None]:
-    """Run on the formulas alone, in this thread, for the length of a ``with`` block.
-
-    It turns off both the CPU's kernel and the GPU's. The results differ only by rounding.
+    It is skipped if the C++ kernel accepts the arguments, since that checks them far more quickly.
     """
-    before, _switch.on = _switch.on, False
-    try:
-        yield
-    finally:
-        _switch.on = before
+    if choose(operation, inputs) == "cpp":
+        result = _forward("cpp", operation, inputs)  # type: ignore[arg-type]
+        if result is not None:
+            return result
+    return convert_and_run(operation, inputs)
 
 
-def try_kernel(operation: Operation[Result], inputs: tuple[object, ...]) -> Result | None:
-    """The C++ kernel's result, or None. It checks its inputs itself, so they may be anything."""
-    # Every small step comes through here, so _if_unwatched and _learns are written out.
-    if is_compiling() or _cpp is None or not _switch.on or is_recorded():
-        return None
-    if has_torch_function(inputs):
-        result = _if_unwatched(_cpp.forward, inputs, operation.code, inputs)
+def gradients(
+    operation: Operation[Tensors], inputs: Inputs, upstream: tuple[Tensor, ...], needed: Needed
+) -> Gradients:
+    """The gradient of each needed input, and None for the others."""
+    tensors = (*inputs, *upstream)
+    route = choose(operation, tensors, needed)
+    if route == "cpp" or route == "triton":
+        kernel = cpp if route == "cpp" else triton()
+        if has_torch_function(tensors):
+            with without_function_modes():
+                found = kernel.backward(operation, inputs, upstream, needed)
+        else:
+            found = kernel.backward(operation, inputs, upstream, needed)
+        if found is not None:
+            return _record_gradients(operation, found, tensors, needed)
+        route = choose(operation, tensors, needed, declined=True)
+    if route == "level" or route == "legacy level":
+        level = Level() if route == "level" else LegacyLevel()
+        return _gradients_below(level, operation, tensors, needed)
+    return by_formula.vjp(operation.formula, inputs, upstream, needed)
+
+
+def _forward(route: Route, operation: Operation[Result], inputs: Inputs) -> Result | None:
+    kernel = cpp if route == "cpp" else triton()
+    if has_torch_function(inputs):  # a default device, which would slow each question to a tensor
+        with without_function_modes():
+            result = kernel.forward(operation, inputs)
     else:
-        result = _cpp.forward(operation.code, inputs)
-    if result is not None and is_grad_enabled():
-        for tensor in inputs:
-            if tensor.requires_grad:  # type: ignore[attr-defined]
-                return _attach((operation, result), *inputs)  # type: ignore[return-value]
+        result = kernel.forward(operation, inputs)
+    return None if result is None else _record(operation, result, inputs)
+
+
+def _run_below(level: Level, operation: Operation[Result], inputs: Inputs) -> Result:
+    """Run one level down, and make the result one of this level."""
+    lower, dims = batching.unwrap(level, inputs)
+    is_mapped = any(dim is not None for dim in dims)
+    with level.below():
+        result = run(operation, *(batching.align(operation, lower, dims) if is_mapped else lower))
+    if level.is_vmap:
+        return cast(Result, batching.wrap(level, result)) if is_mapped else result
+    result = cast(Result, batching.wrap(level, result))
+    with level.alone():
+        return _record(operation, result, batching.lift(level, inputs))
+
+
+def _gradients_below(
+    level: Level, operation: Operation[Tensors], tensors: Inputs, needed: Needed
+) -> Gradients:
+    """Compute the gradients one level down. ``tensors`` are the inputs and upstream gradients."""
+    lower, dims = batching.unwrap(level, tensors)
+    is_mapped = any(dim is not None for dim in dims)
+    with level.below():
+        if is_mapped:
+            lower = batching.align(operation, lower, dims, needed)
+        found = gradients(operation, lower[: len(needed)], present(lower[len(needed) :]), needed)
+        if is_mapped:
+            found = batching.shape_like(found, tensors)
+    if level.is_vmap and not is_mapped:
+        return found
+    found = tuple(None if x is None else level.wrap(x) for x in found)
+    if level.is_vmap:
+        return found
+    with level.alone():
+        return _record_gradients(operation, found, batching.lift(level, tensors), needed)
+
+
+def _record(operation: Operation[Tensors], result: T, inputs: Inputs) -> T:
+    is_dual = in_forward_mode()
+    if is_dual or requires_grad(inputs):
+        return attach((operation, result, is_dual), *inputs)  # type: ignore[return-value]
     return result
 
 
-def run(operation: Operation[Result], *tensors: Tensor) -> Result:
-    """The result for checked tensors, by the fastest route that is right."""
-    if is_compiling():
-        return operation.formula(*tensors)
-    result = try_kernel(operation, tensors)
-    if result is not None:
-        return result
-    if _suits_triton(operation, tensors[0]):
-        result = _if_unwatched(_triton().forward, tensors, operation, tensors)
-    elif _fused is None and tensors[0].is_cpu and not is_recorded():
-        _mind_the_missing_kernel(tensors)
-    if not _learns(tensors):
-        return operation.formula(*tensors) if result is None else result
-    if result is None:
-        if not _may_be_repeated():
-            return operation.formula(*tensors)
-        with torch.no_grad():
-            result = _torch_internals.map_tensors(Tensor.detach, operation.formula(*tensors))
-    return cast(Result, _attach((operation, result), *tensors))
-
-
-def accumulate(parents: tuple[int, ...], links: tree.Links, motors: Tensor) -> Tensor:
-    """Motors ``(..., J, 8)``, each composed with its ancestors."""
-    formula = partial(tree.accumulate, partial(run, COMPOSE), parents)
-    return run(Operation((*COMPOSE.code, links), formula, formula, {"motors": (8,)}), motors)
-
-
-def statistic(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """One of the registration's formulas. The C++ kernel has them without their derivatives."""
-    result = None
-    if not is_compiling() and _cpp is not None and not _learns(tensors):
-        result = _if_unwatched(_cpp.statistic, tensors, _STATISTICS.index(formula), tensors)
-    return formula(*tensors) if result is None else result
-
-
-def attach_sum(operation: Operation[Tensor], total: Tensor, *tensors: Tensor) -> Tensor:
-    """The operation's results ``(B, N, size)`` summed over N, where that ``total`` is known.
-
-    Only the backward pass then goes over the elements.
-    """
-    if is_recorded():
-        found = run(operation, *tensors).sum(1)
-        return total + (found - found.detach())
-    return _Sum.apply(total, _attach((operation, _blank(total, tensors[0])), *tensors))
-
-
-def _blank(total: Tensor, like: Tensor) -> Tensor:
-    return like.new_zeros(()).expand(*like.shape[:2], total.shape[-1]).detach()
-
-
-class _Sum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: "_SumContext", total: Tensor, terms: Tensor) -> Tensor:
-        ctx.terms = terms.shape, terms.dtype
-        return total.clone()
-
-    @staticmethod
-    def backward(ctx: "_SumContext", upstream: Tensor) -> tuple[None, Tensor]:
-        shape, dtype = ctx.terms
-        return None, upstream.to(dtype)[:, None].expand(shape)
-
-
-class _SumContext(Protocol):
-    terms: tuple[torch.Size, torch.dtype]
-
-
-def frame(center: object, scale: object, like: Tensor) -> tuple[object, object]:
-    """Python's numbers as tensors that ``try_kernel`` can take beside ``like``. All else stays."""
-    if is_compiling() or is_recorded() or not like.is_cpu:
-        return center, scale
-    if type(center) in (int, float):
-        center = _constant(center, (3,), like.dtype)
-    if type(scale) in (int, float):
-        scale = _constant(scale, (), like.dtype)
-    return center, scale
-
-
-@lru_cache(maxsize=64)
-@torch.inference_mode(False)
-def _constant(value: float, shape: Shape, dtype: torch.dtype) -> Tensor:
-    return torch.full(shape, value, dtype=torch.float64, device="cpu").to(dtype)
-
-
-def _if_unwatched(
-    kernel: Callable[..., T], tensors: tuple[object, ...], *arguments: object
-) -> T | None:
-    """Whatever records or transforms torch's calls would miss a kernel's, and freeze its result."""
-    if not _switch.on or is_recorded():
-        return None
-    if not has_torch_function(tensors):
-        return kernel(*arguments)
-    if not _torch_internals.has_default_device_alone():
-        return None
-    with _torch_internals.without_function_modes():
-        return kernel(*arguments)
-
-
-def _suits_triton(operation: Operation[Tensors], x: Tensor) -> bool:
-    is_plain = isinstance(operation.code[-1], int)  # a tree's products come here one by one
-    return is_plain and (ROUTE == "triton" or (ROUTE == "" and x.is_cuda))
-
-
-@cache
-def _triton() -> ModuleType:
-    return importlib.import_module(".triton_launch", __package__)
-
-
-def _learns(tensors: tuple[Tensor, ...]) -> bool:
-    if torch.is_grad_enabled():
-        for tensor in tensors:
-            if tensor.requires_grad:
-                return True
-    return False
-
-
-def _may_be_repeated() -> bool:
-    """Checkpointing repeats a call, maybe by another route, and both must save the same tensors."""
-    if torch.jit.is_tracing() or _torch_internals.is_functional():
-        return False
-    return _torch_internals.saves_through_hooks()
-
-
-def _mind_the_missing_kernel(tensors: tuple[Tensor, ...]) -> None:
-    if _switch.on and ROUTE != "off" and max(x.numel() for x in tensors) >= _LARGE:
-        _warn_of_the_missing_kernel()
-
-
-@cache
-def _warn_of_the_missing_kernel() -> None:
-    warnings.warn(
-        "torchrga's kernel was not built, so it runs several times slower than it could. Install "
-        "a C++ compiler (g++ or clang++) and Python's headers, and then reinstall torchrga with "
-        "pip install -v --force-reinstall --no-deps --no-cache-dir, which shows the build.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+def _record_gradients(
+    operation: Operation[Tensors], found: Gradients, tensors: Inputs, needed: Needed
+) -> Gradients:
+    is_dual = in_forward_mode()
+    if is_dual or requires_grad(tensors):
+        attached = _attach_gradients((operation, present(found), needed, is_dual), *tensors)
+        return expand(cast(Gradients, attached), needed)
+    return found
 
 
 class _Context(Protocol):
-    """What ``_Fused`` uses of autograd's context."""
+    """What the two functions below use of autograd's context."""
 
-    call: tuple[Operation[Tensors], torch.Size | None]
-    needs_input_grad: tuple[bool, ...]
-    saved_tensors: tuple[Tensor, ...]
+    # For _Fused: the operation, the shape of an input that was not saved, and whether the saved
+    # tensors are wrappers of torch.func. One attribute is quicker to set than three.
+    call: tuple[Operation[Tensors], torch.Size | None, bool]
+    operation: Operation[Tensors]
+    needed: Needed
+    needs_input_grad: Needed
+    saved_tensors: Inputs
 
     def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+    def save_for_forward(self, *tensors: Tensor | None) -> None: ...
+    def set_materialize_grads(self, value: bool) -> None: ...
 
 
 class _Fused(torch.autograd.Function):
@@ -247,57 +177,103 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: _Context, call: tuple[Operation[Tensors], Tensors], *tensors: Tensor
+        ctx: _Context, call: tuple[Operation[Tensors], Tensors, bool], *inputs: Tensor
     ) -> Tensors:
-        operation, result = call
+        operation, result, is_dual = call
+        unsaved = None
+        saved: Inputs = inputs
         needed = ctx.needs_input_grad
-        saved: tuple[Tensor | None, ...] = tensors
-        unread = None
-        # No gradient reads an input that learns alone and enters linearly, so it may change.
+        if is_dual:
+            ctx.set_materialize_grads(False)
+            ctx.save_for_forward(*inputs)
+        # If only a linear input requires a gradient, backward does not need its value. It is then
+        # not saved, and the user may change it in place.
         if operation.linear and needed.count(True) == 1:
             index = needed.index(True) - 1
             if list(operation.inputs)[index] in operation.linear:
-                saved = (*tensors[:index], None, *tensors[index + 1 :])
-                unread = tensors[index].shape
-        ctx.call = operation, unread
+                saved = (*inputs[:index], None, *inputs[index + 1 :])
+                unsaved = inputs[index].shape
+        ctx.call = operation, unsaved, in_torch_func()
         ctx.save_for_backward(*saved)
         return result
 
     @staticmethod
     def backward(ctx: _Context, *upstream: Tensor) -> Gradients:
-        operation, unread = ctx.call
-        tensors, needed = ctx.saved_tensors, ctx.needs_input_grad
-        if unread is not None:
+        needed = ctx.needs_input_grad[1:]
+        if upstream[0] is None:
+            return (None,) * (1 + len(needed))
+        operation, unsaved, is_wrapped = ctx.call
+        inputs = batching.unwrap_finished(ctx.saved_tensors) if is_wrapped else ctx.saved_tensors
+        if unsaved is not None:
             zero = torch.zeros((), dtype=upstream[0].dtype, device=upstream[0].device)
-            blank = zero.expand(unread).requires_grad_()
-            tensors = tuple(blank if tensor is None else tensor for tensor in tensors)
-        found = None
-        if not torch.is_grad_enabled() and not is_compiling():  # else it is differentiated again
-            arguments = tensors, upstream, needed
-            if _cpp is not None:
-                found = _if_unwatched(_cpp.backward, upstream, operation.code, *arguments)
-            if found is None and _suits_triton(operation, upstream[0]):
-                found = _if_unwatched(_triton().backward, upstream, operation, *arguments)
-        return found or _backward_by_formula(operation, tensors, upstream, needed)
+            inputs = tuple(zero.expand(unsaved) if x is None else x for x in inputs)
+        return None, *gradients(operation, inputs, upstream, needed)
+
+    @staticmethod
+    def jvp(ctx: _Context, _: None, *tangents: Tensor | None) -> Tensor:
+        tangent = ctx.call[0].tangent
+        assert tangent is not None  # else forward mode has taken the formulas
+        return run(tangent, *interleave(ctx.saved_tensors, tangents))
 
 
-def _backward_by_formula(
-    operation: Operation[Tensors],
-    tensors: tuple[Tensor, ...],
-    upstream: tuple[Tensor, ...],
-    needed: tuple[bool, ...],
+class _FusedGradients(torch.autograd.Function):
+    """Attaches gradients that have been computed to the graph, for their own derivatives."""
+
+    @staticmethod
+    def forward(
+        ctx: _Context,
+        call: tuple[Operation[Tensors], tuple[Tensor, ...], Needed, bool],
+        *tensors: Tensor | None,
+    ) -> tuple[Tensor, ...]:
+        ctx.operation, found, ctx.needed, is_dual = call
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors)
+        if is_dual:
+            ctx.save_for_forward(*tensors)
+        return found
+
+    @staticmethod
+    def backward(ctx: _Context, *cotangents: Tensor | None) -> Gradients:
+        operation, count = ctx.operation, len(ctx.needed)
+        tensors, needed = batching.unwrap_finished(ctx.saved_tensors), ctx.needs_input_grad[1:]
+        if not present(cotangents):
+            return (None,) * (1 + len(needed))
+        if operation.tangent is None:
+
+            def first_order(*tensors: Tensor) -> tuple[Tensor, ...]:
+                inputs, upstream = tensors[:count], tensors[count:]
+                return present(by_formula.vjp(operation.formula, inputs, upstream, ctx.needed))
+
+            return None, *by_formula.vjp(first_order, tensors, cotangents, needed)
+
+        duals = interleave(tensors[:count], expand(cotangents, ctx.needed))
+        of_inputs = _hessian_product(operation.tangent, duals, tensors[count:], needed[:count])
+        return None, *of_inputs, run(operation.tangent, *duals) if needed[count] else None
+
+    @staticmethod
+    def jvp(ctx: _Context, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        operation, count = ctx.operation, len(ctx.needed)
+        assert operation.tangent is not None  # else forward mode has taken the formulas
+        inputs, upstream = ctx.saved_tensors[:count], ctx.saved_tensors[count:]
+        terms = []
+        if present(tangents[:count]):
+            duals = interleave(inputs, tangents[:count])
+            terms.append(present(_hessian_product(operation.tangent, duals, upstream, ctx.needed)))
+        if of_upstream := present(tangents[count:]):
+            terms.append(present(gradients(operation, inputs, of_upstream, ctx.needed)))
+        return tuple(map(torch.add, *terms)) if len(terms) == 2 else terms[0]
+
+
+def _hessian_product(
+    tangent: Operation[Tensor], duals: Inputs, upstream: Inputs, needed: Needed
 ) -> Gradients:
-    again = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Views keep apart the inputs that are the same tensor, or depend on each other.
-        views = tuple(tensor.view_as(tensor) for tensor in tensors)
-        result = operation.formula(*views)
-    outputs = result if isinstance(result, tuple) else (result,)
-    moving = [(y, dy) for y, dy in zip(outputs, upstream) if y.requires_grad]
-    wanted = [view for view, need in zip(views, needed[1:]) if need]
-    outputs, upstream = zip(*moving)
-    gradients = iter(torch.autograd.grad(outputs, wanted, upstream, create_graph=again))
-    return tuple(next(gradients) if need else None for need in needed)
+    """The gradient of u · J(x) v by the needed inputs x. ``duals`` is x and v, interleaved."""
+    if not any(needed):
+        return (None,) * len(needed)
+    return gradients(tangent, duals, present(upstream), interleave(needed, [False] * len(needed)))[
+        ::2
+    ]
 
 
-_attach = _torch_internals.bare_apply(_Fused)
+attach = bare_apply(_Fused)
+_attach_gradients = bare_apply(_FusedGradients)

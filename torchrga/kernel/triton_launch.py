@@ -2,23 +2,25 @@
 
 import functools
 import importlib.util
+import itertools
 import linecache
 import math
 import os
 import warnings
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import by_formula
+from .by_formula import Gradients
 from .generate import derive, program, triton_source
 from .generate.triton_source import BLOCK, Layout
-from .operations import Operation, Tensors
+from .operation import Operation, Tensors
 
-Code = tuple[int, ...]
 Wanted = tuple[bool, ...] | None  # the inputs whose gradients a kernel gives; None for forward
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
@@ -31,13 +33,13 @@ if torch.version.hip is None:
     OPTIONS["maxnreg"] = 255  # all that a thread can have: left to choose, ptxas spills a few
 
 _checked: set["Variant"] = set()
-_failed: set[Code] = set()
+_failed: set[Operation[Tensors]] = set()
 
 
 class Variant(NamedTuple):
     """One kernel: all that its text depends on."""
 
-    code: Code
+    operation: Operation[Tensors]
     dtype: str
     wanted: Wanted
     layout: Layout
@@ -58,9 +60,9 @@ class _Plan(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of the buffers that it fills
 
 
-def forward(operation: Operation[Tensors], tensors: tuple[Tensor, ...]) -> Tensors | None:
+def forward(operation: Operation[Tensors], inputs: tuple[Tensor | None, ...]) -> Tensors | None:
     """The result, or None where the formulas must serve."""
-    found = _run(operation, None, tensors)
+    found = _run(operation, None, _filled(inputs))
     if found is None:
         return None
     return found[0] if len(found) == 1 else tuple(found)
@@ -68,16 +70,25 @@ def forward(operation: Operation[Tensors], tensors: tuple[Tensor, ...]) -> Tenso
 
 def backward(
     operation: Operation[Tensors],
-    tensors: tuple[Tensor, ...],
+    inputs: tuple[Tensor | None, ...],
     upstream: tuple[Tensor, ...],
     needed: tuple[bool, ...],
-) -> tuple[Tensor | None, ...] | None:
-    """A gradient or None for each of ``needed``, whose first entry stands for no tensor."""
-    found = _run(operation, tuple(needed[1:]), (*tensors, *upstream))
+) -> Gradients | None:
+    """The gradient of each needed input, or None where the formulas must serve."""
+    tensors = _filled(inputs)
+    found = _run(operation, needed, (*tensors, *upstream))
     if found is None:
         return None
-    rest = iter(found)
-    return None, *(_sum_to(next(rest), x) if need else None for x, need in zip(tensors, needed[1:]))
+    varied = itertools.compress(tensors, needed)
+    return by_formula.expand([_sum_to(*pair) for pair in zip(found, varied)], needed)
+
+
+def _filled(inputs: tuple[Tensor | None, ...]) -> tuple[Tensor, ...]:
+    """The inputs, with zeros for each missing tangent. A tangent follows its primal."""
+    tensors: list[Tensor] = []
+    for x in inputs:
+        tensors.append(tensors[-1].new_zeros(()).expand_as(tensors[-1]) if x is None else x)
+    return tuple(tensors)
 
 
 def _sum_to(gradient: Tensor, x: Tensor) -> Tensor:
@@ -88,28 +99,27 @@ def _run(
     operation: Operation[Tensors], wanted: Wanted, arrays: tuple[Tensor, ...]
 ) -> list[Tensor] | None:
     first = arrays[0]
-    code = cast(Code, operation.code)  # trees and reductions do not come here
-    if code in _failed or not _is_installed():
+    if operation in _failed or not _is_installed():
         return None
     if not all(
         _is_readable(x) and (x.dtype, x.device) == (first.dtype, first.device) for x in arrays
     ):
         return None
     geometry = tuple((tuple(x.shape), x.stride()) for x in arrays)
-    plan = _plan(code, _DTYPES[first.dtype], wanted, geometry)
+    plan = _plan(operation, _DTYPES[first.dtype], wanted, geometry)
     try:
         if plan.variant not in _checked:
             if first.is_cuda and _is_capturing(first.device):
                 return None  # the check reads numbers, which a CUDA graph cannot
-            _check(operation, plan.variant, first)
+            _check(plan.variant, first)
             _checked.add(plan.variant)
         return _launch(plan, arrays)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        _failed.add(code)
+        _failed.add(operation)
         warnings.warn(
-            f"torchrga's Triton kernel {_name(code)} is not used, and its formula runs "
+            f"torchrga's Triton kernel {operation.name} is not used, and its formula runs "
             f"instead. TORCHRGA_KERNEL=cpu skips Triton. {type(error).__name__}: {error}",
             RuntimeWarning,
             stacklevel=2,
@@ -155,27 +165,28 @@ def _reach(shape: tuple[int, ...], strides: tuple[int, ...]) -> int:
     return sum((size - 1) * stride for size, stride in zip(shape, strides))
 
 
-_table = functools.cache(lambda: list(program.read().items()))
-
-
-def _name(code: Code) -> str:
-    return "_then_".join(_table()[index][0] for index in code)
+_entries = functools.cache(derive.entries)
 
 
 @functools.cache
-def _program(code: Code, dtype: str, wanted: Wanted) -> program.Program:
-    whole = functools.reduce(derive.join, (_table()[index][1][dtype] for index in code))
+def _program(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> program.Program:
+    entry = _entries()[operation.program]
+    whole = entry.programs[dtype]
+    if operation.first:
+        whole = derive.join(_entries()[operation.first].programs[dtype], whole)
+    if entry.is_tangent:
+        whole = derive.last_output(whole)
     return derive.lower(whole if wanted is None else derive.backward(whole, wanted), dtype)
 
 
 @functools.lru_cache(maxsize=512)
 def _plan(
-    code: Code,
+    operation: Operation[Tensors],
     dtype: str,
     wanted: Wanted,
     geometry: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...],
 ) -> _Plan:
-    steps = _program(code, dtype, wanted)
+    steps = _program(operation, dtype, wanted)
     batches = [shape[: len(shape) - len(own)] for (shape, _), own in zip(geometry, steps.inputs)]
     batch = tuple(torch.broadcast_shapes(*batches))
     aligned = [(1,) * (len(batch) - len(own)) + own for own in batches]
@@ -200,7 +211,7 @@ def _plan(
     reach = max(*(_reach(*array) for array in geometry), *map(math.prod, shapes), math.prod(batch))
     layout = Layout(len(sizes), summed, wide=reach > _NARROW)
     grid = math.prod(batch[:cut]) * blocks
-    return _Plan(Variant(code, dtype, wanted, layout), grid, tuple(integers), shapes)
+    return _Plan(Variant(operation, dtype, wanted, layout), grid, tuple(integers), shapes)
 
 
 def _shared_from(own: tuple[int, ...], batch: tuple[int, ...]) -> int | None:
@@ -233,8 +244,8 @@ def _coalesce(
 def kernel(variant: Variant) -> _Kernel:
     """The variant as a function of Triton, which compiles it at its first launch."""
     triton = importlib.import_module("triton")
-    name = _name(variant.code) + ("" if variant.wanted is None else "_backward")
-    steps = _program(variant.code, variant.dtype, variant.wanted)
+    name = variant.operation.name + ("" if variant.wanted is None else "_backward")
+    steps = _program(variant.operation, variant.dtype, variant.wanted)
     text = triton_source.source(name, steps, variant.dtype, variant.layout)
     # Triton reads a function's source, which Python looks for in this cache before the disk.
     path = f"<torchrga {name} {zlib.crc32(text.encode()):x}>"
@@ -257,14 +268,14 @@ def _launch(plan: _Plan, arrays: tuple[Tensor, ...]) -> list[Tensor]:
 
 
 @torch.inference_mode(False)
-def _check(operation: Operation[Tensors], variant: Variant, like: Tensor) -> None:
+def _check(variant: Variant, like: Tensor) -> None:
     """Raise unless the kernel equals its formula, on the CPU, for a few random elements."""
-    steps = _program(variant.code, variant.dtype, variant.wanted)
+    steps = _program(variant.operation, variant.dtype, variant.wanted)
     batch = (*[1] * (variant.layout.dims - 2), 2, 5)[-variant.layout.dims :]
     generator = torch.Generator("cpu").manual_seed(0)
     draw = functools.partial(torch.randn, generator=generator, dtype=like.dtype, device="cpu")
     samples = [draw((*batch, *shape)) for shape in steps.inputs]
-    expected = _by_formula(operation, variant.wanted, samples)
+    expected = _by_formula(variant.operation, variant.wanted, samples)
 
     integers = (batch[-1], 1, *batch[1:], *(stride for x in samples for stride in x.stride()))
     expected = [
@@ -283,14 +294,10 @@ def _check(operation: Operation[Tensors], variant: Variant, like: Tensor) -> Non
 def _by_formula(
     operation: Operation[Tensors], wanted: Wanted, samples: list[Tensor]
 ) -> list[Tensor]:
-    count = len(operation.inputs)
-    learning = [x for x, on in zip(samples, wanted or ()) if on]
-    with torch.enable_grad():
-        for x in learning:
-            x.requires_grad_()
-        result = operation.definition(*samples[:count])
-    outputs = list(result) if isinstance(result, tuple) else [result]
-    if wanted is None:
-        return outputs
-    moving = [(y, dy) for y, dy in zip(outputs, samples[count:]) if y.requires_grad]
-    return list(torch.autograd.grad([y for y, _ in moving], learning, [dy for _, dy in moving]))
+    inputs, upstream = samples[: len(operation.inputs)], samples[len(operation.inputs) :]
+    if wanted is not None:
+        return list(
+            by_formula.present(by_formula.vjp(operation.definition, inputs, upstream, wanted))
+        )
+    result = operation.definition(*inputs)
+    return list(result) if isinstance(result, tuple) else [result]

@@ -13,7 +13,7 @@ from .._arguments.types import Arg, Device, Numbers
 from ..elements import Point
 from ..formulas.precision import is_autocast, without_autocast
 from ..kernel import dispatch
-from ..kernel.operations import Operation, Result
+from ..kernel.operation import Operation, Result
 from ._placed import Placed, overwrite
 
 _PRODUCTS = (torch.nn.functional.linear, torch.matmul, Tensor.matmul, torch.einsum)

@@ -31,7 +31,7 @@ class FrameOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class Placed(torch.nn.Module):
+class Placed(_torch_internals.Module):
     """A layer with the buffers ``center`` ``(..., 3)`` and ``scale`` ``(...)``."""
 
     center: Tensor
@@ -53,7 +53,7 @@ class Placed(torch.nn.Module):
         self._initial: dict[str, Tensor] = {}
         self._dtype = dtype  # of new parameters
         for arg in frame:
-            initial = exact(arg).to(tensors[0].dtype)  # float32 at least, as _apply keeps it
+            initial = exact(arg).to(tensors[0].dtype)  # float32 at least, as _convert keeps it
             self._initial[arg.name] = initial.double()
             self.register_buffer(arg.name, initial.to(tensors[0].device, copy=True))
         center, scale = self._initial.values()
@@ -69,29 +69,37 @@ class Placed(torch.nn.Module):
         tensor = initial.to(self._dtype, copy=True).to(self.center.device)
         self.register_parameter(name, torch.nn.Parameter(tensor, requires_grad=learn))
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Placed":
+    def _convert(self, convert: Callable[[], object]) -> None:
         """``half()`` leaves center and scale in float32: it would move a center of 4007 by 1."""
         frame = {"center": self.center, "scale": self.scale}
-        super()._apply(fn, recurse)
+        convert()
         for name, before in frame.items():
             after = getattr(self, name)
             if after.dtype in (torch.float16, torch.bfloat16):
                 setattr(self, name, transfer(before, after.device, torch.float32))
-        return self
 
     def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[object, ...]:
         """Two parameters, with ``given`` in place of the second, and then center and scale."""
-        one, other, center, scale = _torch_internals.members(self, first, second)
+        # ``getattr`` fails once before it calls this method, which would triple the time.
+        find = self.__getattr__
+        try:
+            one, other, center, scale = find(first), find(second), find("center"), find("scale")
+        except AttributeError:  # a parametrization has made one of them a property
+            one, other = getattr(self, first), getattr(self, second)
+            center, scale = self.center, self.scale
         if _BROADCAST_CHANGES_BUFFERS:
             center, scale = self._frame()
         return one, other if given is None else given, center, scale
 
     def _frame(self) -> tuple[Tensor, Tensor]:
         """Center and scale, for a forward pass."""
-        center, scale = _torch_internals.frame(self)
+        try:
+            center, scale = self.__getattr__("center"), self.__getattr__("scale")
+        except AttributeError:
+            center, scale = self.center, self.scale
         if _BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
-            return center.clone(), scale.clone()
-        return center, scale
+            return center.clone(), scale.clone()  # type: ignore[operator]
+        return center, scale  # type: ignore[return-value]
 
     def _frame_args(self) -> tuple[Arg, Arg]:
         center, scale = self._frame()
@@ -139,7 +147,7 @@ class Placed(torch.nn.Module):
         for name, initial in self._initial.items():
             overwrite(self, name, initial)
 
-    def _structure(self) -> dict[str, Tensor]:
+    def _extra_entries(self) -> dict[str, Tensor]:
         """The constructor's arguments that give the parameters their meaning, for the state_dict.
 
         They are no buffers, which ``to_empty`` and the averaging of weights would spoil.
@@ -147,48 +155,18 @@ class Placed(torch.nn.Module):
         return {}
 
     def _argument(self, name: str, stored: Tensor) -> object:
-        """An entry of ``_structure`` as the constructor takes it."""
+        """An entry of ``_extra_entries`` as the constructor takes it."""
         return stored.tolist()
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in self._structure().items():
-            destination[prefix + name] = tensor
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Tensor],
-        prefix: str,
-        local_metadata: dict[str, object],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        """Refuse the state of another mechanism. Format 1 did not store which it was."""
-        differences = []
-        for name, own in self._structure().items():
-            stored = state_dict.pop(prefix + name, own)  # from a copy that torch has made
-            if not stored.is_meta and stored.tolist() != own.tolist():
-                theirs, ours = self._argument(name, stored), self._argument(name, own)
-                differences.append(
-                    f"{prefix}{name} is {theirs!r} in the state, but {ours!r} in this "
-                    f"{type(self).__name__}. Make it with {name}={theirs!r}."
-                )
-        if differences:
-            error_msgs.extend(differences)
-        else:
-            super()._load_from_state_dict(
-                state_dict,
-                prefix,
-                local_metadata,
-                strict,
-                missing_keys,
-                unexpected_keys,
-                error_msgs,
-            )
+    def _mismatch(self, key: str, name: str, stored: Tensor) -> str:
+        theirs, ours = (
+            self._argument(name, stored),
+            self._argument(name, self._extra_entries()[name]),
+        )
+        return (
+            f"{key} is {theirs!r} in the state, but {ours!r} in this {type(self).__name__}. "
+            f"Make it with {name}={theirs!r}."
+        )
 
     def extra_repr(self) -> str:
         return f"center={brief(self.center)}, scale={brief(self.scale)}"

@@ -1,20 +1,19 @@
 """A chain or tree of joints with learnable axes."""
 
-import functools
 import operator
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .._arguments.convert import gather
+from .._arguments.constants import constant
+from .._arguments.convert import cast, gather
 from .._arguments.messages import check_broadcast, describe
-from .._arguments.tree import PerJoint, links_of, per_joint
+from .._arguments.tree import PerJoint, check_tree, per_joint
 from .._arguments.types import Arg, Device, Numbers
-from .._torch_internals import is_recorded
 from .._values.base import unwrap
 from ..elements import Line, Point, position
-from ..kernel import dispatch, operations
+from ..kernel import composites, dispatch, operations
 from ..motor import Motor
 from ._placed import Placed
 
@@ -71,7 +70,7 @@ class Chain(Placed):
         parents = range(-1, count - 1) if parents is None else parents
         prismatic = [False] * count if prismatic is None else prismatic
         self._parents = list(per_joint("parents", parents, count))
-        self._links = links_of(tuple(self._parents))
+        check_tree(tuple(self._parents))
         self._slides = list(per_joint("prismatic", prismatic, count))
         if not set(self._slides) <= {0, 1}:
             raise ValueError(f"prismatic must be True or False for each joint: got {self._slides}.")
@@ -95,7 +94,7 @@ class Chain(Placed):
             ValueError: if ``q`` has another length, or the shapes do not broadcast.
         """
         (lines, q, center, scale), dtype = self._read(q)
-        return Motor(self._world(lines, q, center, scale).to(dtype))
+        return Motor(cast(self._world(lines, q, center, scale), dtype))
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -122,7 +121,7 @@ class Chain(Placed):
         if not torch.jit.is_tracing():
             check_broadcast([("q", tuple(world.shape[:-2])), ("at", tuple(at.shape[:-1]))])
         tip = dispatch.run(operations.XYZ, world[..., link, :], at)[..., None, :]
-        inputs = world, lines, tip, _constant(gains, q).view(-1, 2), center, scale
+        inputs = world, lines, tip, constant(gains, q.dtype, q.device).view(-1, 2), center, scale
         return dispatch.run(operations.JACOBIAN_COLUMN, *inputs).mT.to(dtype)
 
     def _read(self, q: Numbers, *others: Arg) -> tuple[list[Tensor], torch.dtype]:
@@ -140,11 +139,12 @@ class Chain(Placed):
 
     def _world(self, lines: Tensor, q: Tensor, center: Tensor, scale: Tensor) -> Tensor:
         if any(self._slides):
-            slides = _constant(tuple(self._slides), q)
+            slides = constant(tuple(self._slides), q.dtype, q.device)
             local = dispatch.run(operations.TURN_OR_SLIDE, lines, q, slides, center, scale)
         else:
             local = dispatch.run(operations.PLACED_ROTATION.motor, lines, q, center, scale)
-        return dispatch.accumulate(tuple(self._parents), self._links, local)
+        parents = constant(tuple(self._parents), torch.int64, q.device)
+        return dispatch.run(composites.ACCUMULATE, local, parents)
 
     def _gains(self, link: int) -> tuple[int, ...]:
         """For each joint in turn: whether it turns the link, and whether it slides it."""
@@ -162,7 +162,7 @@ class Chain(Placed):
             joint = self._parents[joint]
         return tuple(gains)
 
-    def _structure(self) -> dict[str, Tensor]:
+    def _extra_entries(self) -> dict[str, Tensor]:
         return {
             "parents": torch.tensor(self._parents, device="cpu"),
             "prismatic": torch.tensor(self._slides, dtype=torch.bool, device="cpu"),
@@ -174,16 +174,3 @@ class Chain(Placed):
             f"joints={joints!r}, parents={self._parents}, {super().extra_repr()}, "
             f"learn_axes={self.lines.requires_grad}"
         )
-
-
-def _constant(numbers: tuple[int, ...], like: Tensor) -> Tensor:
-    if torch.compiler.is_compiling() or is_recorded():
-        return torch.tensor(numbers, dtype=like.dtype, device=like.device)
-    return _cached_constant(numbers, like.dtype, like.device)
-
-
-# Copying the numbers to a GPU would make every step wait for it.
-@functools.lru_cache(maxsize=256)
-@torch.inference_mode(False)
-def _cached_constant(numbers: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(numbers, dtype=dtype, device=device)

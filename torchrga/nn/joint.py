@@ -152,7 +152,7 @@ class Joint(Placed):
             ValueError: if the shapes do not broadcast.
         """
         return move(
-            x, operations.JOINTS[self._kind].actions, *self._inputs("twist", "travel", travel)
+            x, operations.JOINTS[self._kind].actions, self._inputs("twist", "travel", travel)
         )
 
     if TYPE_CHECKING:
@@ -183,7 +183,7 @@ class Joint(Placed):
             self._initial["twist"] = self._draw()
         super().reset_parameters()
 
-    def _structure(self) -> dict[str, Tensor]:
+    def _extra_entries(self) -> dict[str, Tensor]:
         return {"kind": torch.tensor(list(joints.TWISTS).index(self._kind), device="cpu")}
 
     def _argument(self, name: str, stored: Tensor) -> object:

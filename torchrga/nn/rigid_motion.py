@@ -101,7 +101,7 @@ class RigidMotion(Placed):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.PLACED_POSE.actions, *self._inputs("quaternion", "translation"))
+        return move(x, operations.PLACED_POSE.actions, self._inputs("quaternion", "translation"))
 
     if TYPE_CHECKING:
         __call__ = forward

@@ -120,7 +120,7 @@ class Rotation(Placed):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.PLACED_ROTATION.actions, *self._inputs("line", "angle", angle))
+        return move(x, operations.PLACED_ROTATION.actions, self._inputs("line", "angle", angle))
 
     if TYPE_CHECKING:
         __call__ = forward

@@ -3,13 +3,13 @@
 import pytest
 import torch
 
-from torchrga.kernel import dispatch, triton_launch
+from torchrga.kernel import route, triton_launch
 
 
 @pytest.fixture
 def launches(monkeypatch):
     """The kernels that run from now on, but for their checks at first use."""
-    if dispatch.ROUTE != "triton":
+    if route.SETTING != "triton":
         pytest.fail("run these with `make triton`")
     seen, launch, check = [], triton_launch._launch, triton_launch._check
 

@@ -13,13 +13,12 @@ from triton.compiler import ASTSource
 
 from torchrga.kernel import triton_launch
 from torchrga.kernel.generate import triton_source
-from torchrga.kernel.operations import FRAME
 
-KERNELS = [name for name, operation in FUSED.items() if isinstance(operation.code[-1], int)]
+KERNELS = [name for name, operation in FUSED.items() if operation.traversal == "elementwise"]
 
 
 def compile_for(architecture, variant):
-    steps = triton_launch._program(variant.code, variant.dtype, variant.wanted)
+    steps = triton_launch._program(variant.operation, variant.dtype, variant.wanted)
     pointers, integers = triton_source.parameters(steps, variant.layout)
     types = dict.fromkeys(pointers, "*fp" + variant.dtype[-2:])
     types |= dict.fromkeys(integers, "i64" if variant.layout.wide else "i32")
@@ -50,14 +49,13 @@ def test_it_compiles_without_spills(name, dtype, architecture, tmp_path, monkeyp
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     triton_launch.kernel.cache_clear()
     operation = FUSED[name]
-    learning = tuple(key not in FRAME for key in operation.inputs)
     # Each architecture takes one of the two extreme layouts.
     large = architecture == 90
-    for wanted in [None, learning][: 1 + operation.learns]:
-        count = len(triton_launch._program(operation.code, dtype, wanted).outputs)
+    for wanted in [None, operation.learns][: 1 + any(operation.learns)]:
+        count = len(triton_launch._program(operation, dtype, wanted).outputs)
         summed = tuple(large and wanted is not None and i < count - 1 for i in range(count))
         layout = triton_source.Layout(dims=1 + large, summed=summed, wide=large)
-        variant = triton_launch.Variant(operation.code, dtype, wanted, layout)
+        variant = triton_launch.Variant(operation, dtype, wanted, layout)
         ptx = compile_for(architecture, variant).asm["ptx"]
         assert not re.findall(r"\b(?:div\.full|(?:div|sqrt|sin|cos)\.approx)\.[\w.]*", ptx)
         spilled = spilled_bytes(ptx, tmp_path)

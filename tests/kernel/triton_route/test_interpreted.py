@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import torch
 from common import F64, HARD_ANGLES, close, lines, motors, randn
-from fused import FUSED, compare, random_inputs
+from fused import FUSED, TANGENTS, compare, random_inputs
 from operations import FUNCTIONS, LAYERS, Operation
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -18,7 +18,7 @@ from torchrga.kernel import operations, triton_launch
 from torchrga.kernel.generate import triton_source
 
 pytestmark = pytest.mark.filterwarnings("error:.*Triton")  # a fallback would pass every comparison
-KERNELS = [name for name, operation in FUSED.items() if isinstance(operation.code[-1], int)]
+KERNELS = [name for name, operation in FUSED.items() if operation.traversal == "elementwise"]
 
 
 def both_ways(module, inputs):
@@ -46,6 +46,25 @@ def test_random_shapes_and_strides(launches, dtype, name):
         inputs = random_inputs(rng, operation, dtype, lengths=(1, 5, 33))
     compare(rng, operation, inputs, forward, backward)
     assert launches
+
+
+@pytest.mark.parametrize("name", TANGENTS)
+def test_tangents_and_their_gradients(launches, name):
+    rng, operation = random.Random(name), TANGENTS[name]
+    inputs = random_inputs(rng, operation, F64, lengths=(5,))
+    forward = partial(triton_launch.forward, operation)
+    compare(rng, operation, inputs, forward, partial(triton_launch.backward, operation))
+    assert launches
+
+
+def test_a_hessian_by_torch_func(launches):
+    axis, x = lines(), randn(5, 3)
+    hessian = torch.func.hessian(lambda angle: rga.rotate(x, axis, angle).sin().sum())
+    close(hessian(randn(5) * 0), rga.kernel.disabled()(hessian)(randn(5) * 0))
+    assert {variant.operation.name for variant in launches} == {
+        "rotation_then_xyz",
+        "rotation_then_xyz_tangent",
+    }
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...formulas.matrices import alignment
-from ...formulas.registration import eigensystem, moments
 from ...formulas.vectors import identity
 from ...kernel import dispatch, operations
 from . import poses
@@ -18,7 +17,7 @@ def rotation(outer: Tensor) -> Tensor:
     outer = outer.nan_to_num(0, 0, 0)
     scaled = outer / (outer.abs().amax(-1, keepdim=True) + TINY)
     constant, table = _alignment_table(outer.device)
-    found = dispatch.statistic(eigensystem, torch.addmm(constant, scaled, table)[:, None])
+    found = dispatch.run(operations.EIGENSYSTEM, torch.addmm(constant, scaled, table)[:, None])
     return found[:, 0, -4:]
 
 
@@ -29,7 +28,8 @@ def align(source: Tensor, target: Tensor, weights: Tensor | None = None) -> Tens
         weights = source.new_full((), 1 / count)
     flat = [x.reshape(-1, count, x.shape[-1]) for x in (source, target)]
     shares = weights.expand(*batch, count).reshape(-1, count, 1)
-    start, end, outer, _ = dispatch.statistic(moments, *flat, shares)[:, 0].split([3, 3, 9, 1], -1)
+    sums = dispatch.run(operations.MOMENTS, *flat, shares)[:, 0]
+    start, end, outer, _ = sums.split([3, 3, 9, 1], -1)
     turn = torch.nn.functional.pad(rotation(outer), (0, 4))
     motor = poses.make(turn[:, :4], end - dispatch.run(operations.XYZ, turn, start))
     return motor.view(*batch, 8)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...formulas.registration import copies, fingerprint
-from ...kernel import dispatch
+from ...formulas.registration import fingerprint
+from ...kernel import dispatch, operations
 from .tolerances import NEGLIGIBLE
 
 _FINEST_GRID = 6  # decimal places that are tried, from a hundredth of the data's size down
@@ -18,7 +18,8 @@ def count(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, Tensor]
     weights = weights.detach()
     counted = weights > NEGLIGIBLE * weights.amax(-1, keepdim=True)
     first, second = (key.detach() for key in keys)
-    return counted, dispatch.statistic(copies, first, second, counted[..., None].double())[..., 0]
+    copies = dispatch.run(operations.COPIES, first, second, counted[..., None].double())
+    return counted, copies[..., 0]
 
 
 def as_keys(*groups: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ...elements import Point
-from ...formulas.registration import misfits, moments
 from ...formulas.vectors import concat, cross, identity
-from ...kernel import dispatch, operations
+from ...kernel import composites, dispatch, operations
 from ..core import batches, flats, implicit, kabsch, poses, ransac, repeats, uncertainty
 from ..core.estimator import Curvature, Gate, Linear, Noise
 from ..core.poses import Frame
@@ -141,14 +140,14 @@ class Points(NamedTuple):
 
     def normalise(self, weights: Tensor) -> PointProblem:
         source, target, fixed = batches.detach((self.source, self.target, weights))
-        sums = dispatch.statistic(moments, source, target, fixed[..., None])[:, 0]
+        sums = dispatch.run(operations.MOMENTS, source, target, fixed[..., None])[:, 0]
         centers, outer, square = sums.split([6, 9, 1], -1)
         reach = torch.linalg.vector_norm(centers.view(-1, 2, 3), dim=-1)
         reach = (reach[:, 0] * self.eps[0] + reach[:, 1] * self.eps[1]) / max(self.eps)
         size, rounding = flats.size_of(square[:, 0] / 2, reach, max(self.eps))
         state = torch.nn.functional.pad(kabsch.rotation(outer), (0, 4))
         motion = concat(centers, poses.matrix(state)[:, :3, :3].flatten(1))
-        errors = dispatch.statistic(misfits, source, target, motion[:, None])[..., 0]
+        errors = dispatch.run(operations.MISFITS, source, target, motion[:, None])[..., 0]
         misfit = (errors * fixed).sum(-1)
 
         if batches.is_differentiated((self, weights)):
@@ -164,7 +163,7 @@ class Points(NamedTuple):
         dtype, centers = self.source.dtype, sums[:, :6]
         inputs = self.source, self.target, weights.to(dtype), centers[:, None].to(dtype)
         total = torch.nn.functional.pad(sums[:, 6:], (6, 0))
-        total = dispatch.attach_sum(operations.MOMENT_TERMS, total, *inputs)
+        total = composites.attach_sum(operations.MOMENT_TERMS, total, *inputs)
         shifts, outer, square = total.split([6, 9, 1], -1)
         outer = outer - (shifts[:, 3:, None] * shifts[:, None, :3]).flatten(1)
         return centers + shifts, outer, square - shifts.square().sum(-1, keepdim=True)

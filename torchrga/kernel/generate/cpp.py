@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 
-from .derive import SLOW, backward, lower, share
-from .program import DTYPES, Program, Shape, Step, checksum, read, width
+from .derive import SLOW, backward, entries, lower, share
+from .program import DTYPES, Entry, Program, Shape, Step, checksum, width
 
 _MARK = "// Generated from programs.txt by generate/cpp.py. Do not edit.\n#pragma once\n"
 _TYPES = {"float32": "float", "float64": "double"}
@@ -31,20 +31,21 @@ _LONGEST_WAIT = 70  # cycles: about what a processor can look ahead
 
 def headers() -> dict[str, str]:
     """The text of each generated header, by its file's name."""
-    programs = read()
-    return {"signatures.h": _signatures(programs), "programs.h": _programs(programs)}
+    table = entries()
+    return {"signatures.h": _signatures(table), "programs.h": _programs(table)}
 
 
-def _signatures(programs: dict[str, dict[str, Program]]) -> str:
+def _signatures(table: dict[str, Entry]) -> str:
     """What module.cpp must know to check a call."""
-    names = list(programs)
+    names = list(table)
     rows = []
-    for name, by_dtype in programs.items():
-        program = by_dtype["float32"]
-        matrix = names.index(f"{name}_matrix") if f"{name}_matrix" in programs else -1
+    for name, entry in table.items():
+        program = entry.programs["float32"]
+        matrix = names.index(entry.matrix) if entry.matrix else -1
         learns = sum(on << index for index, on in enumerate(program.learns))
         shapes = f"{_shapes(program.inputs)}, {_shapes(program.outputs)}"
-        rows.append(f'    {{"{name}", {shapes}, {learns}, {matrix}}},\n')
+        is_tangent = str(entry.is_tangent).lower()
+        rows.append(f'    {{"{name}", {shapes}, {learns}, {matrix}, {is_tangent}}},\n')
     return (
         f"{_MARK}constexpr long long kChecksum = {checksum()};\n"
         f"constexpr Signature kSignatures[] = {{\n{''.join(rows)}}};\n"
@@ -56,18 +57,19 @@ def _shapes(shapes: tuple[Shape, ...]) -> str:
     return f"{{{len(shapes)}, {width(shapes)}, {{{', '.join(items)}}}}}"
 
 
-def _programs(programs: dict[str, dict[str, Program]]) -> str:
+def _programs(table: dict[str, Entry]) -> str:
     text, longest_tape = _MARK, 0
+    matrices = {entry.matrix for entry in table.values()}
     for dtype in DTYPES:
         scalar, rows = _TYPES[dtype], []
-        for name, by_dtype in programs.items():
+        for name, entry in table.items():
             functions, tape = ["nullptr"] * 4, 0
-            if dtype == "float64" or not name.endswith("_matrix"):  # tables are made in doubles
-                definitions, tape = _both_ways(name, by_dtype[dtype], dtype)
+            if dtype == "float64" or name not in matrices:  # matrices are computed in doubles
+                definitions, tape = _both_ways(name, entry, dtype)
                 text += "".join(definitions.values())
                 functions[: len(definitions)] = definitions
-            if f"{name}_matrix" in programs:
-                layout = _matrix_layout(programs[f"{name}_matrix"][dtype])
+            if entry.matrix:
+                layout = _matrix_layout(table[entry.matrix].programs[dtype])
                 functions[2:] = [f"multiply<{scalar}, {layout}, {on}>" for on in ("false", "true")]
             rows.append(f"    {{{', '.join(functions)}, {tape}}},\n")
             longest_tape = max(longest_tape, tape)
@@ -75,12 +77,10 @@ def _programs(programs: dict[str, dict[str, Program]]) -> str:
     return text + f"constexpr int kLongestTape = {longest_tape};\n"
 
 
-def _both_ways(name: str, program: Program, dtype: str) -> tuple[dict[str, str], int]:
+def _both_ways(name: str, entry: Entry, dtype: str) -> tuple[dict[str, str], int]:
     """The forward function and any backward one, by name, and the length of their tape."""
-    scalar = _TYPES[dtype]
-    # The compiler would fuse some products into sums and not others, so the two sides of a loss
-    # would be rounded unlike, and at its target it would not be 0.
-    rules = _EXPRESSIONS | {"mul": "rounded({0} * {1})"} if name.endswith("_loss") else _EXPRESSIONS
+    scalar, program = _TYPES[dtype], entry.programs[dtype]
+    rules = _EXPRESSIONS | {"mul": "rounded({0} * {1})"} if entry.unfused else _EXPRESSIONS
     body = functools.partial(_body, rules, scalar)
     forward = lower(program, dtype)
     inputs = _rows("in", width(program.inputs))
@@ -110,9 +110,10 @@ def _rows(array: str, count: int) -> list[str]:
 
 def _matrix_layout(matrix: Program) -> str:
     """Its rows and columns, and a bit for each entry that is not always 0."""
-    ((rows, columns),) = matrix.outputs
+    rows, columns = matrix.outputs[0]
+    results = matrix.results[: rows * columns]  # a tangent is 0 wherever its matrix is
     zero = Step("const", number=0)
-    used = sum((matrix.steps[result] != zero) << at for at, result in enumerate(matrix.results))
+    used = sum((matrix.steps[result] != zero) << at for at, result in enumerate(results))
     return f"{rows}, {columns}, {used}ull"
 
 

@@ -3,9 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 
-from .program import Builder, Program, Step, width
+from .program import Builder, Entry, Program, Step, read, tangent_name, width
 
 SLOW = {"div": 12, "sqrt": 15, "sin": 60, "cos": 60}  # and roughly their cycles
+
+
+def entries() -> dict[str, Entry]:
+    """The stored entries of the table, followed by the tangent entries that they ask for."""
+    stored = read()
+    return stored | {
+        tangent_name(name): Entry(
+            {dtype: tangent(program) for dtype, program in entry.programs.items()},
+            matrix=entry.matrix and tangent_name(entry.matrix),
+            is_tangent=True,
+        )
+        for name, entry in stored.items()
+        if entry.has_tangent
+    }
 
 
 def _replay(
@@ -27,13 +41,46 @@ def _replay(
 
 
 def join(first: Program, second: Program) -> Program:
-    """``second``, with the output of ``first`` as its first input."""
+    """``second``, with the outputs of ``first`` as its first inputs."""
     build = Builder()
-    shapes = first.inputs + second.inputs[1:]
+    fed = len(first.outputs)
+    shapes = first.inputs + second.inputs[fed:]
     inputs = [build.input(index) for index in range(width(shapes))]
     middle = _replay(first, build, inputs)
     results = _replay(second, build, middle + inputs[width(first.inputs) :])
-    return build.finish(shapes, first.learns + second.learns[1:], second.outputs, results)
+    return build.finish(shapes, first.learns + second.learns[fed:], second.outputs, results)
+
+
+def tangent(program: Program) -> Program:
+    """Forward mode: from the inputs x₁, dx₁, x₂, dx₂, … to the outputs y, dy.
+
+    The output is paired like the inputs, so tangent programs are joined as their originals are.
+    The backward pass of a tangent program gives the original's second derivatives.
+    """
+    build = Builder()
+    primals: list[int] = []
+    seeds: list[int] = []
+    for shape in program.inputs:
+        for places in (primals, seeds):
+            start = len(primals) + len(seeds)
+            places += [build.input(start + index) for index in range(width([shape]))]
+    results = _replay(program, build, primals)
+    tangents = dict(zip(primals, seeds))
+    for place in sorted(_varying(build.steps, primals, results) - set(primals)):
+        tangents[place] = _push_forward(build, place, tangents)
+    results += [tangents.get(result, build.const(0)) for result in results]
+    (output,) = program.outputs
+    inputs = [shape for shape in program.inputs for _ in range(2)]
+    learns = [on for on in program.learns for _ in range(2)]
+    return build.finish(inputs, learns, [output, output], results)
+
+
+def last_output(program: Program) -> Program:
+    """The program without its other outputs, and without the steps that only those need."""
+    build = Builder()
+    results = _replay(program, build, [build.input(at) for at in range(width(program.inputs))])
+    outputs = program.outputs[-1:]
+    return build.finish(program.inputs, program.learns, outputs, results[-width(outputs) :])
 
 
 def backward(program: Program, wanted: Sequence[bool]) -> Program:
@@ -48,17 +95,17 @@ def backward(program: Program, wanted: Sequence[bool]) -> Program:
     sources = [place for index in chosen for place in inputs[starts[index] : starts[index + 1]]]
     gradients = [zero] * len(build.steps)
     varying = _varying(build.steps, sources, results)
-    slopes = _slopes(build, varying)
+    chains = _chains(build, varying)
     for result, upstream in zip(results, inputs[starts[-1] :]):
         gradients[result] = build("add", gradients[result], upstream)
     for place in sorted(varying, reverse=True):
         if gradients[place] == zero:
             continue
-        origin, slope = slopes[place]
+        origin, derivative = chains[place]
         if origin == place:
             parts = _pull_back(build, build.steps[place], place, gradients[place])
         else:
-            parts = [(origin, build("mul", gradients[place], slope))]
+            parts = [(origin, build("mul", gradients[place], derivative))]
         for arg, part in parts:
             gradients[arg] = build("add", gradients[arg], part)
     outputs = [program.inputs[index] for index in chosen]
@@ -78,26 +125,36 @@ def _varying(steps: Sequence[Step], sources: Sequence[int], results: Sequence[in
     return after & before
 
 
-def _slopes(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
-    """For each place, the earliest one that it is a function of alone, and the slope along that.
+def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
+    """For each place, the earliest place that it depends on alone, and the derivative by that.
 
-    So a series is differentiated forwards, and its partial sums need not be kept in registers.
+    A series is thus differentiated in forward mode, and its partial sums need no registers.
     """
-    slopes: dict[int, tuple[int, int]] = {}
+    chains: dict[int, tuple[int, int]] = {}
     for place in sorted(varying):
-        step = build.steps[place]
-        moving = [arg for arg in dict.fromkeys(step.args) if arg in varying]
-        origins = {slopes[arg][0] for arg in moving}
-        if len(origins) != 1:
-            slopes[place] = place, build.const(1)
-            continue
-        slope = build.const(0)
-        for arg in moving:  # on one number, a step's derivative is the same map both ways
-            for other, part in _pull_back(build, step, place, slopes[arg][1]):
+        moving = [arg for arg in build.steps[place].args if arg in varying]
+        origins = {chains[arg][0] for arg in moving}
+        if len(origins) == 1:
+            derivatives = {arg: chains[arg][1] for arg in moving}
+            chains[place] = origins.pop(), _push_forward(build, place, derivatives)
+        else:
+            chains[place] = place, build.const(1)
+    return chains
+
+
+def _push_forward(build: Builder, place: int, tangents: dict[int, int]) -> int:
+    """The tangent of a step's result. Arguments that are not in ``tangents`` are constant."""
+    step, total = build.steps[place], build.const(0)
+    if step.op == "select":
+        mask, a, b = step.args
+        return build("select", mask, tangents.get(a, total), tangents.get(b, total))
+    # A scalar step multiplies by the same partial derivative in both modes.
+    for arg in dict.fromkeys(step.args):
+        if arg in tangents:
+            for other, part in _pull_back(build, step, place, tangents[arg]):
                 if other == arg:
-                    slope = build("add", slope, part)
-        slopes[place] = origins.pop(), slope
-    return slopes
+                    total = build("add", total, part)
+    return total
 
 
 def _pull_back(build: Builder, step: Step, y: int, g: int) -> list[tuple[int, int]]:

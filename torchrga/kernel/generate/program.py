@@ -1,5 +1,6 @@
 """A program is a list of scalar steps for one element. programs.txt holds one for each formula."""
 
+import json
 import math
 import operator
 import zlib
@@ -9,9 +10,10 @@ from typing import NamedTuple
 
 TABLE = Path(__file__).with_name("programs.txt")
 DTYPES = ("float32", "float64")
+_OPTIONS = ("matrix", "unfused", "has_tangent")
 _MARK = """\
 # Generated from formulas/ by `make programs`. Do not edit.
-# name | dtypes | inputs, with * for those that get a gradient | outputs | results | steps
+# name | dtypes | inputs, with * for those that get a gradient | outputs | options | results | steps
 """
 
 Shape = tuple[int, ...]
@@ -40,6 +42,20 @@ class Program(NamedTuple):
     outputs: tuple[Shape, ...]
     results: tuple[int, ...]
     steps: tuple[Step, ...]
+
+
+class Entry(NamedTuple):
+    """One formula in the table: its program for each dtype, and how to generate its kernels."""
+
+    programs: dict[str, Program]
+    matrix: str | None = None  # for an action, the entry that turns its motor into a matrix
+    unfused: bool = False  # products are rounded before they are added
+    has_tangent: bool = False  # a tangent program is derived from this one
+    is_tangent: bool = False  # this entry was derived so, and is not stored
+
+
+def tangent_name(name: str) -> str:
+    return f"{name}_tangent"
 
 
 def width(shapes: Iterable[Shape]) -> int:
@@ -120,10 +136,11 @@ class Builder:
         return Program(tuple(inputs), tuple(learns), tuple(outputs), results, steps)
 
 
-def write(programs: dict[str, dict[str, Program]]) -> str:
-    """The table's text, from a program for each name and dtype."""
+def write(entries: dict[str, Entry]) -> str:
+    """The table's text, from an entry for each name."""
     lines = []
-    for name, by_dtype in programs.items():
+    for name, entry in entries.items():
+        by_dtype = entry.programs
         for program in dict.fromkeys(by_dtype.values()):
             dtypes = [dtype for dtype in DTYPES if by_dtype[dtype] == program]
             inputs = [_shape_text(s) + "*" * on for s, on in zip(program.inputs, program.learns)]
@@ -132,6 +149,7 @@ def write(programs: dict[str, dict[str, Program]]) -> str:
                 " ".join(dtypes),
                 " ".join(inputs),
                 " ".join(map(_shape_text, program.outputs)),
+                json.dumps({key: value for key in _OPTIONS if (value := getattr(entry, key))}),
                 " ".join(map(str, program.results)),
                 ",".join(
                     " ".join(map(str, (s.op, *(s.args or [s.number])))) for s in program.steps
@@ -141,13 +159,13 @@ def write(programs: dict[str, dict[str, Program]]) -> str:
     return _MARK + "".join(lines)
 
 
-def read() -> dict[str, dict[str, Program]]:
-    """The table's programs, by name and dtype."""
-    programs: dict[str, dict[str, Program]] = {}
+def read() -> dict[str, Entry]:
+    """The table's entries, by name."""
+    entries: dict[str, Entry] = {}
     for line in TABLE.read_text(encoding="ascii").splitlines():
         if line.startswith("#"):
             continue
-        name, dtypes, inputs, outputs, results, steps = line.split(" | ")
+        name, dtypes, inputs, outputs, options, results, steps = line.split(" | ")
         program = Program(
             tuple(map(_parse_shape, inputs.split())),
             tuple(text.endswith("*") for text in inputs.split()),
@@ -155,8 +173,9 @@ def read() -> dict[str, dict[str, Program]]:
             tuple(map(int, results.split())),
             tuple(map(_parse_step, steps.split(","))),
         )
-        programs.setdefault(name, {}).update(dict.fromkeys(dtypes.split(), program))
-    return programs
+        entry = entries.setdefault(name, Entry({}, **json.loads(options)))
+        entry.programs.update(dict.fromkeys(dtypes.split(), program))
+    return entries
 
 
 def checksum() -> int:

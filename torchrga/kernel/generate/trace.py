@@ -10,11 +10,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..operations import FRAME, OPERATIONS, Operation, Tensors
-from .program import DTYPES, TABLE, Builder, Program, write
+from ..._torch_internals import OpOverload, TorchDispatchMode
+from ..operation import TRACED, Operation, Tensors
+from .program import DTYPES, TABLE, Builder, Entry, Program, write
 
 _MOVES = {
     *("alias", "cat", "clone", "expand", "permute", "roll", "select", "slice", "split"),
@@ -134,7 +133,7 @@ def trace(operation: Operation[Tensors], dtype: torch.dtype) -> Program:
     outputs = result if isinstance(result, tuple) else (result,)
     return recorder.builder.finish(
         list(operation.inputs.values()),
-        [operation.learns and name not in FRAME for name in operation.inputs],
+        operation.learns,
         [tuple(x.shape) for x in outputs],
         [place for x in outputs for place in x.flatten().long().tolist()],
     )
@@ -144,8 +143,13 @@ def table() -> str:
     """The text of programs.txt. Each dtype is traced, since series are shorter in float32."""
     return write(
         {
-            name: {dtype: trace(operation, getattr(torch, dtype)) for dtype in DTYPES}
-            for name, operation in OPERATIONS.items()
+            operation.program: Entry(
+                {dtype: trace(operation, getattr(torch, dtype)) for dtype in DTYPES},
+                matrix=operation.matrix,
+                unfused=operation.unfused,
+                has_tangent=operation.tangent is not None,
+            )
+            for operation in TRACED
         }
     )
 

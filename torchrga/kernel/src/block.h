@@ -84,15 +84,20 @@ template <class T> class Block {
 
   bool repeats(const Array& a) const { return a.stride[last] == 0; }
 
-  // Whether a row's numbers lie side by side, in the block's own type.
-  bool is_dense(const Array& a) const {
+  // Whether one element's numbers lie side by side, in the block's own type.
+  bool is_compact(const Array& a) const {
     const bool in_order = a.step == 1 && (a.rows == 1 || a.row_step == a.columns);
-    const bool own_type = a.wide == (sizeof(T) == 8);
-    return in_order && own_type && !a.summed && a.stride[last] == a.rows * a.columns;
+    return in_order && a.wide == (sizeof(T) == 8) && !a.summed;
+  }
+
+  // Whether a whole row's numbers lie side by side, in the block's own type.
+  bool is_dense(const Array& a) const {
+    return is_compact(a) && a.stride[last] == a.rows * a.columns;
   }
 
   // Fills a row for each component. Lanes past the last element are 0.
   NOINLINE void load(const Array& a, Row<T>* rows) const {
+    if (is_scattered(a) && load_scattered(a, rows)) return;
     if (size % W)
       for (int c = 0; c < a.rows * a.columns; c++)
         rows[c][size / W] = P{};
@@ -122,6 +127,42 @@ template <class T> class Block {
   Index left = 1;
   Index index[kMaxDims] = {};
 
+  // Whether the elements are equally far apart, from one row into the next too.
+  bool is_even(const Array& a) const {
+    bool even = true;
+    for (int d = 0; d < last; d++)
+      even &= a.stride[d] == a.stride[d + 1] * job.shape[d + 1];
+    return even;
+  }
+
+  // Whether the block's elements are compact, but do not form one dense or repeated run.
+  bool is_scattered(const Array& a) const {
+    if (size < W || !is_compact(a)) return false;
+    return !(is_dense(a) || repeats(a)) || (size > left_in_row() && !is_even(a));
+  }
+
+  // Copies whole elements side by side, and then transposes them by shuffles. The short rows of a
+  // Jacobian, with an input repeated along each, would otherwise be moved number by number.
+  NOINLINE bool load_scattered(const Array& a, Row<T>* rows) const {
+    const T* elements[kFull];
+    each_run(a, static_cast<const T*>(a.data), [&](const T* from, int first, int count) {
+      for (int e = 0; e < count; e++)
+        elements[first + e] = from + e * a.stride[last];
+    });
+    return with_width(a.rows * a.columns, [&](auto width) {
+      constexpr int K = width;
+      T dense[kFull * K];
+      for (int e = 0; e < size; e++)
+        __builtin_memcpy(dense + e * K, elements[e], K * sizeof(T));
+      __builtin_memset(dense + size * K, 0, (packs() * W - size) * K * sizeof(T));
+      for (int p = 0; p < packs(); p++) {
+        P components[K];
+        read_packs<K>(dense + p * W * K, components);
+        UNROLL for (int c = 0; c < K; c++) rows[c][p] = components[c];
+      }
+    });
+  }
+
   // Calls f(first number, first lane, elements) for each evenly spaced run of the block.
   template <class F> INLINE void each_run(const Array& a, F f) const {
     a.wide ? each_run(a, static_cast<double*>(a.data), f)
@@ -129,9 +170,7 @@ template <class T> class Block {
   }
 
   template <class U, class F> INLINE void each_run(const Array& a, U* data, F f) const {
-    bool even = true;
-    for (int d = 0; d < last; d++)
-      even &= a.stride[d] == a.stride[d + 1] * job.shape[d + 1];
+    const bool even = is_even(a);
     Index at[kMaxDims];
     for (int d = 0; d <= last; d++)
       at[d] = index[d];

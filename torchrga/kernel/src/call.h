@@ -7,58 +7,95 @@
 
 namespace {
 
+// The names of the fields of kernel/operation.py's Operation that a call reads.
+struct {
+  PyObject *program, *first, *traversal;
+} fields;
+PyObject* programs;    // a dict from a program's name to its place in kSignatures
+PyObject* traversals;  // a dict from a traversal's name to its Traversal
+
+enum Traversal { kElementwise, kSum, kMean, kTree, kStatistic };
+constexpr std::pair<const char*, Traversal> kTraversals[] = {{"elementwise", kElementwise},
+                                                             {"sum", kSum},
+                                                             {"mean", kMean},
+                                                             {"tree", kTree},
+                                                             {"statistic", kStatistic}};
+
+bool index_names() {
+  auto add = [](PyObject* names, const char* name, long number) {
+    Owned value(PyLong_FromLong(number));
+    if (names && value) PyDict_SetItemString(names, name, value.get());
+  };
+  fields.program = PyUnicode_InternFromString("program");
+  fields.first = PyUnicode_InternFromString("first");
+  fields.traversal = PyUnicode_InternFromString("traversal");
+  programs = PyDict_New();
+  traversals = PyDict_New();
+  for (const Signature& signature : kSignatures)
+    add(programs, signature.name, &signature - kSignatures);
+  for (const auto& [name, traversal] : kTraversals)
+    add(traversals, name, traversal);
+  return !PyErr_Occurred();
+}
+
+// The number that `names` holds for a field of the operation, or -1.
+int look_up(PyObject* names, PyObject* operation, PyObject* field) {
+  Owned name(PyObject_GetAttr(operation, field));
+  PyObject* number = name ? PyDict_GetItem(names, name.get()) : nullptr;
+  return number ? PyLong_AsLong(number) : -1;
+}
+
 struct Call {
   Job job;
   Tensor in[kMaxInputs];
   int inputs = 0;
   unsigned learns = 0;  // a bit for each input that has a gradient
+  int traversal = -1;
   std::vector<Link> links;
-  enum { kNone, kSum, kMean } reduction = kNone;
 
-  // `code` is one program, or two of which the first feeds the second. A tree's is the product's
-  // program and a tuple of (joint, parent) pairs. A loss's may end in "sum" or "mean".
-  bool parse(PyObject* code, PyObject* tensors) {
-    const Py_ssize_t parts = PyTuple_Size(code);
-    if (parts < 1 || parts > 2) return false;
-    PyObject* second = parts == 2 ? PyTuple_GetItem(code, 1) : nullptr;
-    const bool is_tree = second && PyTuple_Check(second);
-    if (second && PyUnicode_Check(second))
-      reduction = PyUnicode_CompareWithASCIIString(second, "mean") == 0 ? kMean : kSum;
-    const bool joined = second && !is_tree && !reduction;
-    job.kind = is_tree ? Job::kTree : Job::kEach;
-    job.first = joined ? program(PyTuple_GetItem(code, 0)) : -1;
-    job.last = program(joined ? second : PyTuple_GetItem(code, 0));
-    if (job.last < 0 || (joined && !feeds())) return false;
-    if (reduction && last().outputs.width != 1) return false;
+  bool parse(PyObject* operation, PyObject* tensors) {
+    traversal = look_up(traversals, operation, fields.traversal);
+    if (traversal < 0 || traversal == kStatistic) return false;
+    job.last = look_up(programs, operation, fields.program);
+    if (job.last < 0) return false;
+    job.first = look_up(programs, operation, fields.first);
+    if (reduces() && last().outputs.width != 1) return false;
+    job.kind = traversal == kTree ? Job::kTree : Job::kEach;
+    if (traversal == kTree)
+      return PyTuple_Size(tensors) == 2 && read_inputs(tensors, job.last, 0, 1) && line_up() &&
+             read_parents(PyTuple_GetItem(tensors, 1));
 
-    if (joined && !read_inputs(tensors, job.first, 0, kSignatures[job.first].inputs.count))
-      return false;
-    const int count = is_tree ? 1 : last().inputs.count;
-    if (!read_inputs(tensors, job.last, joined, count)) return false;
-    return inputs == PyTuple_Size(tensors) && line_up() && (!is_tree || read_links(second));
+    int fed = 0;
+    if (job.first >= 0) {
+      const Signature& first = kSignatures[job.first];
+      if (!feeds(first) || !read_inputs(tensors, job.first, 0, first.inputs.count)) return false;
+      fed = first.outputs.count;
+    }
+    return read_inputs(tensors, job.last, fed, last().inputs.count) &&
+           inputs == PyTuple_Size(tensors) && line_up();
   }
 
   const Signature& last() const { return kSignatures[job.last]; }
-  int output_dims() const { return reduction ? 0 : job.dims; }
+  bool reduces() const { return traversal == kSum || traversal == kMean; }
+  int output_dims() const { return reduces() ? 0 : job.dims; }
+  int first_result() const { return last().is_tangent; }  // the outputs before it are not returned
 
  private:
-  static int program(PyObject* number) {
-    const long index = PyLong_AsLong(number);
-    return index >= 0 && index < long(std::size(kSignatures)) ? index : -1;
-  }
-
-  bool feeds() const {
-    if (job.first < 0) return false;
-    const Shapes& given = kSignatures[job.first].outputs;
-    return given.count == 1 &&
-           given.width == last().inputs.at[0].rows * last().inputs.at[0].columns;
+  bool feeds(const Signature& first) const {
+    if (first.outputs.count > last().inputs.count) return false;
+    int width = 0;
+    for (int i = 0; i < first.outputs.count; i++)
+      width += last().inputs.at[i].rows * last().inputs.at[i].columns;
+    return width == first.outputs.width;
   }
 
   bool read_inputs(PyObject* tensors, int program, int from, int count) {
     const Signature& signature = kSignatures[program];
     for (int i = from; i < count; i++, inputs++) {
       PyObject* tensor = inputs < kMaxInputs ? PyTuple_GetItem(tensors, inputs) : nullptr;
-      if (!tensor || !read(tensor, signature.inputs.at[i], in[inputs])) return false;
+      if (!tensor) return false;
+      if (tensor == Py_None && signature.is_tangent && i % 2 == 1) continue;
+      if (!read(tensor, signature.inputs.at[i], in[inputs])) return false;
       if (in[inputs].wide != in[0].wide) return false;
       learns |= (signature.learns >> i & 1) << inputs;
     }
@@ -78,21 +115,39 @@ struct Call {
         if (size == 1) size = in[i].shape[d];
         if (in[i].shape[d] != 1 && in[i].shape[d] != size) return false;
       }
-      job.slot[i] = broadcast(job.dims, in[i]);
+      if (in[i].object) job.slot[i] = broadcast(job.dims, in[i]);
     }
     return true;
   }
 
-  bool read_links(PyObject* pairs) try {
+  // Lists each joint with its parent, parents before their children. Fails unless they form a tree.
+  bool read_parents(PyObject* tensor) try {
     const bool is_product = last().inputs.width == 2 * kMotor && last().outputs.width == kMotor &&
                             last().learns == 3 && in[0].element.columns == kMotor;
-    if (!is_product || job.dims == 0) return false;
+    Tensor parents;
+    if (!is_product || job.dims == 0 || !read(tensor, {0, 1, 1}, parents, kIndices)) return false;
     const Index joints = job.shape[job.dims - 1];
-    for (Py_ssize_t i = 0; i < PyTuple_Size(pairs); i++) {
-      long long joint, parent;
-      if (!PyArg_ParseTuple(PyTuple_GetItem(pairs, i), "LL", &joint, &parent)) return false;
-      if (joint < 0 || joint >= joints || parent < 0 || parent >= joints) return false;
-      links.push_back({joint, parent});
+    if (parents.dims != 1 || parents.shape[0] != joints) return false;
+
+    enum State : char { kUnseen, kOnPath, kListed };
+    std::vector<State> state(joints, kUnseen);
+    links.reserve(joints);
+    for (Index start = 0; start < joints; start++) {
+      // Walks up to the base or to a listed joint, and lists that path from its top.
+      const std::size_t listed = links.size();
+      Index joint = start;
+      while (state[joint] == kUnseen) {
+        const Index parent = static_cast<const Index*>(parents.data)[joint * parents.stride[0]];
+        if (parent < -1 || parent >= joints) return false;
+        state[joint] = parent < 0 ? kListed : kOnPath;
+        if (parent < 0) break;
+        links.push_back({joint, parent});
+        joint = parent;
+      }
+      if (state[joint] == kOnPath) return false;
+      std::reverse(links.begin() + listed, links.end());
+      for (std::size_t k = listed; k < links.size(); k++)
+        state[links[k].joint] = kListed;
     }
     return true;
   } catch (const std::bad_alloc&) {

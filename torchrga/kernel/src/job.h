@@ -7,7 +7,7 @@ using Index = std::int64_t;
 constexpr int kMotor = 8;  // numbers
 constexpr int kCacheLine = 64;
 constexpr int kMaxDims = 12;
-constexpr int kMaxInputs = 6;
+constexpr int kMaxInputs = 10;
 constexpr int kMaxOutputs = 2;
 
 // The slots of a job: its inputs, and then its outputs. A backward job reads the upstream
@@ -35,13 +35,16 @@ struct Signature {
   Shapes outputs;
   unsigned learns;  // a bit for each input that has a gradient
   int matrix;       // for a motor's action, the program that makes its matrix; else -1
+  // A tangent program takes x₁, dx₁, x₂, dx₂, … and gives y, dy. Any dx may be missing, which
+  // stands for zero. Its y can feed another program, but is not returned.
+  bool is_tangent;
 };
 
 #include "signatures.h"  // generated: kSignatures, one for each program
 
 // Strides and steps count numbers, not bytes.
 struct Array {
-  void* data = nullptr;  // null in a slot that is not used
+  void* data = nullptr;  // null in a slot that is not used, which is read as zeros
   bool wide;             // double, not float
   bool summed;           // several elements add into one place, which then holds doubles
   int rows;
@@ -69,11 +72,12 @@ struct Tree {
 constexpr int kRowBytes = 256;  // of one component in a block: a whole block stays in the L1 cache
 constexpr int kTreeBytes = 32 * kRowBytes;
 
-struct Job {
+// What a job computes, and over which batch shape.
+struct Task {
   // kEach runs the programs on every element. kMultiply applies an action's matrices, which are in
-  // slot 0, to the elements in slot 1. kTree composes along a tree.
+  // slot 0, to the elements in slot 1, and adds slot 2 if it is used. kTree composes along a tree.
   enum { kEach, kMultiply, kTree } kind;
-  int first;  // a program whose output is the first input of `last`, or -1
+  int first;  // a program whose outputs are the first inputs of `last`, or -1
   int last;
   bool backward;
   bool wide;
@@ -82,8 +86,18 @@ struct Job {
   int ahead = 0;         // how many bytes ahead memory is asked for
   int dims;
   Index shape[kMaxDims];
-  Array slot[kSlots];
   const Tree* tree = nullptr;
+};
+
+struct Job : Task {
+  Array slot[kSlots];
+
+  Job() = default;
+  // Copies only the used slots among the first `slots`. Copying all would slow a small call.
+  Job(const Job& other, int slots) : Task(other) {
+    for (int i = 0; i < slots; i++)
+      if (other.slot[i].data) slot[i] = other.slot[i];
+  }
 };
 
 // loops.cpp is compiled once for each of these.

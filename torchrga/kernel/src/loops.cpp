@@ -33,25 +33,39 @@ constexpr int most_rows() {
   return inputs + all;
 }
 
-// The rows are in this order: the first program's inputs, its output, the last one's other inputs,
+// The rows are in this order: the first program's inputs, its outputs, the last one's other inputs,
 // and the outputs. So each program finds its inputs side by side.
 template <class T> void run_each(const Job& job) {
   const bool joined = job.first >= 0;
   const Signature& last = kSignatures[job.last];
-  const int first_inputs = joined ? kSignatures[job.first].inputs.count : 0;
-  const int middle = joined ? kSignatures[job.first].inputs.width : 0;
-  const int end = middle + last.inputs.width;
-  const int inputs = first_inputs + last.inputs.count - joined;
-
-  int row_of[kGradient];
-  bool first_learns = false;
+  int row_of[kGradient];  // for each slot, the row of its first component
   int row = 0;
-  for (int i = 0; i < kOutput + last.outputs.count; i++) {
-    if (joined && i == first_inputs) row += kSignatures[job.first].outputs.width;
-    row_of[i] = row;
-    if (job.slot[i].data) row += job.slot[i].rows * job.slot[i].columns;
-    if (i < first_inputs && job.slot[kGradient + i].data) first_learns = true;
+  int width_of[kGradient];
+  auto place = [&](int slot, Shape shape) {
+    row_of[slot] = row;
+    width_of[slot] = shape.rows * shape.columns;
+    row += width_of[slot];
+  };
+
+  int inputs = 0;
+  int fed = 0;  // how many inputs of the last program are outputs of the first
+  int middle = 0;
+  bool first_learns = false;
+  if (joined) {
+    const Signature& first = kSignatures[job.first];
+    for (; inputs < first.inputs.count; inputs++) {
+      place(inputs, first.inputs.at[inputs]);
+      if (job.slot[kGradient + inputs].data) first_learns = true;
+    }
+    fed = first.outputs.count;
+    middle = row;
+    row += first.outputs.width;
   }
+  for (int i = fed; i < last.inputs.count; i++)
+    place(inputs++, last.inputs.at[i]);
+  const int end = row;
+  for (int i = 0; i < last.outputs.count; i++)
+    place(kOutput + i, last.outputs.at[i]);
 
   Row<T> values[most_rows()], gradients[most_rows()];
   Row<T> first_tape[kLongestTape], last_tape[kLongestTape];
@@ -60,8 +74,14 @@ template <class T> void run_each(const Job& job) {
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
+    auto load = [&](int slot, Row<T>* rows) {
+      if (job.slot[slot].data)
+        block.load(job.slot[slot], rows + row_of[slot]);
+      else
+        __builtin_memset(rows + row_of[slot], 0, width_of[slot] * sizeof(Row<T>));
+    };
     for (int i = 0; i < inputs; i++)
-      block.load(job.slot[i], values + row_of[i]);
+      load(i, values);
     if (joined) first_program.forward(values, values + middle, first_tape, packs);
     if (!job.backward || last_program.tape)
       last_program.forward(values + middle, values + end, last_tape, packs);
@@ -71,7 +91,7 @@ template <class T> void run_each(const Job& job) {
       continue;
     }
     for (int i = kOutput; i < kOutput + last.outputs.count; i++)
-      block.load(job.slot[i], gradients + row_of[i]);
+      load(i, gradients);
     last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
     if (first_learns)
       first_program.backward(values, first_tape, gradients + middle, gradients, packs);

@@ -44,14 +44,15 @@ PyObject* run(const Call& call, Owned result) {
   return fill(std::move(result), count(job) >= 2 * kGrain, [&](int threads) {
     Loops* chosen = count(job) < kBriefCall ? brief_loops : loops;
     if (job.kind == Job::kTree) return run_tree(job, call.links, chosen);
-    // An action's motor comes from all the inputs but the last.
+    if (call.last().matrix < 0) return run_job(job, chosen, threads);
+    // An action's motor comes from all the inputs before the element and its tangent.
+    const int element = call.inputs - 1 - call.last().is_tangent;
     Index motors[kMaxDims];
     std::fill_n(motors, job.dims, 1);
-    for (int i = 0; i < call.inputs - 1; i++)
+    for (int i = 0; i < element; i++)
       for (int d = 0; d < call.in[i].dims; d++)
         if (call.in[i].shape[d] > 1) motors[job.dims - call.in[i].dims + d] = call.in[i].shape[d];
-    if (call.last().matrix >= 0 && is_shared(job, motors))
-      return run_shared(job, motors, call.inputs - 1, chosen, threads);
+    if (is_shared(job, motors)) return run_shared(job, motors, element, chosen, threads);
     run_job(job, chosen, threads);
   });
 }
@@ -65,89 +66,19 @@ PyObject* decline() {
   return Py_None;
 }
 
-// forward(code, tensors) -> a tensor, or a tuple if the program has several outputs
-PyObject* forward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
-  Call call;
-  if (given != 2 || !call.parse(arguments[0], arguments[1])) return decline();
-  Job& job = call.job;
-  job.backward = false;
-  if (call.reduction == Call::kMean) job.divisor = count(job);
-  const Shapes& outputs = call.last().outputs;
-  Owned result(outputs.count > 1 ? PyTuple_New(outputs.count) : nullptr);
-  if (outputs.count > 1 && !result) return nullptr;
-  for (int i = 0; i < outputs.count; i++) {
-    Tensor out;
-    Owned tensor =
-        allocate(out, call.in[call.inputs - 1], job.shape, call.output_dims(), outputs.at[i]);
-    if (!tensor) return decline();
-    job.slot[kOutput + i] = broadcast(job.dims, out);
-    job.slot[kOutput + i].summed = call.reduction;
-    if (outputs.count > 1)
-      PyTuple_SetItem(result.get(), i, tensor.release());
-    else
-      result = std::move(tensor);
-  }
-  return run(call, std::move(result));
-}
-
-// backward(code, tensors, upstream gradients, needed) -> a gradient or None for each of `needed`,
-// whose first entry stands for no tensor.
-PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
-  Call call;
-  if (given != 4 || !call.parse(arguments[0], arguments[1])) return decline();
-  Job& job = call.job;
-  job.backward = true;
-  for (int i = 0; i < call.last().outputs.count; i++) {
-    Tensor upstream;
-    PyObject* tensor = PyTuple_GetItem(arguments[2], i);
-    if (!tensor || !read(tensor, call.last().outputs.at[i], upstream)) return decline();
-    if (upstream.dims != call.output_dims() ||
-        !std::equal(upstream.shape, upstream.shape + upstream.dims, job.shape))
-      return decline();
-    job.slot[kOutput + i] = broadcast(job.dims, upstream);
-  }
-
-  double share;  // of a mean's gradient, for each element
-  if (Array& upstream = job.slot[kOutput]; call.reduction == Call::kMean) {
-    share =
-        upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
-    share /= count(job);
-    upstream.data = &share;
-    upstream.wide = true;
-  }
-
-  if (PyTuple_Size(arguments[3]) != call.inputs + 1) return decline();
-  Owned result(PyTuple_New(call.inputs + 1));
-  if (!result) return nullptr;
-  PyTuple_SetItem(result.get(), 0, Py_NewRef(Py_None));
-  bool any = false;
-  for (int i = 0; i < call.inputs; i++) {
-    if (PyTuple_GetItem(arguments[3], i + 1) != Py_True) {
-      PyTuple_SetItem(result.get(), i + 1, Py_NewRef(Py_None));
-      continue;
-    }
-    if (!(call.learns >> i & 1)) return decline();
-    const Tensor& in = call.in[i];
-    Tensor out;
-    Owned gradient = allocate(out, in, in.shape, in.dims, in.element);
-    if (!gradient) return decline();
-    job.slot[kGradient + i] = broadcast(job.dims, out);
-    PyTuple_SetItem(result.get(), i + 1, gradient.release());
-    any = true;
-  }
-  return any ? run(call, std::move(result)) : decline();
-}
-
-// statistic(which, tensors) -> tensor. Inputs are (B, N, width) or (B, 1, width), and the last,
-// like the result, holds doubles.
-PyObject* statistic(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
-  const long which = given == 2 ? PyLong_AsLong(arguments[0]) : -1;
-  if (which < 0 || which >= long(std::size(kStatistics))) return decline();
-  const Statistic& s = kStatistics[which];
+// The inputs are (B, N, width) or (B, 1, width). The last one, like the result, holds doubles.
+PyObject* statistic(PyObject* operation, PyObject* tensors) {
+  Owned name(PyObject_GetAttr(operation, fields.program));
+  if (!name || !PyUnicode_Check(name.get())) return decline();
+  const Statistic* found = std::find_if(
+      std::begin(kStatistics), std::end(kStatistics),
+      [&](auto& s) { return PyUnicode_CompareWithASCIIString(name.get(), s.name) == 0; });
+  if (found == std::end(kStatistics)) return decline();
+  const Statistic& s = *found;
   Tensor in[3], out;
   Array arrays[3];
   for (int i = 0; i < s.inputs; i++) {
-    PyObject* tensor = PyTuple_GetItem(arguments[1], i);
+    PyObject* tensor = PyTuple_GetItem(tensors, i);
     if (!tensor || !read(tensor, {1, 1, s.widths[i]}, in[i]) || in[i].dims != 2 ||
         in[i].wide != (i == s.inputs - 1 || in[0].wide) || in[i].shape[0] != in[0].shape[0] ||
         in[i].shape[1] != (s.widths[i] > 3 ? 1 : in[0].shape[1]))
@@ -166,6 +97,81 @@ PyObject* statistic(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
       s.run[in[0].wide](arrays, b, size, static_cast<double*>(out.data) + b * out.stride[0]);
     });
   });
+}
+
+// forward(operation, inputs) -> a tensor, or a tuple if the operation has several results
+PyObject* forward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
+  Call call;
+  if (given != 2) return decline();
+  if (!call.parse(arguments[0], arguments[1]))
+    return call.traversal == kStatistic ? statistic(arguments[0], arguments[1]) : decline();
+  Job& job = call.job;
+  job.backward = false;
+  if (call.traversal == kMean) job.divisor = count(job);
+  const Shapes& outputs = call.last().outputs;
+  const int results = outputs.count - call.first_result();
+  const Tensor& like = call.in[call.inputs - 1 - call.last().is_tangent];
+  Owned result(results > 1 ? PyTuple_New(results) : nullptr);
+  if (results > 1 && !result) return nullptr;
+  for (int i = call.first_result(); i < outputs.count; i++) {
+    Tensor out;
+    Owned tensor = allocate(out, like, job.shape, call.output_dims(), outputs.at[i]);
+    if (!tensor) return decline();
+    job.slot[kOutput + i] = broadcast(job.dims, out);
+    job.slot[kOutput + i].summed = call.reduces();
+    if (results > 1)
+      PyTuple_SetItem(result.get(), i - call.first_result(), tensor.release());
+    else
+      result = std::move(tensor);
+  }
+  return run(call, std::move(result));
+}
+
+// backward(operation, inputs, upstream gradients, needed) -> a gradient or None for each input
+PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
+  Call call;
+  if (given != 4 || !call.parse(arguments[0], arguments[1])) return decline();
+  Job& job = call.job;
+  job.backward = true;
+  for (int i = call.first_result(); i < call.last().outputs.count; i++) {
+    Tensor upstream;
+    PyObject* tensor = PyTuple_GetItem(arguments[2], i - call.first_result());
+    if (!tensor || !read(tensor, call.last().outputs.at[i], upstream)) return decline();
+    if (upstream.dims != call.output_dims() ||
+        !std::equal(upstream.shape, upstream.shape + upstream.dims, job.shape))
+      return decline();
+    job.slot[kOutput + i] = broadcast(job.dims, upstream);
+  }
+
+  double share;  // of a mean's gradient, for each element
+  if (Array& upstream = job.slot[kOutput]; call.traversal == kMean) {
+    share =
+        upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
+    share /= count(job);
+    upstream.data = &share;
+    upstream.wide = true;
+  }
+
+  const Py_ssize_t inputs = PyTuple_Size(arguments[1]);
+  if (PyTuple_Size(arguments[3]) != inputs) return decline();
+  Owned result(PyTuple_New(inputs));
+  if (!result) return nullptr;
+  bool any = false;
+  for (int i = 0; i < inputs; i++) {
+    if (PyTuple_GetItem(arguments[3], i) != Py_True) {
+      PyTuple_SetItem(result.get(), i, Py_NewRef(Py_None));
+      continue;
+    }
+    if (!(call.learns >> i & 1)) return decline();
+    const Tensor& in = call.in[i];
+    Tensor out;
+    Owned gradient = allocate(out, in, in.shape, in.dims, in.element);
+    if (!gradient) return decline();
+    job.slot[kGradient + i] = broadcast(job.dims, out);
+    PyTuple_SetItem(result.get(), i, gradient.release());
+    any = true;
+  }
+  return any ? run(call, std::move(result)) : decline();
 }
 
 // Switches to an instruction set, if this processor has it.
@@ -206,7 +212,6 @@ PyObject* share_threads(PyObject*, PyObject* path) {
 PyMethodDef methods[] = {
     {"forward", PyCFunction(reinterpret_cast<void*>(forward)), METH_FASTCALL, ""},
     {"backward", PyCFunction(reinterpret_cast<void*>(backward)), METH_FASTCALL, ""},
-    {"statistic", PyCFunction(reinterpret_cast<void*>(statistic)), METH_FASTCALL, ""},
     {"use", use, METH_O, ""},
     {"share_threads", share_threads, METH_O, ""},
     {}};
@@ -215,7 +220,7 @@ PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_fused", nullptr, -1, methods,
 }  // namespace
 
 PyMODINIT_FUNC PyInit__fused() {
-  if (!import_torch()) return nullptr;
+  if (!import_torch() || !index_names()) return nullptr;
   choose("best");
   measure_caches();
   pthread_atfork(nullptr, nullptr, [] { forked = true; });

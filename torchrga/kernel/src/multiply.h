@@ -52,7 +52,8 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
   constexpr int W = kLanes<T>;
   const Array& matrices = job.slot[0];
   const Array& elements = job.slot[1];
-  const Array& upstream = job.slot[kOutput];
+  const Array& upstream = job.slot[Backward ? kOutput : 2];  // or the forward pass's addend
+  const bool has_upstream = Backward || upstream.data;
   const Array& sums = job.slot[kGradient];
   const Array& result = job.slot[Backward ? kGradient + 1 : kOutput];
   const bool streams = job.streams;
@@ -60,7 +61,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
 
   Block<T> block(job);
   auto is_plain = [&](const Array& a) { return block.is_dense(a) || block.repeats(a); };
-  const bool plain = is_plain(elements) && (!Backward || is_plain(upstream)) &&
+  const bool plain = is_plain(elements) && (!has_upstream || is_plain(upstream)) &&
                      (!result.data || block.is_dense(result));
   auto start = [&](const Array& a) {
     return a.data && block.is_dense(a) ? static_cast<T*>(a.data) + block.offset(a) : nullptr;
@@ -72,11 +73,15 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
   P out[N];
   auto load_rows = [&] {
     block.load(elements, x_rows);
-    if (Backward) block.load(upstream, upstream_rows);
+    if (has_upstream) block.load(upstream, upstream_rows);
   };
   auto pick = [&](int p) {
     UNROLL for (int c = 0; c < N; c++) x[c] = x_rows[c][p];
-    UNROLL for (int c = 0; c < N * Backward; c++) dy[c] = upstream_rows[c][p];
+    if (has_upstream) UNROLL for (int c = 0; c < N; c++) dy[c] = upstream_rows[c][p];
+  };
+  auto apply = [&](auto& multiplier) __attribute__((always_inline)) {
+    multiplier.apply(x, dy, out);
+    if (!Backward && has_upstream) UNROLL for (int c = 0; c < N; c++) out[c] += dy[c];
   };
 
   while (!block.done()) {
@@ -89,15 +94,15 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
     if (Backward && rest > kBriefSum * W) rest = kBriefSum * W;
     if (plain && rest >= W) {
       const T* xs = start(elements);
-      const T* dys = Backward ? start(upstream) : nullptr;
+      const T* dys = start(upstream);
       T* outs = start(result);
-      if (!xs || (Backward && !dys)) {  // it is the same along the row
+      if (!xs || (has_upstream && !dys)) {  // it is the same along the row
         block.take(W);
         load_rows();
         pick(0);
       }
       block.take(rest / W * W);
-      const bool lean = !Backward && xs;
+      const bool lean = !has_upstream && xs;
       if constexpr (!Backward) {
         const bool aligned = reinterpret_cast<std::uintptr_t>(outs) % (kBytes / kParts) == 0;
         if (lean && streams && aligned)
@@ -110,7 +115,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
         if (xs) read_packs<N>(xs + at, x);
         if (dys) prefetch<N>(dys + at, ahead);
         if (dys) read_packs<N>(dys + at, dy);
-        multiplier.apply(x, dy, out);
+        apply(multiplier);
         if (outs && !streams) prefetch<N>(outs + at, ahead);
         if (outs) write_packs<N>(out, outs + at, streams);
       }
@@ -122,7 +127,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
       load_rows();
       for (int p = 0; p < block.packs(); p++) {
         pick(p);
-        multiplier.apply(x, dy, out);
+        apply(multiplier);
         UNROLL for (int c = 0; c < N; c++) out_rows[c][p] = out[c];
       }
       block.store(result, out_rows);

@@ -174,14 +174,15 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
 }
 
 struct Statistic {
+  const char* name;  // of its formula
   int inputs, widths[3];
   int width;  // of the result for an item, or 0 for a number for each element
   void (*run[2])(const Array*, Index, Index, double*);  // on float and on double
 };
-// The order matches dispatch.py.
-constexpr Statistic kStatistics[] = {{3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
-                                     {3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
-                                     {1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
-                                     {3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
+constexpr Statistic kStatistics[] = {
+    {"moments", 3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
+    {"misfits", 3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
+    {"eigensystem", 1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
+    {"copies", 3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
 
 }  // namespace

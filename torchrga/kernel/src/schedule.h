@@ -3,6 +3,7 @@
 #pragma once
 #include <algorithm>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "job.h"
@@ -52,7 +53,7 @@ inline void simplify(Job& job) {
   if (kept == 0) {
     job.shape[kept++] = 1;
     for (Array& a : job.slot)
-      a.stride[0] = 0;
+      if (a.data) a.stride[0] = 0;
   }
   job.dims = kept;
 }
@@ -84,12 +85,12 @@ inline Cut choose_cut(const Job& job) {
 // rounded once at the end.
 struct Sum {
   std::vector<double> partial;
-  void* data = nullptr;
-  bool wide = false;
-  Index size = 0;
-  Index pitch = 0;  // between the slices' sums; 0 if they add into different places
+  void* data;
+  bool wide;
+  Index size;
+  Index pitch;  // between the slices' sums; 0 if they add into different places
 
-  void begin(Array& a, const Job& job, Cut cut) {
+  Sum(Array& a, const Job& job, Cut cut) {
     constexpr Index kGap = 16;  // keeps threads off one cache line
     data = a.data;
     wide = a.wide;
@@ -114,7 +115,8 @@ struct Sum {
   }
 };
 
-inline void run_job(Job job, Loops* loops, int threads) {
+inline void run_job(const Job& given, Loops* loops, int threads) {
+  Job job(given, kSlots);
   simplify(job);
   for (int i = kGradient; i < kSlots; i++) {
     Array& a = job.slot[i];
@@ -127,17 +129,19 @@ inline void run_job(Job job, Loops* loops, int threads) {
     if (a.data) bytes += numbers(job, a) * itemsize(a);
   tune(job, bytes);
   const Cut cut = choose_cut(job);
-  Sum sums[kSlots];
-  for (int i = 0; i < kSlots; i++)
-    if (job.slot[i].data && job.slot[i].summed) sums[i].begin(job.slot[i], job, cut);
+  std::vector<Sum> sums;
+  Index pitch[kSlots] = {};
+  for (int i = kOutput; i < kSlots; i++)
+    if (job.slot[i].data && job.slot[i].summed)
+      pitch[i] = sums.emplace_back(job.slot[i], job, cut).pitch;
 
   auto run_slice = [&](Index s) {
-    Job slice = job;
+    Job slice(job, kSlots);
     slice.shape[cut.dim] = std::min(cut.length, job.shape[cut.dim] - s * cut.length);
     for (int i = 0; i < kSlots; i++) {
       Array& a = slice.slot[i];
       if (!a.data) continue;
-      const Index offset = s * (cut.length * a.stride[cut.dim] + sums[i].pitch);
+      const Index offset = s * (cut.length * a.stride[cut.dim] + pitch[i]);
       a.data = static_cast<char*>(a.data) + offset * itemsize(a);
     }
     loops(slice);
@@ -158,54 +162,87 @@ inline bool is_shared(const Job& job, const Index* motors) {
   return shared >= kMinShared;
 }
 
-// Turns the motors into matrices, in doubles, and applies those to the input `element`.
+// One matrix for each motor of an action, in doubles. A backward job overwrites the matrices with
+// their gradients.
+struct Matrices {
+  std::vector<double> numbers;
+  Array array;
+
+  Matrices(Shape shape, const Index* motors, int dims)
+      : array{nullptr, true, false, shape.rows, shape.columns, shape.columns, 1, {}} {
+    Index size = shape.rows * shape.columns;
+    for (int d = dims - 1; d >= 0; d--) {
+      array.stride[d] = motors[d] == 1 ? 0 : size;
+      size *= motors[d];
+    }
+    numbers.resize(size);
+    array.data = numbers.data();
+  }
+
+  // An affine matrix has one more row than columns. That row is the translation.
+  void clear_translations() {
+    const std::size_t linear = array.columns * array.columns;
+    const std::size_t whole = array.rows * array.columns;
+    for (std::size_t at = 0; at < numbers.size(); at += whole)
+      std::fill_n(numbers.data() + at + linear, whole - linear, 0.0);
+  }
+};
+
+// Turns the motors into matrices M, and applies those to the input `element`: y = x M. For a
+// tangent program the result is dy = x dM + dx M, with no translation in the second term.
 inline void run_shared(const Job& job, const Index* motors, int element, Loops* loops,
                        int threads) {
-  Job tabulate = job;
+  const bool is_tangent = kSignatures[job.last].is_tangent;
+  const Array& result = job.slot[kOutput + is_tangent];
+  bool learns = false;
+  for (int i = 0; i < element; i++)
+    learns |= job.slot[kGradient + i].data != nullptr;
+
+  Job tabulate(job, element);
   tabulate.last = kSignatures[job.last].matrix;
   tabulate.wide = true;
+  tabulate.backward = false;
   std::copy_n(motors, job.dims, tabulate.shape);
   const Shape shape = kSignatures[tabulate.last].outputs.at[0];
-  Array table{nullptr, true, false, shape.rows, shape.columns, shape.columns, 1, {}};
-  Index size = shape.rows * shape.columns;
-  for (int d = job.dims - 1; d >= 0; d--) {
-    table.stride[d] = motors[d] == 1 ? 0 : size;
-    size *= motors[d];
-  }
-  std::vector<double> matrices(size);
-  table.data = matrices.data();
-  tabulate.slot[element].data = nullptr;
-  tabulate.slot[kGradient + element].data = nullptr;
-  tabulate.slot[kOutput] = table;
+  Matrices matrices(shape, motors, job.dims);
+  std::optional<Matrices> tangents;
+  tabulate.slot[kOutput] = matrices.array;
+  if (is_tangent) tabulate.slot[kOutput + 1] = tangents.emplace(shape, motors, job.dims).array;
+  run_job(tabulate, loops, threads);
 
-  Job multiply = job;
-  multiply.kind = Job::kMultiply;
-  for (Array& a : multiply.slot)
-    a.data = nullptr;
-  multiply.slot[0] = table;
-  multiply.slot[1] = job.slot[element];
-  multiply.slot[kOutput] = job.slot[kOutput];
-  multiply.slot[kGradient + 1] = job.slot[kGradient + element];
-
-  Job forward = tabulate;
-  forward.backward = false;
-  bool learns = false;
-  for (int i = kGradient; i < kSlots; i++) {
-    learns |= forward.slot[i].data != nullptr;
-    forward.slot[i].data = nullptr;
+  auto multiply = [&](const Matrices& by, int input, bool adds) {
+    if (job.backward && !learns && !job.slot[kGradient + input].data) return;
+    Job product(job, 0);
+    product.kind = Job::kMultiply;
+    product.slot[0] = by.array;
+    product.slot[1] = job.slot[input];
+    if (adds && !job.backward) product.slot[2] = result;
+    product.slot[kOutput] = result;
+    if (learns) product.slot[kGradient] = by.array;
+    product.slot[kGradient + 1] = job.slot[kGradient + input];
+    run_job(product, loops, threads);
+  };
+  multiply(is_tangent ? *tangents : matrices, element, false);
+  if (is_tangent && job.slot[element + 1].data) {
+    matrices.clear_translations();
+    multiply(matrices, element + 1, true);
+    matrices.clear_translations();  // now of the gradients, in a backward job
+  } else if (is_tangent) {
+    tabulate.slot[kOutput].data = nullptr;  // without dx, the gradient of M is zero
   }
-  // The matrices' gradient is written when they have been read, and so can take their place.
-  if (learns) multiply.slot[kGradient] = table;
-  run_job(forward, loops, threads);
-  run_job(multiply, loops, threads);
-  if (learns) run_job(tabulate, loops, threads);
+
+  if (!learns) return;
+  tabulate.backward = true;
+  std::copy_n(job.slot + kGradient, element, tabulate.slot + kGradient);
+  run_job(tabulate, loops, threads);
 }
 
 // The job's last dimension is that of the joints.
-inline void run_tree(Job job, const std::vector<Link>& links, Loops* loops) {
+inline void run_tree(const Job& given, const std::vector<Link>& links, Loops* loops) {
   struct alignas(kCacheLine) Scratch {
     char bytes[kTreeBytes];
   };
+  Job job(given, kSlots);
   const int along = --job.dims;
   const std::unique_ptr<Scratch[]> scratch(new Scratch[job.shape[along]]);
   const Tree tree{links.data(),

@@ -11,7 +11,8 @@
 
 namespace {
 
-PyObject *tensor_type, *parameter_type, *float32, *float64, *get_num_threads, *empty_like;
+PyObject *tensor_type, *parameter_type, *float32, *float64, *int64, *get_num_threads, *empty_like;
+PyObject *storage_type, *no_arguments;
 PyObject* storage_error;  // raised past the fallback, since torch would read the same memory
 
 struct Release {
@@ -23,20 +24,62 @@ Owned call(PyObject* function, PyObject* first, PyObject* second = nullptr) {
   return Owned(PyObject_CallFunctionObjArgs(function, first, second, nullptr));
 }
 
-// Looked up once on the class: that saves a third of each call, and the types are exact.
+bool is_a(PyObject* o, PyObject* type) { return reinterpret_cast<PyObject*>(Py_TYPE(o)) == type; }
+
+// A method without arguments. A small call asks each tensor for nine facts, so the C function of a
+// built-in method is called directly.
+struct Method {
+  PyObject* unbound;
+  PyCFunction function = nullptr;
+  int flags = 0;
+
+  void find(PyObject* example, const char* name) {
+    if (PyErr_Occurred()) return;
+    unbound = PyObject_GetAttrString(reinterpret_cast<PyObject*>(Py_TYPE(example)), name);
+    Owned bound(unbound ? PyObject_GetAttrString(example, name) : nullptr);
+    if (!bound || !PyCFunction_Check(bound.get())) return;
+    function = PyCFunction_GetFunction(bound.get());
+    flags = PyCFunction_GetFlags(bound.get());
+  }
+
+  // `self` must be an instance of the example's class.
+  Owned operator()(PyObject* self) const {
+    if (flags == METH_NOARGS) return Owned(function(self, nullptr));
+    if (flags != (METH_VARARGS | METH_KEYWORDS)) return call(unbound, self);
+    auto with_keywords =
+        reinterpret_cast<PyCFunctionWithKeywords>(reinterpret_cast<void*>(function));
+    return Owned(with_keywords(self, no_arguments, nullptr));
+  }
+};
+
+struct Property {
+  PyObject* descriptor;
+  descrgetfunc get;
+
+  void find(const char* name) {
+    if (PyErr_Occurred() || !(descriptor = PyObject_GetAttrString(tensor_type, name))) return;
+    get = reinterpret_cast<descrgetfunc>(PyType_GetSlot(Py_TYPE(descriptor), Py_tp_descr_get));
+    if (!get) PyErr_Format(PyExc_AttributeError, "Tensor.%s is no property", name);
+  }
+
+  Owned operator()(PyObject* tensor) const { return Owned(get(descriptor, tensor, tensor_type)); }
+};
+
+// These are looked up once, which is right since only the exact types of tensor are accepted.
 struct {
-  PyObject *dtype, *is_cpu, *shape;  // names of properties
-  PyObject *is_neg, *stride, *data_ptr, *new_empty, *storage_offset, *untyped_storage, *nbytes;
+  Property dtype, is_cpu, shape;
+  Method is_neg, stride, data_ptr, storage_offset, untyped_storage, nbytes;
+  PyObject* new_empty;
 } torch;
 
 // The whole number that a method returns, or -1.
-Index ask(PyObject* method, PyObject* o) {
-  Owned answer = call(method, o);
+Index ask(const Method& method, PyObject* self) {
+  Owned answer = method(self);
   return answer ? PyLong_AsLongLong(answer.get()) : -1;
 }
 
 void* address(PyObject* tensor) {
-  Owned pointer = call(torch.data_ptr, tensor);
+  Owned pointer = torch.data_ptr(tensor);
   return pointer ? PyLong_AsVoidPtr(pointer.get()) : nullptr;
 }
 
@@ -44,7 +87,7 @@ struct Tensor {
   PyObject* object = nullptr;
   Owned sizes;
   Shape element;
-  int dims;                   // of the batch
+  int dims = 0;               // of the batch
   Index shape[kMaxDims + 2];  // these go on through the element's dimensions
   Index stride[kMaxDims + 2];
   void* data;
@@ -58,8 +101,9 @@ struct Tensor {
 // view to the storage's address also where that is null, as it is in torch's zero tensors.
 bool is_backed(const Tensor& t) {
   const Index offset = ask(torch.storage_offset, t.object);
-  Owned storage = offset < 0 ? nullptr : call(torch.untyped_storage, t.object);
-  const Index held = storage ? ask(torch.nbytes, storage.get()) : -1;
+  Owned storage = offset < 0 ? nullptr : torch.untyped_storage(t.object);
+  const Index held =
+      storage && is_a(storage.get(), storage_type) ? ask(torch.nbytes, storage.get()) : -1;
   if (held < 0) return false;
   Index last = offset;
   for (int d = 0; d < t.rank(); d++)
@@ -76,23 +120,25 @@ bool is_backed(const Tensor& t) {
   return address != 0 && address != offset * t.itemsize();
 }
 
-// Accepts a plain, dense, non-empty CPU tensor of floats that ends in the element's shape.
-bool read(PyObject* object, Shape element, Tensor& t) {
-  PyObject* type = reinterpret_cast<PyObject*>(Py_TYPE(object));
-  if (type != tensor_type && type != parameter_type) return false;
-  Owned dtype(PyObject_GetAttr(object, torch.dtype));
-  t.wide = dtype.get() == float64;
-  if (!t.wide && dtype.get() != float32) return false;
-  if (Owned(PyObject_GetAttr(object, torch.is_cpu)).get() != Py_True) return false;
-  if (call(torch.is_neg, object).get() != Py_False) return false;
-  Owned strides = call(torch.stride, object);
+enum Numbers { kFloats, kIndices };
+
+// Accepts a plain, dense, non-empty CPU tensor that ends in the element's shape.
+bool read(PyObject* object, Shape element, Tensor& t, Numbers numbers = kFloats) {
+  if (!is_a(object, tensor_type) && !is_a(object, parameter_type)) return false;
+  Owned dtype = torch.dtype(object);
+  if (!dtype) return false;
+  t.wide = dtype.get() == (numbers == kIndices ? int64 : float64);
+  if (!t.wide && (numbers == kIndices || dtype.get() != float32)) return false;
+  if (torch.is_cpu(object).get() != Py_True) return false;
+  if (torch.is_neg(object).get() != Py_False) return false;
+  Owned strides = torch.stride(object);
   if (!strides) return false;
   const Py_ssize_t rank = PyTuple_Size(strides.get());
   if (rank < element.rank || rank - element.rank > kMaxDims) return false;
   t.object = object;
   t.element = element;
   t.dims = rank - element.rank;
-  t.sizes.reset(rank ? PyObject_GetAttr(object, torch.shape) : PyTuple_New(0));
+  t.sizes = rank ? torch.shape(object) : Owned(Py_NewRef(no_arguments));
   if (!t.sizes) return false;
   for (int d = 0; d < rank; d++) {
     t.shape[d] = PyLong_AsLongLong(PyTuple_GetItem(t.sizes.get(), d));
@@ -150,7 +196,7 @@ Owned allocate(Tensor& out, const Tensor& like, const Index* batch, int dims, Sh
       PyTuple_SetItem(sizes.get(), d, PyLong_FromLongLong(out.shape[d]));
     fresh = call(torch.new_empty, like.object, sizes.get());
   }
-  out.data = fresh ? address(fresh.get()) : nullptr;
+  out.data = fresh && is_a(fresh.get(), tensor_type) ? address(fresh.get()) : nullptr;
   if (!out.data) return nullptr;
   advise_huge_pages(out.data, numbers * out.itemsize());
   return fresh;
@@ -165,19 +211,25 @@ bool import_torch() {
   parameter_type = find(find(module.get(), "nn"), "Parameter");
   float32 = find(module.get(), "float32");
   float64 = find(module.get(), "float64");
+  int64 = find(module.get(), "int64");
   empty_like = find(module.get(), "empty_like");
   get_num_threads = find(module.get(), "get_num_threads");
-  torch.is_neg = find(tensor_type, "is_neg");
-  torch.stride = find(tensor_type, "stride");
-  torch.data_ptr = find(tensor_type, "data_ptr");
+  storage_type = find(module.get(), "UntypedStorage");
   torch.new_empty = find(tensor_type, "new_empty");
-  torch.storage_offset = find(tensor_type, "storage_offset");
-  torch.untyped_storage = find(tensor_type, "untyped_storage");
-  torch.nbytes = find(find(module.get(), "UntypedStorage"), "nbytes");
   if (PyErr_Occurred()) return false;
-  torch.dtype = PyUnicode_InternFromString("dtype");
-  torch.is_cpu = PyUnicode_InternFromString("is_cpu");
-  torch.shape = PyUnicode_InternFromString("shape");
+  no_arguments = PyTuple_New(0);
+  Owned tensor(PyObject_CallNoArgs(tensor_type));
+  Owned storage(tensor ? PyObject_CallNoArgs(storage_type) : nullptr);
+  torch.dtype.find("dtype");
+  torch.is_cpu.find("is_cpu");
+  torch.shape.find("shape");
+  torch.is_neg.find(tensor.get(), "is_neg");
+  torch.stride.find(tensor.get(), "stride");
+  torch.data_ptr.find(tensor.get(), "data_ptr");
+  torch.storage_offset.find(tensor.get(), "storage_offset");
+  torch.untyped_storage.find(tensor.get(), "untyped_storage");
+  torch.nbytes.find(storage.get(), "nbytes");
+  if (PyErr_Occurred()) return false;
   storage_error = PyErr_NewException("torchrga.kernel.StorageError", PyExc_RuntimeError, nullptr);
   return !PyErr_Occurred();
 }

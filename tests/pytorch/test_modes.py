@@ -1,0 +1,206 @@
+"""Each mode of PyTorch keeps the kernels, and gives what the formulas give."""
+
+import pytest
+import torch
+from common import F64, HARD_ANGLES, close
+from operations import FUNCTIONS, LAYERS, Operation
+from spy import kernel_calls
+from torch import func
+from torch.autograd import forward_ad
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils.checkpoint import checkpoint
+
+import torchrga as rga
+from torchrga.kernel import composites, operations
+
+pytestmark = [
+    pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled"),
+    pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
+]
+
+
+def flattened(name, count, angle):
+    """The operation as a function of tensors, its parameters among them, and such tensors."""
+    op = Operation(name, F64, angle)
+    tensors, tree = tree_flatten((dict(op.module.named_parameters()), op.inputs(count)))
+
+    def function(*tensors):
+        return tuple(tree_leaves(func.functional_call(op.module, *tree_unflatten(tensors, tree))))
+
+    return function, tuple(x.detach() for x in tensors)
+
+
+def loss_of(function):
+    return lambda *tensors: sum(y.sin().sum() for y in function(*tensors))
+
+
+def leaves(tensors):
+    return [x.clone().requires_grad_() for x in tensors]
+
+
+def directions(tensors):
+    return tuple(torch.randn_like(x) for x in tensors)
+
+
+def every(tensors):
+    return tuple(range(len(tensors)))
+
+
+def backward(function, tensors, **options):
+    tensors = [x if x.requires_grad else x.clone().requires_grad_() for x in tensors]
+    loss = loss_of(function)(*tensors)
+    return loss, *torch.autograd.grad(loss, tensors, materialize_grads=True, **options)
+
+
+def grad(function, tensors):
+    return func.grad(loss_of(function), every(tensors))(*tensors)
+
+
+def vjp(function, tensors):
+    outputs, pull_back = func.vjp(function, *tensors)
+    return pull_back(directions(outputs))
+
+
+def vmap(function, tensors):
+    stacked = [torch.stack([x, x], -1) for x in tensors]
+    return backward(func.vmap(function, -1), stacked)
+
+
+def jacrev(function, tensors):
+    def two_numbers(*tensors):
+        return sum(torch.stack([y.sin().sum(), y.cos().sum()]) for y in function(*tensors))
+
+    return func.jacrev(two_numbers, every(tensors))(*tensors)
+
+
+def batched_gradients(function, tensors):
+    tensors = leaves(tensors)
+    total = loss_of(function)(*tensors)
+    seeds = torch.tensor([1.0, -2.0], dtype=F64)
+    found = torch.autograd.grad(total, tensors, seeds, is_grads_batched=True, allow_unused=True)
+    return [x for x in found if x is not None]
+
+
+def checkpointed_vmap(function, tensors):
+    mapped = func.vmap(function)
+    return backward(
+        lambda *x: checkpoint(mapped, *x, use_reentrant=False), [x[None] for x in tensors]
+    )
+
+
+def jvp(function, tensors):
+    return func.jvp(function, tensors, directions(tensors))
+
+
+def dual_tensors(function, tensors):
+    with forward_ad.dual_level():
+        outputs = function(*map(forward_ad.make_dual, tensors, directions(tensors)))
+        return [tuple(forward_ad.unpack_dual(y)) for y in outputs]
+
+
+def penalty(function, tensors):
+    tensors = leaves(tensors)
+    _, *gradients = backward(function, tensors, create_graph=True)
+    total = sum(x.square().sum() for x in gradients)
+    return torch.autograd.grad(total, tensors, materialize_grads=True)
+
+
+def forward_over_reverse(function, tensors):
+    return jvp(func.grad(loss_of(function), every(tensors)), tensors)
+
+
+def dual_tensors_over_backward(function, tensors):
+    return dual_tensors(lambda *duals: backward(function, duals), tuple(leaves(tensors)))
+
+
+def reverse_over_forward(function, tensors):
+    along = directions(tensors)
+    return backward(lambda *tensors: func.jvp(function, tensors, along)[1], tensors)
+
+
+def compile_fullgraph(function, tensors):
+    torch.compiler.reset()
+    return backward(torch.compile(function, fullgraph=True, backend="aot_eager"), tensors)
+
+
+# For each mode, the kernels that must run for an operation. Forward mode has them only for an
+# operation with a tangent.
+REVERSE = ["forward", "backward"]
+TANGENT = ["forward", "tangent forward"]
+SECOND = [*REVERSE, "tangent forward", "tangent backward"]
+MODES = {
+    grad: REVERSE,
+    vjp: REVERSE,
+    vmap: REVERSE,
+    jacrev: REVERSE,
+    batched_gradients: REVERSE,
+    checkpointed_vmap: REVERSE,
+    jvp: TANGENT,
+    dual_tensors: TANGENT,
+    penalty: SECOND,
+    forward_over_reverse: SECOND,
+    dual_tensors_over_backward: SECOND,
+    reverse_over_forward: SECOND,
+    compile_fullgraph: ["compiled forward", "compiled backward"],
+}
+FORWARD_MODES = [
+    *(jvp, dual_tensors, forward_over_reverse, dual_tensors_over_backward, reverse_over_forward)
+]
+
+
+def assert_route(mode, eager, calls):
+    # The checks of a matrix's values run in eager mode alone.
+    for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
+        if mode in FORWARD_MODES and operation is composites.ACCUMULATE:
+            operation = operations.COMPOSE
+        elif mode in FORWARD_MODES and not operation.tangent:
+            continue
+        for kernel in MODES[mode]:
+            if kernel.startswith("tangent"):
+                assert not operation.tangent or operation.tangent in calls[kernel.split()[1]]
+            elif "forward" in kernel or any(operation.learns):
+                assert operation in calls[kernel], f"{operation.name} has left the {kernel} kernel"
+
+
+def check(mode, name, count, angle=None):
+    function, tensors = flattened(name, count, angle)
+    with kernel_calls() as eager:
+        function(*tensors)
+    torch.manual_seed(1)
+    with kernel_calls() as calls:
+        actual = tree_leaves(mode(function, tensors))
+    assert_route(mode, eager, calls)
+    torch.manual_seed(1)
+    reference = backward if mode is compile_fullgraph else mode
+    with rga.kernel.disabled(), kernel_calls() as calls:
+        expected = tree_leaves(reference(function, tensors))
+    assert not calls
+    for a, b in zip(actual, expected, strict=True):
+        assert (a is None) == (b is None)
+        if a is not None:
+            size = 1 + b.abs().max()
+            close(a / size, b / size, 1e-9)
+
+
+EAGER_MODES = [mode for mode in MODES if mode is not compile_fullgraph]
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+@pytest.mark.parametrize("mode", EAGER_MODES)
+def test_each_mode_runs_the_kernels_and_equals_the_formulas(mode, name):
+    check(mode, name, 40)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+@pytest.mark.parametrize("mode", EAGER_MODES)
+def test_each_mode_at_singular_angles(mode, name):
+    for angle in HARD_ANGLES:
+        check(mode, name, 3, angle)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+def test_a_compiled_graph_runs_the_kernels_also_at_singular_angles(name):
+    check(compile_fullgraph, name, 400)
+    check(compile_fullgraph, name, 400, HARD_ANGLES)

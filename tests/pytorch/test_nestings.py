@@ -1,0 +1,140 @@
+"""Random nestings of vmap, grad, jvp and compile give what the formulas give."""
+
+import pytest
+import torch
+from common import F64, close, randn
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from spy import kernel_calls
+from torch import func
+
+import torchrga as rga
+from torchrga import Line, Motor, nn
+
+pytestmark = [
+    pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled"),
+    pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
+]
+
+JOINT = nn.Joint(kind="screw", dtype=F64)
+MANY = 350  # enough points for a shared matrix, and for an operator in a compiled graph
+
+
+def joint(twist, center, x):
+    state = {"twist": twist, "center": center}
+    return func.functional_call(JOINT, state, (x, 0.7))
+
+
+def edge(a, b, t):
+    a, b = Motor.exp(a), Motor.exp(b)
+    return (a.inverse() @ a.interpolate(b, t)).log()
+
+
+def tree(twists, weights, x):
+    return rga.skin(Motor.accumulate(Motor.exp(twists), [-1, 0, 1]), weights, x, method="dual")
+
+
+def loss(a, b, scale):
+    return rga.losses.pose_loss(Motor(a), Motor(b), scale=scale.exp())
+
+
+# Each has three inputs of these shapes, and one result.
+CASES = {
+    "one axis": (lambda k, angle, x: rga.rotate(x, Line(k), angle), [(6,), (), (MANY, 3)]),
+    "lines": (
+        lambda k, angle, x: rga.rotate(Line(x), Line(k), angle).tensor,
+        [(6,), (2, 1), (3, 6)],
+    ),
+    "joint": (joint, [(6,), (3,), (MANY, 3)]),
+    "edge": (edge, [(2, 6), (6,), (2,)]),
+    "tree": (tree, [(3, 6), (4, 3), (4, 3)]),
+    "loss": (loss, [(3, 8), (8,), ()]),
+}
+
+
+def vmap(function, inputs, which, dims):
+    in_dims = tuple(dim % (x.dim() + 1) if on else None for x, on, dim in zip(inputs, which, dims))
+    stacked = [
+        x if dim is None else torch.stack([x, x + 0.1 * torch.randn_like(x)], dim)
+        for x, dim in zip(inputs, in_dims)
+    ]
+    return func.vmap(function, in_dims), stacked
+
+
+def grad(function, inputs, which, _):
+    argnums = tuple(i for i, on in enumerate(which) if on)
+    gradient = func.grad(lambda *x: function(*x).sin().sum(), argnums)
+    return lambda *x: torch.cat([g.flatten() for g in gradient(*x)]), inputs
+
+
+def jvp(function, inputs, which, _):
+    tangents = tuple(torch.randn_like(x) for x, on in zip(inputs, which) if on)
+
+    def pushed(*x):
+        def restricted(*varied):
+            rest = list(varied)
+            return function(*[rest.pop(0) if on else y for y, on in zip(x, which)])
+
+        return func.jvp(restricted, tuple(y for y, on in zip(x, which) if on), tangents)[1]
+
+    return pushed, inputs
+
+
+def compiled(function, inputs, *_):
+    return torch.compile(function, backend="aot_eager"), inputs
+
+
+def evaluate(case, layers):
+    """The nested function's result, and its gradients by plain autograd around it all."""
+    torch.manual_seed(0)
+    function, shapes = CASES[case]
+    inputs = [0.5 * randn(*shape) for shape in shapes]
+    for transform, which, dims in layers:
+        function, inputs = transform(function, inputs, which, dims)
+    inputs = [x.requires_grad_() for x in inputs]
+    result = function(*inputs)
+    return result, *torch.autograd.grad(result.sin().sum(), inputs, materialize_grads=True)
+
+
+def check(case, layers):
+    torch.compiler.reset()
+    with kernel_calls() as calls:
+        actual = evaluate(case, layers)
+    eager = [layer for layer in layers if layer[0] is not compiled]
+    with rga.kernel.disabled():
+        expected = evaluate(case, eager)
+    for a, b in zip(actual, expected, strict=True):
+        size = 1 + b.abs().max()
+        close(a / size, b / size, 1e-8)
+    if eager == layers:
+        forward_levels = sum(layer[0] is jvp for layer in layers)
+        assert bool(calls) == (forward_levels <= (case != "loss"))
+
+
+def nestings(*transforms):
+    which = st.tuples(*[st.booleans()] * 3).filter(any)
+    layer = st.tuples(st.sampled_from(transforms), which, st.tuples(*[st.integers(0, 4)] * 3))
+    return st.lists(layer, min_size=3, max_size=3)
+
+
+def of_all_inputs(*transforms):
+    return [(transform, (True,) * 3, (0,) * 3) for transform in transforms]
+
+
+@pytest.mark.parametrize("case", CASES)
+@settings(max_examples=25)
+@given(layers=nestings(vmap, grad, jvp))
+@example(layers=of_all_inputs(jvp, jvp, vmap))  # through a Function, this would be zero
+@example(layers=of_all_inputs(grad, grad, jvp))
+def test_three_transforms(case, layers):
+    check(case, layers)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["one axis", "joint"])
+@settings(max_examples=12)
+@given(layers=nestings(vmap, grad, jvp, compiled).filter(lambda x: compiled in next(zip(*x))))
+@example(layers=of_all_inputs(jvp, compiled, compiled))  # through an operator, this would be zero
+@example(layers=of_all_inputs(compiled, jvp, compiled))
+def test_three_transforms_with_the_compiler(case, layers):
+    check(case, layers)

@@ -1,0 +1,143 @@
+"""Describes a fused operation, and builds the kinds of operation that the table lists."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, Literal, TypeAlias, TypeVar
+
+from torch import Tensor
+
+from . import by_formula
+from .generate.program import Shape, tangent_name
+
+Tensors: TypeAlias = Tensor | tuple[Tensor, ...]
+Result = TypeVar("Result", bound=Tensors, covariant=True)
+Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of components, or a shape
+
+# "elementwise" runs the program on each element of the broadcast batch. "sum" and "mean" then
+# reduce the results to one number. "tree" composes each motor with those of its ancestors.
+# A "statistic" has no program, but a function of the same name in src/registration.h.
+Traversal: TypeAlias = Literal["elementwise", "sum", "mean", "tree", "statistic"]
+
+# These inputs are constants as a rule. Where one requires a gradient, the formulas compute it.
+FRAME: dict[str, Shape] = {"center": (3,), "scale": ()}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Operation(Generic[Result]):
+    """A formula, with what the kernels must know of it."""
+
+    name: str  # identifies the computation to torch.compile, whose caches outlive an upgrade
+    program: str  # the name of its program in generate/programs.txt
+    definition: Callable[..., Result]  # what is traced
+    formula: Callable[..., Result]  # what runs in torch: the definition, or a quicker equivalent
+    inputs: dict[str, Shape]  # the shape of one element of each input
+    learns: tuple[bool, ...]  # for each input, whether the backward kernel gives its gradient
+    first: str | None = None  # a program whose result is the first input of ``program``
+    traversal: Traversal = "elementwise"
+    linear: tuple[str, ...] = ()  # inputs whose gradient does not depend on their own value
+    tangent: "Operation[Tensor] | None" = None  # maps x₁, dx₁, x₂, dx₂, … to the result's tangent
+    matrix: str | None = None  # for an action, the program that turns its motor into a matrix
+    unfused: bool = False  # the kernel rounds each product before it adds it
+
+    def __post_init__(self) -> None:
+        BY_NAME[self.name] = self
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether one more batch dimension in the inputs gives one more in the result."""
+        return self.traversal not in ("sum", "mean", "statistic")
+
+
+BY_NAME: dict[str, Operation[Tensors]] = {}
+TRACED: list[Operation[Tensors]] = []  # the operations that have a program of their own
+
+
+def fuse(
+    name: str,
+    definition: Callable[..., Result],
+    sizes: Sizes,
+    *,
+    derivatives: Literal[0, 1, 2] = 1,
+    formula: Callable[..., Result] | None = None,
+    linear: tuple[str, ...] = (),
+    matrix: str | None = None,
+    unfused: bool = False,
+) -> Operation[Result]:
+    """An operation with a program of its own.
+
+    With ``derivatives=1`` it gets a backward kernel. With 2 it also gets kernels for forward mode
+    and for second derivatives, which take several times as long to compile.
+    """
+    inputs = {key: size if isinstance(size, tuple) else (size,) for key, size in sizes.items()}
+    learns = tuple(derivatives > 0 and key not in FRAME for key in inputs)
+    operation = Operation(
+        name,
+        name,
+        definition,
+        formula or definition,
+        inputs,
+        learns,
+        linear=linear,
+        matrix=matrix,
+        unfused=unfused,
+    )
+    if derivatives == 2:
+        operation = _with_tangent(operation)
+    TRACED.append(operation)
+    return operation
+
+
+def statistic(formula: Callable[..., Tensor], widths: Mapping[str, int]) -> Operation[Tensor]:
+    """An operation on inputs ``(B, N, width)`` that has a C++ kernel and no derivative kernel."""
+    name = formula.__name__
+    inputs: dict[str, Shape] = {key: (width,) for key, width in widths.items()}
+    learns = (False,) * len(inputs)
+    return Operation(name, name, formula, formula, inputs, learns, traversal="statistic")
+
+
+def join(first: Operation[Tensor], second: Operation[Tensor]) -> Operation[Tensor]:
+    """``second``, with the result of ``first`` as its first input, in one pass over memory."""
+
+    def feed(formula: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        count = len(first.inputs)
+        return formula(first.formula(*tensors[:count]), *tensors[count:])
+
+    rest = dict(list(second.inputs.items())[1:])
+    operation = Operation(
+        f"{first.name}_then_{second.name}",
+        second.program,
+        partial(feed, second.definition),
+        partial(feed, second.formula),
+        first.inputs | rest,
+        tuple(on and second.learns[0] for on in first.learns) + second.learns[1:],
+        first=first.program,
+        linear=tuple(name for name in second.linear if name in rest),
+    )
+    return _with_tangent(operation) if first.tangent and second.tangent else operation
+
+
+def _with_tangent(operation: Operation[Result]) -> Operation[Result]:
+    def push_forward(formula: Callable[..., Tensor], *duals: Tensor) -> Tensor:
+        return by_formula.jvp(formula, duals[::2], duals[1::2])
+
+    tangents = [(f"tangent of {name}", shape) for name, shape in operation.inputs.items()]
+    tangent = Operation(
+        tangent_name(operation.name),
+        tangent_name(operation.program),
+        partial(push_forward, operation.definition),  # type: ignore[arg-type]
+        partial(push_forward, operation.formula),  # type: ignore[arg-type]
+        dict(interleave(list(operation.inputs.items()), tangents)),
+        interleave(operation.learns, operation.learns),
+        first=operation.first and tangent_name(operation.first),
+    )
+    return replace(operation, tangent=tangent)
+
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+def interleave(primals: Sequence[A], tangents: Sequence[B]) -> tuple[A | B, ...]:
+    """x₁, dx₁, x₂, dx₂, …, which is the order of a tangent operation's inputs."""
+    return tuple(item for pair in zip(primals, tangents) for item in pair)
