@@ -39,7 +39,7 @@ def load(path):
     return torch.from_numpy(tracks.astype(np.float64))
 
 
-def learn(tracks, steps=600, quiet=False):
+def learn(tracks, steps=600, quiet=False, compiled=False):
     """The layer, and the rms distance before each step and after the last."""
     seen = tracks.isfinite().all(-1, keepdim=True)
     layer = rga.nn.Joint.for_data(tracks, travel=torch.zeros(len(tracks), 1))
@@ -49,9 +49,15 @@ def learn(tracks, steps=600, quiet=False):
     change = torch.zeros_like(start, requires_grad=True)
     history = []
 
-    def loss():
+    def mean_square():
         residual = (layer(start + layer.scale * change) - target) * seen
-        square = residual.square().sum() / seen.sum()
+        return residual.square().sum() / seen.sum()
+
+    if compiled:
+        mean_square = torch.compile(mean_square, fullgraph=True)
+
+    def loss():
+        square = mean_square()
         history.append(square.item() ** 0.5)
         return square / layer.scale**2
 
@@ -79,11 +85,12 @@ def main():
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--picture", default="learn_hinge.png")
+    parser.add_argument("--compile", action="store_true", help="compile the loss and its gradient")
     args = parser.parse_args()
     torch.manual_seed(args.seed)
     tracks, truth = (load(args.tracks), None) if args.tracks else make_door()
 
-    layer, history = learn(tracks, args.steps)
+    layer, history = learn(tracks, args.steps, compiled=args.compile)
     axis = layer.axis.detach()
     if truth is not None:
         axis = rga.Line(axis.tensor * (axis.direction @ truth.direction).sign())  # the same line

@@ -118,9 +118,11 @@ _wrap_batched = _function(_FUNCTORCH, "_add_batch_dim", _NO_FUNC)
 _unwrap_batched: Callable[[Tensor, int], tuple[Tensor, int | None]]
 _unwrap_batched = _function(_FUNCTORCH, "_unwrap_batched", _NO_FUNC)
 _unwrap_if_dead: Callable[[Tensor], Tensor] = _function(_FUNCTORCH, "unwrap_if_dead", _NO_FUNC)
+_compiler_hook: Callable[[], object]
+_compiler_hook = _function("torch._C._dynamo.eval_frame", "get_eval_frame_callback", _NO_FUNC)
 _BaseFunction = _find("torch._C", "_FunctionBase", _NO_FUNC, None)
 _STEPS_THROUGH_TORCH_FUNC = hasattr(_BaseFunction, "apply") and _moved not in (
-    *(_interpreters, _innermost_interpreter, _at_one_level, _unwrap_if_dead),
+    *(_interpreters, _innermost_interpreter, _at_one_level, _unwrap_if_dead, _compiler_hook),
     *(_wrap_for_grad, _unwrap_for_grad, _wrap_batched, _unwrap_batched),
 )
 
@@ -169,9 +171,10 @@ def is_exporting() -> bool:
 def transforms() -> list[str] | None:
     """The active levels of ``torch.func``, as "Vmap", "Grad", "Jvp" or "Functionalize".
 
-    None if this torch does not let ``Level`` step through them.
+    None where ``Level`` cannot step through them: in a torch that lacks a step, and in a compiled
+    function that has fallen back to eager mode, where the compiler would trace single steps.
     """
-    if not (SEES_TRANSFORMS and _STEPS_THROUGH_TORCH_FUNC):
+    if not (SEES_TRANSFORMS and _STEPS_THROUGH_TORCH_FUNC) or _compiler_hook() is not None:
         return None
     return [interpreter.key().name for interpreter in _interpreters()]
 

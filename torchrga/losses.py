@@ -177,7 +177,7 @@ def _loss(
     scale: Numbers,
     reduction: str,
 ) -> Tensor:
-    def convert_and_run(operation: Operation[Tensor], _: object) -> Tensor:
+    def convert_and_run(operation: "Operation[Tensor]", _: object) -> Tensor:
         tensors, dtype = gather(*args, position("center", center, fills=True), Arg("scale", scale))
         return dispatch.run(operation, *tensors).to(dtype)
 

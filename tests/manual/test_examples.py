@@ -11,7 +11,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scenes
+import torch
 import trimesh
+from spy import kernel_calls
+
+import torchrga as rga
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -72,6 +76,17 @@ def test_learn_hinge_reaches_the_optimum_of_real_hinges(run, data, name):
     answer = json.loads((data / "axes.json").read_text())[name]
     (rms,) = numbers(run("learn_hinge", data / f"{name}.npy"), "rms:")
     assert rms == pytest.approx(answer["rms"], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["door/door_a", "door/door_b", "door/door_c"])
+def test_learn_hinge_reaches_it_compiled_too(run, data, name):
+    torch.compiler.reset()
+    answer = json.loads((data / "axes.json").read_text())[name]
+    with kernel_calls() as calls:
+        (rms,) = numbers(run("learn_hinge", data / f"{name}.npy", "--compile"), "rms:")
+    assert rms == pytest.approx(answer["rms"], rel=0.01)
+    assert ("compiled backward" in calls) == rga.kernel.available()
 
 
 def test_learn_hinge_finds_the_wheels_direction_across_its_gaps(run, data):

@@ -115,7 +115,7 @@ def dual_tensors_over_backward(function, tensors):
 
 def reverse_over_forward(function, tensors):
     along = directions(tensors)
-    return backward(lambda *tensors: func.jvp(function, tensors, along)[1], tensors)
+    return backward(lambda *tensors: tree_leaves(func.jvp(function, tensors, along)), tensors)
 
 
 def compile_fullgraph(function, tensors):
@@ -156,6 +156,8 @@ def assert_route(mode, eager, calls):
         elif mode in FORWARD_MODES and not operation.tangent:
             continue
         for kernel in MODES[mode]:
+            if kernel == "tangent backward" and operation is operations.INVERSE:
+                continue  # it is linear, so its second derivative is known to be zero
             if kernel.startswith("tangent"):
                 assert not operation.tangent or operation.tangent in calls[kernel.split()[1]]
             elif "forward" in kernel or any(operation.learns):

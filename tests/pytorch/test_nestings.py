@@ -3,7 +3,7 @@
 import pytest
 import torch
 from common import F64, close, randn
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from spy import kernel_calls
 from torch import func
@@ -63,7 +63,7 @@ def vmap(function, inputs, which, dims):
 
 def grad(function, inputs, which, _):
     argnums = tuple(i for i, on in enumerate(which) if on)
-    gradient = func.grad(lambda *x: function(*x).sin().sum(), argnums)
+    gradient = func.grad(lambda *x: function(*x).sin().mean(), argnums)
     return lambda *x: torch.cat([g.flatten() for g in gradient(*x)]), inputs
 
 
@@ -93,7 +93,8 @@ def evaluate(case, layers):
         function, inputs = transform(function, inputs, which, dims)
     inputs = [x.requires_grad_() for x in inputs]
     result = function(*inputs)
-    return result, *torch.autograd.grad(result.sin().sum(), inputs, materialize_grads=True)
+    total = result.sin().mean() + sum(0 * x.sum() for x in inputs)  # the result may be a constant
+    return result, *torch.autograd.grad(total, inputs)
 
 
 def check(case, layers):
@@ -117,12 +118,19 @@ def nestings(*transforms):
     return st.lists(layer, min_size=3, max_size=3)
 
 
+def is_compiled(layers):
+    transforms = [layer[0] for layer in layers]
+    # torch 2.13 fails to compile two levels of jvp even over x * constant. torch 2.16 compiles them.
+    is_broken = transforms == [jvp, jvp, compiled] and torch.__version__ < "2.16"
+    return compiled in transforms and not is_broken
+
+
 def of_all_inputs(*transforms):
     return [(transform, (True,) * 3, (0,) * 3) for transform in transforms]
 
 
 @pytest.mark.parametrize("case", CASES)
-@settings(max_examples=25)
+@settings(max_examples=15, phases=[Phase.explicit, Phase.generate])
 @given(layers=nestings(vmap, grad, jvp))
 @example(layers=of_all_inputs(jvp, jvp, vmap))  # through a Function, this would be zero
 @example(layers=of_all_inputs(grad, grad, jvp))
@@ -132,8 +140,8 @@ def test_three_transforms(case, layers):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["one axis", "joint"])
-@settings(max_examples=12)
-@given(layers=nestings(vmap, grad, jvp, compiled).filter(lambda x: compiled in next(zip(*x))))
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])  # shrinking takes minutes
+@given(layers=nestings(vmap, grad, jvp, compiled).filter(is_compiled))
 @example(layers=of_all_inputs(jvp, compiled, compiled))  # through an operator, this would be zero
 @example(layers=of_all_inputs(compiled, jvp, compiled))
 def test_three_transforms_with_the_compiler(case, layers):

@@ -48,7 +48,8 @@ def unit(x: Tensor, weight: int | None = None) -> Tensor:
     # Dividing by the largest component keeps the squares in range, so no epsilon is needed.
     x = x / x.detach()[..., :weight].abs().amax(-1, keepdim=True)
     head = x if weight is None else x[..., :weight]
-    return x / torch.linalg.vector_norm(head, dim=-1, keepdim=True)
+    # torch's vector_norm raises an error in some third derivatives.
+    return x / dot(head, head).sqrt()
 
 
 def unit_or(x: Tensor, fallback: Tensor) -> Tensor:

@@ -33,9 +33,7 @@ def vjp(
     if in_torch_func():
         found = torch.func.vjp(restricted, *varied)[1](seeds)
     else:
-        tensors = [x for x in (*inputs, *seeds) if x is not None]
-        create_graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-        found = _eager_vjp(restricted, varied, seeds, create_graph)
+        found = _eager_vjp(restricted, varied, seeds)
     return expand(found, needed)
 
 
@@ -43,9 +41,9 @@ def _eager_vjp(
     formula: Callable[..., tuple[Tensor, ...]],
     inputs: Sequence[Tensor],
     upstream: Sequence[Tensor],
-    create_graph: bool,
 ) -> Sequence[Tensor]:
     """``torch.func.vjp`` is not used here, since it refuses to run inside a checkpoint."""
+    create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Each input becomes a new node, which separates inputs that depend on each other.
         nodes = [
@@ -70,13 +68,21 @@ def jvp(
     linear in u, so its own vector-Jacobian product with v is the wanted J v.
     """
     needed = [tangent is not None for tangent in tangents]
+    # Under vmap, only one of an input and its tangent may have the mapped dimension.
+    pairs = [
+        (x, dx) if dx is None else torch.broadcast_tensors(x, dx) for x, dx in zip(inputs, tangents)
+    ]
+    inputs, tangents = zip(*pairs)
 
     def transposed(upstream: Tensor) -> tuple[Tensor, ...]:
         return present(vjp(formula, inputs, [upstream], needed))
 
     with torch.no_grad():
         anywhere = torch.zeros_like(formula(*inputs))
-    return present(vjp(transposed, [anywhere], present(tangents), [True]))[0]
+    # Inside torch.func, requires_grad speaks of the innermost level alone.
+    is_recorded = in_torch_func() or any(x.requires_grad for x in present([*inputs, *tangents]))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and is_recorded):
+        return present(vjp(transposed, [anywhere], present(tangents), [True]))[0]
 
 
 def present(tensors: Sequence[Tensor | None]) -> tuple[Tensor, ...]:

@@ -37,8 +37,7 @@ def _empty_results(name: str, inputs: list[Tensor]) -> list[Tensor]:
     operation = BY_NAME[name]
     if operation.traversal == "tree":
         return [inputs[0].new_empty(inputs[0].shape)]
-    ranks = map(len, operation.inputs.values())
-    batch = torch.broadcast_shapes(*(x.shape[: x.dim() - rank] for x, rank in zip(inputs, ranks)))
+    batch = operation.batch_shape(inputs)
     outputs = _entries()[operation.program].programs["float32"].outputs
     return [inputs[0].new_empty((*batch, *shape)) for shape in outputs]
 

@@ -16,6 +16,7 @@ from typing import Protocol, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch.overrides import has_torch_function
 
 from .._torch_internals import (
@@ -66,7 +67,7 @@ def run_unchecked(
 
     It is skipped if the C++ kernel accepts the arguments, since that checks them far more quickly.
     """
-    if choose(operation, inputs) == "cpp":
+    if not is_compiling() and choose(operation, inputs) == "cpp":
         result = _forward("cpp", operation, inputs)  # type: ignore[arg-type]
         if result is not None:
             return result

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, Literal, TypeAlias, TypeVar
 
+import torch
 from torch import Tensor
 
 from . import by_formula
@@ -37,11 +38,17 @@ class Operation(Generic[Result]):
     traversal: Traversal = "elementwise"
     linear: tuple[str, ...] = ()  # inputs whose gradient does not depend on their own value
     tangent: "Operation[Tensor] | None" = None  # maps x₁, dx₁, x₂, dx₂, … to the result's tangent
+    is_tangent: bool = False
     matrix: str | None = None  # for an action, the program that turns its motor into a matrix
     unfused: bool = False  # the kernel rounds each product before it adds it
 
     def __post_init__(self) -> None:
         BY_NAME[self.name] = self
+
+    def batch_shape(self, inputs: Sequence[Tensor]) -> torch.Size:
+        """The shape to which the inputs broadcast, without the dimensions of their elements."""
+        pairs = zip(inputs, self.inputs.values())
+        return torch.broadcast_shapes(*[x.shape[: x.dim() - len(element)] for x, element in pairs])
 
     @property
     def broadcasts(self) -> bool:
@@ -130,6 +137,7 @@ def _with_tangent(operation: Operation[Result]) -> Operation[Result]:
         dict(interleave(list(operation.inputs.items()), tangents)),
         interleave(operation.learns, operation.learns),
         first=operation.first and tangent_name(operation.first),
+        is_tangent=True,
     )
     return replace(operation, tangent=tangent)
 

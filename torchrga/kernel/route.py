@@ -1,6 +1,7 @@
 """Chooses how an operation runs, for the mode of PyTorch that the call is made under."""
 
 import contextlib
+import math
 import operator
 import os
 import threading
@@ -38,9 +39,9 @@ _USES_CPP = _WANTS_CPP and backends.available()
 
 # From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
 _WORTH_A_WARNING = 30_000
-# With fewer numbers than this in every input, the formulas that Inductor fuses are quicker
-# than an operator, by 10% to 20% of a step. From about 3,000 numbers on they are slower.
-_WORTH_AN_OPERATOR = 1024
+# On 100 elements, the formulas that Inductor fuses make a step 10% to 20% quicker than an operator
+# does. On 1,000 elements they are the slower, and they always take longer to compile.
+_WORTH_AN_OPERATOR = 256  # elements
 _MOST_DIMS = 12  # kMaxDims in src/job.h
 
 
@@ -148,15 +149,20 @@ def _suits_the_operator(operation: Operation[Tensors], inputs: Sequence[object])
         return False
     if not (_USES_CPP and _switch.on and operation.broadcasts) or is_functional():
         return False
-    # The compiler has imported this module already. Importing it with the package takes long.
-    from torch.fx.experimental.symbolic_shapes import statically_known_true
-
-    small = True
+    if operation.is_tangent:
+        return False
     for x, learns in zip(inputs, operation.learns):
         if not isinstance(x, Tensor) or type(x) not in (Tensor, torch.nn.Parameter):
             return False
         if not x.is_cpu or x.dim() > _MOST_DIMS or (x.requires_grad and not learns):
             return False
-        # A dynamic size counts as large. Comparing it would add a guard, and so a recompilation.
-        small = small and statically_known_true(x.numel() < _WORTH_AN_OPERATOR)
-    return not small
+    return operation.traversal != "elementwise" or not _is_small(operation, inputs)
+
+
+def _is_small(operation: Operation[Tensors], inputs: Sequence[object]) -> bool:
+    """A dynamic size counts as large. Comparing it would add a guard, and so a recompilation."""
+    # The compiler has imported this module already. Importing it with the package takes long.
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+    batch = operation.batch_shape([x for x in inputs if isinstance(x, Tensor)])
+    return statically_known_true(math.prod(batch) < _WORTH_AN_OPERATOR)

@@ -111,9 +111,6 @@ class _Recorder(TorchDispatchMode):
         """Unlike torch's, this may pass over a NaN."""
         return self.fold("max", x, dims, keepdim)
 
-    def linalg_vector_norm(self, x: Tensor, _: int, dims: list[int], keepdim: bool) -> Tensor:
-        return self.each("sqrt", self.sum(self.mul(x, x), dims, keepdim))
-
     def linalg_cross(self, a: Tensor, b: Tensor) -> Tensor:
         def product(shift: int) -> Tensor:
             return self.mul(a.roll(-shift, -1), b.roll(shift, -1))
