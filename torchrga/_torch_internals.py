@@ -120,8 +120,14 @@ _unwrap_batched = _function(_FUNCTORCH, "_unwrap_batched", _NO_FUNC)
 _unwrap_if_dead: Callable[[Tensor], Tensor] = _function(_FUNCTORCH, "unwrap_if_dead", _NO_FUNC)
 _compiler_hook: Callable[[], object]
 _compiler_hook = _function("torch._C._dynamo.eval_frame", "get_eval_frame_callback", _NO_FUNC)
-_BaseFunction = _find("torch._C", "_FunctionBase", _NO_FUNC, None)
-_STEPS_THROUGH_TORCH_FUNC = hasattr(_BaseFunction, "apply") and _moved not in (
+# An autograd.Function that torch.func does not intercept.
+if TYPE_CHECKING:
+    SingleLevelFunction = torch.autograd.Function
+else:
+    SingleLevelFunction = _find(
+        "torch.autograd.function", "_SingleLevelFunction", _NO_FUNC, torch.autograd.Function
+    )
+_STEPS_THROUGH_TORCH_FUNC = SingleLevelFunction is not torch.autograd.Function and _moved not in (
     *(_interpreters, _innermost_interpreter, _at_one_level, _unwrap_if_dead, _compiler_hook),
     *(_wrap_for_grad, _unwrap_for_grad, _wrap_batched, _unwrap_batched),
 )
@@ -210,7 +216,7 @@ class Level:
         return self._interpreter.lower()
 
     def alone(self) -> AbstractContextManager[None]:
-        """A context in which a function from ``bare_apply`` is recorded at this level alone."""
+        """A context in which a ``SingleLevelFunction`` is recorded at this level alone."""
         return _at_one_level()
 
 
@@ -244,13 +250,6 @@ def alive(x: Tensor) -> Tensor:
     while _STEPS_THROUGH_TORCH_FUNC and (inner := _unwrap_if_dead(x)) is not x:
         x = inner
     return x
-
-
-def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., object]:
-    """``function.apply`` without the Python wrapper that sends it through ``torch.func``."""
-    if not hasattr(_BaseFunction, "apply"):
-        return function.apply
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def has_default_device_alone() -> bool:

@@ -120,7 +120,7 @@ def nestings(*transforms):
 
 def is_compiled(layers):
     transforms = [layer[0] for layer in layers]
-    # torch 2.13 fails to compile two levels of jvp even over x * constant. torch 2.16 compiles them.
+    # torch 2.13 fails to compile two levels of jvp even over x * constant. 2.16 compiles them.
     is_broken = transforms == [jvp, jvp, compiled] and torch.__version__ < "2.16"
     return compiled in transforms and not is_broken
 

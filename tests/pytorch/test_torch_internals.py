@@ -70,12 +70,12 @@ def test_default_collate_stacks_values_of_one_kind():
         torch.utils.data.default_collate([x[0], lines()])
 
 
-def test_bare_apply_joins_the_graph():
-    class Double(torch.autograd.Function):
+def test_a_single_level_function_joins_the_graph():
+    class Double(_torch_internals.SingleLevelFunction):
         forward = backward = staticmethod(lambda ctx, x: 2 * x)
 
     x = torch.ones((), requires_grad=True)
-    assert torch.autograd.grad(_torch_internals.bare_apply(Double)(x), x) == (2,)
+    assert torch.autograd.grad(Double.apply(x), x) == (2,)
 
 
 @pytest.mark.slow
@@ -119,7 +119,7 @@ with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning) as seen
         (torch._C, "_are_functorch_transforms_active"),
         (torch._C, "_len_torch_dispatch_stack"),
         (torch._C, "DisableTorchFunction"),
-        (torch._C, "_FunctionBase"),
+        (torch.autograd.function, "_SingleLevelFunction"),
         (torch._C._autograd, "_top_saved_tensors_default_hooks"),
         (torch.overrides, "_get_current_function_mode_stack"),
         (torch.utils._pytree, "register_pytree_node"),

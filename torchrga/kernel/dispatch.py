@@ -22,7 +22,7 @@ from torch.overrides import has_torch_function
 from .._torch_internals import (
     LegacyLevel,
     Level,
-    bare_apply,
+    SingleLevelFunction,
     in_forward_mode,
     in_torch_func,
     map_tensors,
@@ -143,7 +143,7 @@ def _gradients_below(
 def _record(operation: Operation[Tensors], result: T, inputs: Inputs) -> T:
     is_dual = in_forward_mode()
     if is_dual or requires_grad(inputs):
-        return attach((operation, result, is_dual), *inputs)  # type: ignore[return-value]
+        return attach((operation, result, is_dual), *inputs)
     return result
 
 
@@ -173,7 +173,7 @@ class _Context(Protocol):
     def set_materialize_grads(self, value: bool) -> None: ...
 
 
-class _Fused(torch.autograd.Function):
+class _Fused(SingleLevelFunction):
     """Attaches a result that has been computed to the graph, and saves inputs alone."""
 
     @staticmethod
@@ -217,7 +217,7 @@ class _Fused(torch.autograd.Function):
         return run(tangent, *interleave(ctx.saved_tensors, tangents))
 
 
-class _FusedGradients(torch.autograd.Function):
+class _FusedGradients(SingleLevelFunction):
     """Attaches gradients that have been computed to the graph, for their own derivatives."""
 
     @staticmethod
@@ -276,5 +276,5 @@ def _hessian_product(
     ]
 
 
-attach = bare_apply(_Fused)
-_attach_gradients = bare_apply(_FusedGradients)
+attach = _Fused.apply
+_attach_gradients = _FusedGradients.apply

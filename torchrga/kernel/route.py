@@ -46,7 +46,8 @@ _MOST_DIMS = 12  # kMaxDims in src/job.h
 
 
 class _Switch(threading.local):
-    on = True
+    def __init__(self) -> None:
+        self.on = True
 
 
 _switch = _Switch()
