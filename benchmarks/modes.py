@@ -88,11 +88,13 @@ def penalty(function, inputs):
 def cell(mode, cases):
     torch.compiler.reset()
     times = race({name: mode(*case) for name, case in cases.items()}, 0.7, rounds=15)
-    return f"{fastest(times, 'RoMa') / times['ours']:.1f} ({duration(times['ours'])})"
+    best, by_vector = (fastest(times, name) / times["ours"] for name in ("RoMa", "RoMa, vector"))
+    return f"{best:.1f}; {by_vector:.1f} ({duration(times['ours'])})"
 
 
 def modes(with_compiler):
-    table("RoMa's time over ours, and ours, for `rotate` in float32", "mode", *LAYOUTS)
+    title = "RoMa's time over ours: by its fastest route; from a rotation vector (our time)"
+    table(title, "mode", *LAYOUTS)
     each = {
         "eager": eager,
         "eager, with a loss": eager_with_loss,

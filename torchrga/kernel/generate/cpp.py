@@ -138,7 +138,7 @@ def _body(
             return f"splat<{scalar}>({number!r})"
         return f"t{place}" if stages[place] == stage else f"kept{place}[p]"
 
-    loops: list[list[str]] = [[] for _ in range(stages[-1] + 1)]
+    loops: list[list[str]] = [[] for _ in range(max(stages) + 1)]
     for place, ((op, args, _), stage) in enumerate(zip(steps, stages)):
         lines, values = loops[stage], [read(arg, stage) for arg in args]
         if op in ("sin", "cos"):
@@ -168,8 +168,13 @@ def _stages(steps: tuple[Step, ...]) -> list[int]:
     the last. In a short one it overlaps the steps of several packs."""
     stages: list[int] = []
     ready: dict[int, int] = {}  # the cycles from the start of the present loop to each result
+    circles: dict[int, int] = {}  # for each angle, the step that computes its sine and cosine
     stage = 0
     for place, (op, args, _) in enumerate(steps):
+        if op in ("sin", "cos") and (first := circles.setdefault(args[0], place)) != place:
+            ready[place] = ready.get(first, 0)
+            stages.append(stages[first])
+            continue
         start = max((ready.get(arg, 0) for arg in args), default=0)
         if start > _LONGEST_WAIT:
             stage, ready, start = stage + 1, {}, 0
