@@ -28,17 +28,21 @@ def rotation_vectors():
     report("`as_rotvec`, 10⁵", "RoMa", step(motors.as_rotvec, [motors.tensor]), theirs)
 
 
-def body(method):
+def body(method, indexed=False):
     """A step from the local motions of 32 bodies to their 6,890 vertices."""
     torch.manual_seed(0)
     rest = torch.randn(32, 6890, 3, requires_grad=True)
     joints = torch.rand(6890, 24).topk(4).indices
-    weights = torch.zeros(6890, 24).scatter(1, joints, torch.rand(6890, 4).softmax(-1))
+    shares = torch.rand(6890, 4).softmax(-1)
+    weights = torch.zeros(6890, 24).scatter(1, joints, shares)
     local = Motor.from_rotvec(0.3 * torch.randn(32, 24, 3), torch.randn(32, 24, 3))
     if method != "matrices":
         local.requires_grad_()
+        given, index = (shares, joints) if indexed else (weights, None)
         return step(
-            lambda: rga.skin(Motor.accumulate(local, SMPL), weights, rest, method=method),
+            lambda: rga.skin(
+                Motor.accumulate(local, SMPL), given, rest, method=method, index=index
+            ),
             [local.tensor, rest],
         )
     matrices = local.as_matrix().requires_grad_()
@@ -88,8 +92,10 @@ if __name__ == "__main__":
     rotation_vectors()
     for method in ("linear", "dual"):
         report(f"a body, `{method}`", "4×4 matrices", body(method), body("matrices"))
+        report("the same with `index`", "4×4 matrices", body(method, True), body("matrices"))
     symmetric_loss()
     jacobian()
     table("Peak memory of a body's step", "method", "MB")
     for method in ("linear", "dual", "matrices"):
         row(method, f"{peak_memory(body, method) / 1e6:.0f}")
+    row("linear, with `index`", f"{peak_memory(body, 'linear', True) / 1e6:.0f}")

@@ -48,6 +48,8 @@ def sample(name, batch, size):
     """Random numbers, but for inputs on which the operation would be ill-conditioned."""
     if name == "m":
         return Motor.random(batch, dtype=F64).as_matrix()[..., : size[0], : size[1]].clone()
+    if name == "row" and size == (12,):
+        return torch.nn.functional.pad(sample("scatter", batch, (10,)), (0, 2))
     if name == "scatter":
         q = randn(*batch, 4)
         rows, columns = torch.triu_indices(4, 4)

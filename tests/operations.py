@@ -27,7 +27,10 @@ INPUTS = {
     "G": planes,
     "M": motors,
     "B": lambda n: motors(n, 3),
+    "k": lambda n: 0.5 + torch.rand(n, 4, 2, dtype=torch.float64),
+    "p": lambda n: randn(n, 4, 3),
 }
+INDEX = [[0, 2], [2, 1], [1, 1], [2, 0]]  # two of three joints for each of four points
 
 
 def turns(angle):
@@ -78,6 +81,31 @@ FUNCTIONS = {
         ],
         "Bwx",
     ),
+    "skin with an index": (
+        lambda joints, w, x: [
+            rga.skin(joints, w, x, method=method, index=INDEX, normalize=method == "linear")
+            for method in ("linear", "dual")
+        ],
+        "Bkp",
+    ),
+    "blend with an index": (lambda joints, w: Motor.blend(joints, w, index=INDEX), "Bk"),
+    "blend of shared motors": (lambda joints, w: Motor.blend(joints[:, None], w.exp()), "Bp"),
+    "six numbers": (
+        lambda x, t, m: [
+            (Motor.from_6d(x, t, layout=layout), m.as_6d(layout=layout))
+            for layout in ("columns", "rows")
+        ],
+        "txM",
+    ),
+    "adjoint": (Motor.adjoint, "M"),
+    "a straight path": (lambda a, b, t: a.interpolate(b, t, path="straight"), "MMs"),
+    "symmetry of both kinds": (
+        lambda a, b, *both: (
+            losses.pose_loss(a, b, reduction="none", symmetry=both, **FRAME),
+            losses.pose_error(a, b, symmetry=both),
+        ),
+        "MMLB",
+    ),
     "where and batch methods": (
         lambda s, a, b: (
             rga.where(s > 0, a, b).unsqueeze(-1).expand(-1, 2).transpose(0, 1)[1].clone()
@@ -127,6 +155,17 @@ class Jacobian(nn.Chain):
         return self.jacobian(q, at=at)
 
 
+class ByAmounts(nn.Joint):
+    def forward(self, x, angle, distance):
+        return super().forward(x, angle=angle), self.motor(distance=distance)
+
+
+def screw_by_amounts():
+    layer = ByAmounts(kind="screw", **FRAME)
+    layer.twist = torch.nn.Parameter(torch.tensor([0.2, 0.1, 0.3, 0.1, 0.2, 0.1]))  # with a pitch
+    return layer
+
+
 LAYERS = {
     "Rotation": (lambda: nn.Rotation(lines(), 0.7, **FRAME), "x"),
     "Rotation of clouds": (lambda: nn.Rotation(lines(), 0.7, **FRAME), "c"),
@@ -134,6 +173,7 @@ LAYERS = {
     "Joint": (lambda: nn.Joint(lines(), 0.7, **FRAME), "x"),
     "Joint that slides": (lambda: nn.Joint(lines(), 0.7, kind="prismatic", **FRAME), "G"),
     "Joint that screws by given travels": (lambda: nn.Joint(kind="screw", **FRAME), "Ls"),
+    "Joint by a given angle and distance": (screw_by_amounts, "xss"),
     "RigidMotion": (lambda: nn.RigidMotion(motors(), **FRAME), "x"),
     "RigidMotion of planes": (lambda: nn.RigidMotion(motors(), **FRAME), "G"),
     "Chain": (

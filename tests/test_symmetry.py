@@ -4,6 +4,7 @@ import pytest
 import torch
 from common import F64, close, lines, motors, randn
 
+import torchrga as rga
 from torchrga import Line, Motor
 from torchrga.losses import pose_error, pose_loss
 from torchrga.testing import check_gradients
@@ -27,9 +28,31 @@ def test_a_line_gives_what_a_dense_search_does_or_less(route):
 
 def test_listed_turns_give_the_least_of_their_losses(route):
     a, b, turns = motors(6), motors(6), motors(6, 4)
-    each = torch.stack([pose_loss(a, b @ x, scale=2, reduction="none") for x in turns.unbind(1)])
+    listed = [Motor.identity(dtype=F64), *turns.unbind(1)]
+    each = torch.stack([pose_loss(a, b @ x, scale=2, reduction="none") for x in listed])
     close(pose_loss(a, b, scale=2, symmetry=turns), each.amin(0).mean())
     close(torch.stack(pose_error(b @ turns[0, 2], b, at=randn(3), symmetry=turns[0])), 0, 1e-7)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_the_identity_need_not_be_listed(route, count):
+    a, turns = motors(5), Motor.rotation(Z, [math.pi] * count)
+    for symmetry in (turns, (Z, turns)):
+        close(torch.stack(pose_error(a, a, symmetry=symmetry)), 0, 1e-7)
+        close(pose_loss(a, a, symmetry=symmetry), 0)
+
+
+def test_a_pair_is_every_turn_about_the_line_after_each_motor(route):
+    a, b, axis, listed = motors(6), motors(6), lines(6), motors(2)
+    spins = Motor.rotation(axis, torch.linspace(0, 2 * math.pi, 5000, dtype=F64)[:, None])
+    turns = rga.cat([spins, spins @ listed[0], spins @ listed[1]])
+    options = {"center": [1, 2, 3], "scale": 2.0, "reduction": "none"}
+    searched = pose_loss(a, b @ turns, **options).amin(0)
+    close(pose_loss(a, b, symmetry=(axis, listed), **options), searched, 1e-5)
+    angles, gaps = pose_error(a, b @ turns)
+    angle, gap = pose_error(a, b, symmetry=(axis, listed))
+    close(angle, angles.amin(0), 1e-5)
+    close(gap, gaps.gather(0, angles.argmin(0)[None])[0], 3e-3)
 
 
 def test_the_target_has_no_loss_and_no_gradient(route, dtype):
@@ -60,7 +83,9 @@ def test_second_derivatives_follow_the_turn(route):
     [
         ([0, 0, 1], TypeError, "must be a Line, for every turn"),
         (motors(), ValueError, r"\(\.\.\., K\)"),
-        (motors(0), ValueError, r"\(\.\.\., K\)"),
+        ((motors(2), Z), TypeError, r"a pair \(line, motors\)"),
+        ((Z, Z), TypeError, "holds a Line"),
+        ((Z, motors()), ValueError, r"turn\[None\]"),
         (motors(4, 2), ValueError, "symmetry of batch shape"),
         (lines(4), ValueError, "symmetry of batch shape"),
     ],

@@ -276,6 +276,8 @@ class Module(torch.nn.Module):
     The public hooks are stored on the instance, where wrappers and older pickles would lose them.
     """
 
+    _renamed_entries: tuple[tuple[str, str], ...] = ()  # an earlier format's key, and today's
+
     def _convert(self, convert: Callable[[], object]) -> None:
         """Call ``convert``, which moves or casts every tensor, as for ``to`` and ``half``."""
         convert()
@@ -284,7 +286,7 @@ class Module(torch.nn.Module):
         """Entries of the ``state_dict`` that are neither parameters nor buffers."""
         return {}
 
-    def _mismatch(self, key: str, name: str, stored: Tensor) -> str:
+    def _mismatch(self, prefix: str, name: str, stored: Tensor) -> str:
         """The error for a stored extra entry that differs from this module's own."""
         raise NotImplementedError
 
@@ -310,11 +312,14 @@ class Module(torch.nn.Module):
         error_msgs: list[str],
     ) -> None:
         """Load nothing if an extra entry differs. A missing one passes, since format 1 had none."""
+        for old, new in self._renamed_entries:  # the dictionary is a copy that torch has made
+            if prefix + old in state_dict:
+                state_dict[prefix + new] = state_dict.pop(prefix + old)
         mismatches = []
         for name, own in self._extra_entries().items():
-            stored = state_dict.pop(prefix + name, own)  # from a copy that torch has made
+            stored = state_dict.pop(prefix + name, own)
             if not stored.is_meta and stored.tolist() != own.tolist():
-                mismatches.append(self._mismatch(prefix + name, name, stored))
+                mismatches.append(self._mismatch(prefix, name, stored))
         error_msgs.extend(mismatches)
         if not mismatches:
             reports = missing_keys, unexpected_keys, error_msgs
@@ -342,6 +347,29 @@ def register_wrapper(cls: type, wrap: Callable[[Tensor], object]) -> None:
         return wrap(torch.utils.data.default_collate([value.tensor for value in batch]))
 
     _collators[cls] = collate
+
+
+class _NoTensorError(TypeError, AttributeError):
+    """A TypeError that leaves ``hasattr`` working."""
+
+
+def refuse_as_parameter(cls: type, message: str) -> None:
+    """Make ``nn.Parameter(value)`` and ``nn.Buffer(value)`` raise TypeError.
+
+    Both take any object with a tensor's methods. Parameter then sets a flag on the object, and
+    Buffer first reads its ``requires_grad``.
+    """
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(message)
+
+    def missing(value: object, name: str) -> NoReturn:
+        if name == "requires_grad":
+            raise _NoTensorError(f"{message} Its requires_grad is that of .tensor.")
+        raise AttributeError(f"{type(value).__name__!r} object has no attribute {name!r}")
+
+    for name, member in {"_is_param": property(fset=refuse), "__getattr__": missing}.items():
+        setattr(cls, name, member)
 
 
 def register_fields(cls: type, *constants: str) -> None:

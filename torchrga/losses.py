@@ -1,7 +1,7 @@
 """Smooth losses to train on, and errors to report, for axes and poses."""
 
 import math
-from typing import cast
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -14,11 +14,14 @@ from ._values.base import unwrap
 from .elements import Line, Point, position
 from .formulas import losses
 from .formulas import symmetry as about_a_line
+from .formulas.vectors import identity
 from .kernel import composites, dispatch, operations
 from .kernel.operation import Operation
 from .motor import Motor
 
 __all__ = ["axis_error", "axis_loss", "pose_error", "pose_loss"]
+
+Symmetry: TypeAlias = Line | Motor | tuple[Line, Motor]
 
 
 def axis_loss(
@@ -64,7 +67,7 @@ def pose_loss(
     center: Point | Numbers = 0.0,
     scale: Numbers = 1.0,
     reduction: Reduction = "mean",
-    symmetry: Line | Motor | None = None,
+    symmetry: Symmetry | None = None,
 ) -> Tensor:
     """4 sin²(angle / 2) + (gap / scale)², the gap being between the two images of ``center``.
 
@@ -75,7 +78,8 @@ def pose_loss(
         reduction: "mean", "sum" or "none".
         symmetry: in the object's frame. The loss is then the least over ``b @ turn``. A Line
             ``(...)`` stands for every turn about it, exactly. A Motor ``(..., K)`` lists the
-            turns, the identity among them.
+            turns, and the identity always counts as one. A pair ``(line, motors)`` stands for
+            every turn about the line, after each of the motors, as for a can.
 
     Returns:
         A number without a unit, or with "none" one for each element ``(...)``.
@@ -100,8 +104,9 @@ def pose_loss(
         args.append(unwrap("symmetry", symmetry, Line))
         return _loss(operations.SYMMETRIC_LOSS, args, center, scale, reduction)
     frame = position("center", center, fills=True), Arg("scale", scale)
-    tensors, dtype = _beside_each_turn(symmetry, *args, *frame)
-    each = dispatch.run(operations.POSE_LOSS, *tensors)
+    (first, second, *rest), line, dtype = _beside_each_turn(symmetry, *args, *frame)
+    operation = operations.SYMMETRIC_LOSS if line else operations.POSE_LOSS
+    each = dispatch.run(operation, first, second, *line, *rest)
     return losses.reduce(each.min(-1).values, reduction).to(dtype)
 
 
@@ -131,7 +136,7 @@ def axis_error(a: Line, b: Line, *, at: Point | Numbers) -> tuple[Tensor, Tensor
 
 
 def pose_error(
-    a: Motor, b: Motor, *, at: Point | Numbers = 0.0, symmetry: Line | Motor | None = None
+    a: Motor, b: Motor, *, at: Point | Numbers = 0.0, symmetry: Symmetry | None = None
 ) -> tuple[Tensor, Tensor]:
     """How far apart two poses are.
 
@@ -158,8 +163,11 @@ def pose_error(
         return compute(losses.pose_error, *poses, point)
     if isinstance(symmetry, Line):
         return compute(about_a_line.pose_error, *poses, unwrap("symmetry", symmetry, Line), point)
-    tensors, dtype = _beside_each_turn(symmetry, *poses, point)
-    angles, gaps = losses.pose_error(*tensors)
+    (first, second, place), line, dtype = _beside_each_turn(symmetry, *poses, point)
+    if line:
+        angles, gaps = about_a_line.pose_error(first, second, line[0], place)
+    else:
+        angles, gaps = losses.pose_error(first, second, place)
     angle, best = angles.min(-1, keepdim=True)
     return angle[..., 0].to(dtype), gaps.gather(-1, best)[..., 0].to(dtype)
 
@@ -198,22 +206,41 @@ def _frame(center: Point | Numbers, scale: Numbers, like: Tensor) -> tuple[objec
     return center, scale
 
 
-def _beside_each_turn(symmetry: object, *args: Arg) -> tuple[list[Tensor], torch.dtype]:
-    """The arguments a, b and so on, with a last batch dimension along which b is ``b @ turn``."""
+def _beside_each_turn(
+    symmetry: object, *args: Arg
+) -> tuple[list[Tensor], list[Tensor], torch.dtype]:
+    """The arguments a, b and so on, with a last batch dimension along which b is ``b @ turn``.
+
+    The second list holds the symmetry's line, if it has one, in the frame of each ``b @ turn``.
+    """
+    lines, listed = _split(symmetry)
+    every = [*args, *lines]
+    (*tensors, turns), dtype = gather(*every, Arg("symmetry", listed.tensor, None))
+    dims = [x.dim() - len(arg.size or ()) for arg, x in zip(every, tensors)]
+    if not torch.jit.is_tracing():
+        shapes = [(arg.name, tuple(x.shape[:dim])) for arg, x, dim in zip(every, tensors, dims)]
+        check_broadcast([*shapes, ("symmetry", tuple(turns.shape[:-2]))])
+    turns = torch.cat([identity(8, turns)[3].expand(*turns.shape[:-2], 1, 8), turns], -2)
+    a, b, *rest = (x.unsqueeze(dim) for x, dim in zip(tensors, dims))
+    line = []
+    if lines:  # b @ spin @ turn is b @ turn, followed on the right by a spin about this line
+        back = dispatch.run(operations.INVERSE, turns)
+        line = [dispatch.run(operations.LINE, back, rest.pop())]
+    return [a, dispatch.run(operations.COMPOSE, b, turns), *rest], line, dtype
+
+
+def _split(symmetry: object) -> tuple[list[Arg], Motor]:
+    """The symmetry's line, if it has one, and its listed turns."""
+    lines = []
+    if isinstance(symmetry, tuple) and len(symmetry) == 2 and isinstance(symmetry[0], Line):
+        lines, symmetry = [unwrap("symmetry[0]", symmetry[0], Line)], symmetry[1]
     if not isinstance(symmetry, Motor):
         raise TypeError(
-            "symmetry must be a Line, for every turn about it, or a Motor (..., K) that lists "
-            f"the turns, but is {describe(symmetry)}."
+            "symmetry must be a Line, for every turn about it, a Motor (..., K) that lists the "
+            f"turns, or a pair (line, motors), but holds {describe(symmetry)}."
         )
-    if not symmetry.ndim or (not torch.jit.is_tracing() and not symmetry.shape[-1]):
+    if not symmetry.ndim:
         raise ValueError(
-            f"symmetry must have batch shape (..., K), but has {tuple(symmetry.shape)}. "
-            "List every turn, as in stack([Motor.identity(), flip])."
+            "symmetry must have batch shape (..., K), but has (). For one turn, pass turn[None]."
         )
-    (*tensors, turns), dtype = gather(*args, Arg("symmetry", symmetry.tensor, None))
-    dims = [x.dim() - len(arg.size or ()) for arg, x in zip(args, tensors)]
-    if not torch.jit.is_tracing():
-        shapes = [(arg.name, tuple(x.shape[:dim])) for arg, x, dim in zip(args, tensors, dims)]
-        check_broadcast([*shapes, ("symmetry", tuple(turns.shape[:-2]))])
-    a, b, *rest = (x.unsqueeze(dim) for x, dim in zip(tensors, dims))
-    return [a, dispatch.run(operations.COMPOSE, b, turns), *rest], dtype
+    return lines, symmetry

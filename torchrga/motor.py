@@ -1,28 +1,26 @@
 """Motors: rigid motions, and the rotation about a line."""
 
-from functools import partial
-from typing import overload
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 
-from ._arguments.constants import constant
-from ._arguments.convert import compute, gather
+from ._arguments.convert import cast, compute, gather
 from ._arguments.evaluate import evaluate
-from ._arguments.messages import describe
-from ._arguments.tree import PerJoint, check_tree, per_joint
+from ._arguments.index import read_index
+from ._arguments.messages import check_broadcast, check_choice, describe
+from ._arguments.tree import PerJoint, read_parents
 from ._arguments.types import Arg, Numbers
 from ._matmul_patch import compile_matmul
+from ._values import blending
 from ._values.base import unwrap
 from ._values.constructors import Constructors
 from ._values.conversions import Conversions
 from ._values.move import Element, Movable, Moved, move
 from .elements import Line
-from .formulas import exponential, motors
+from .formulas import exponential
 from .formulas.vectors import dot, norm
 from .kernel import composites, dispatch, operations
-
-_blend = partial(motors.blend, partial(dispatch.run, operations.MEAN_ROTATION))
 
 
 @overload
@@ -122,6 +120,13 @@ class Motor(Constructors, Conversions):
         """The twists ``(..., 6)`` that ``exp`` takes: angular part first, of at most π radians."""
         return evaluate(operations.LOG, self.tensor)
 
+    def adjoint(self) -> Tensor:
+        """The matrices ``(..., 6, 6)`` that move twists into another frame, angular part first.
+
+        For a unitized motor m, ``exp(m.adjoint() @ twist)`` is ``m @ exp(twist) @ m.inverse()``.
+        """
+        return evaluate(operations.ADJOINT, self.tensor)
+
     def as_screw(self) -> tuple[Line, Tensor, Tensor]:
         """What ``Motor.screw`` takes.
 
@@ -132,35 +137,43 @@ class Motor(Constructors, Conversions):
         axis, angle, distance = compute(exponential.as_screw, Arg("motor", self.tensor, (8,)))
         return Line(axis), angle, distance
 
-    def interpolate(self, other: "Motor", t: Numbers) -> "Motor":
-        """The motion part of the way to another, along the shorter screw and not a straight line.
+    def interpolate(
+        self, other: "Motor", t: Numbers, *, path: Literal["screw", "straight"] = "screw"
+    ) -> "Motor":
+        """The motion part of the way to another, with the shorter of the two rotations.
 
         Args:
             other: Motors ``(...)``.
             t: ``(...)``: 0 gives this motor, and 1 the other. It may lie outside of those.
+            path: "screw" turns about one fixed line and slides along it, as a door does.
+                "straight" is slerp for the rotation, and a straight line for the translation.
 
         Returns:
             Motors ``(...)``.
 
         Raises:
             TypeError: if ``other`` is no Motor.
-            ValueError: if the shapes do not broadcast.
+            ValueError: for another path, or shapes that do not broadcast.
         """
+        check_choice("path", path, operations.INTERPOLATE)
         end = unwrap("other", other, Motor).value
-        return Motor(evaluate(operations.INTERPOLATE, self.tensor, end, t))
+        return Motor(evaluate(operations.INTERPOLATE[path], self.tensor, end, t))
 
     @classmethod
-    def blend(cls, motors: "Motor", weights: Numbers) -> "Motor":
+    def blend(cls, motors: "Motor", weights: Numbers, *, index: Numbers | None = None) -> "Motor":
         """The weighted mean of motors (Kavan et al. 2008), whatever their order and signs.
 
         Args:
-            motors: ``(..., K)``.
-            weights: ``(..., K)``, with any sum but 0.
+            motors: ``(..., K)``, or with ``index``, ``(..., J)``.
+            weights: ``(..., K)``, or with ``index``, ``(N, K)``. Only their proportions count.
+            index: whole numbers ``(N, K)`` from 0 to J − 1. Each row blends the motors it names.
 
         Returns:
-            Unitized motors ``(...)``. To move many points by blends, ``skin`` is far faster.
+            Unitized motors ``(...)``, or with ``index``, ``(..., N)``. A row of zero weights gives
+            NaN, and no gradient to the motors or the weights.
 
         Raises:
+            IndexError: for an index out of range, on the CPU. Elsewhere that row is NaN.
             ValueError: if there is no motor to blend, or the shapes do not broadcast.
         """
         arg = unwrap("motors", motors, Motor)
@@ -169,7 +182,16 @@ class Motor(Constructors, Conversions):
                 f"motors has batch shape {tuple(motors.shape)}, with nothing to blend over. "
                 "Join several with stack(motors, -1)."
             )
-        return cls(compute(_blend, arg, Arg("weights", weights)))
+        (table, weights), dtype = gather(arg, Arg("weights", weights), broadcast=index is None)
+        if index is None:
+            blended = dispatch.run(operations.BLENDED_MOTOR, blending.mix(table, weights))
+            return cls(cast(blended, dtype))
+        index = read_index(index, weights)
+        if not torch.jit.is_tracing():
+            tensors = {"motors": table, "weights": weights, "index": index}
+            check_broadcast([(name, tuple(x.shape[:-2])) for name, x in tensors.items()])
+        blended = blending.blend_indexed(composites.GATHERED_MOTOR, table, index, weights)
+        return cls(cast(blended, dtype))
 
     @classmethod
     def accumulate(cls, motors: "Motor", parents: PerJoint) -> "Motor":
@@ -178,6 +200,8 @@ class Motor(Constructors, Conversions):
         Args:
             motors: ``(..., J)``, each joint's motion in its parent's frame.
             parents: J whole numbers: each joint's parent, or −1 for the base, in any order.
+                A tensor is not checked on a GPU, in a compiled or exported graph, or inside
+                ``torch.func``. There a joint with no path to the base gets NaN.
 
         Returns:
             Motors ``(..., J)``.
@@ -191,10 +215,9 @@ class Motor(Constructors, Conversions):
                 "motors must have batch shape (..., J), but has (). "
                 "Join the joints with stack(motors, -1)."
             )
-        tree = per_joint("parents", parents, int(motors.shape[-1]))
-        check_tree(tree)
-        indices = constant(tree, torch.int64, local.device)
-        return cls(dispatch.run(composites.ACCUMULATE, local, indices).to(dtype))
+        return cls(
+            cast(dispatch.run(composites.ACCUMULATE, local, read_parents(parents, local)), dtype)
+        )
 
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:

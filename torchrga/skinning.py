@@ -1,18 +1,18 @@
 """Moves a skin by the joints of a skeleton."""
 
-from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ._arguments.convert import gather
+from ._arguments.convert import cast, gather
+from ._arguments.index import read_index
 from ._arguments.messages import check_broadcast, check_choice, describe
 from ._arguments.types import Arg, Numbers
+from ._values import blending
 from ._values.base import unwrap
-from .formulas import skinning
 from .formulas.precision import without_autocast
-from .kernel import dispatch, operations
+from .kernel import composites, dispatch, operations
 from .motor import Motor
 
 
@@ -22,21 +22,29 @@ def skin(
     points: Numbers,
     *,
     method: Literal["linear", "dual"] = "linear",
+    index: Numbers | None = None,
+    normalize: bool = False,
 ) -> Tensor:
     """Move each point by a weighted mix of the joints' motions.
 
     Args:
         motors: ``(..., J)``, each joint's motion from the rest pose to the posed one.
-        weights: ``(N, J)`` or ``(..., N, J)``. Each row should sum to 1.
+        weights: ``(N, J)`` or ``(..., N, J)``. With ``index``, ``(N, K)``.
         points: ``(..., N, 3)``, in the rest pose.
         method: "linear" sums each point's weighted images, as SMPL does (Loper et al. 2015).
-            "dual" moves it by ``Motor.blend``, so that a twisted limb keeps its volume.
+            "dual" moves it by ``Motor.blend``, so that a twisted limb keeps its volume. A point
+            with no weight is then NaN, and gives no gradient to the motors or the weights.
+        index: whole numbers ``(N, K)`` from 0 to J − 1: the joint that each weight belongs to.
+        normalize: True divides each row of weights by its sum, and leaves a point with no weight
+            where it is. "linear" needs it unless the rows sum to 1: weights that sum to 0.98, as
+            rounded ones may, pull a body that is 100 m away 2 m towards the origin.
 
     Returns:
         The posed points ``(..., N, 3)``. Gradients reach motors, weights and points.
 
     Raises:
         TypeError: if ``motors`` is no Motor.
+        IndexError: for an index out of range, on the CPU. Elsewhere that point is NaN.
         ValueError: for another method, or shapes that do not fit.
 
     >>> import torchrga as rga
@@ -48,18 +56,32 @@ def skin(
     joints = unwrap("motors", motors, Motor)
     others = Arg("weights", weights), Arg("points", points, (3,))
     (motor, weights, points), dtype = gather(joints, *others, broadcast=False)
+    index = None if index is None else read_index(index, weights)
     if not torch.jit.is_tracing():
-        _check_shapes(motor, weights, points)
+        _check_shapes(motor, weights, points, index)
+    move = _linear if method == "linear" else _dual
     with without_autocast(motor):
-        if method == "linear":
-            rows = dispatch.run(operations.AS_MATRIX, motor)[..., :3, :].flatten(-2)
-            return dispatch.run(operations.AFFINE, weights @ rows, points).to(dtype)
-        mean_rotation = partial(dispatch.run, operations.MEAN_ROTATION)
-        blended = skinning.mix_motors(mean_rotation, weights, motor)
-        return dispatch.run(operations.UNITIZED_XYZ, blended, points).to(dtype)
+        if not normalize:
+            return cast(move(motor, weights, points, index), dtype)
+        total = weights.sum(-1, keepdim=True)
+        moved = move(motor, weights / torch.where(total == 0, 1.0, total), points, index)
+        return cast(torch.where(total == 0, points, moved), dtype)
 
 
-def _check_shapes(motor: Tensor, weights: Tensor, points: Tensor) -> None:
+def _linear(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> Tensor:
+    rows = dispatch.run(operations.AS_MATRIX, motor)[..., :3, :].flatten(-2)
+    if index is None:
+        return dispatch.run(operations.AFFINE, weights @ rows, points)
+    return blending.gather(composites.GATHERED_AFFINE, rows, index, weights, points)
+
+
+def _dual(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> Tensor:
+    if index is None:
+        return dispatch.run(operations.BLENDED_XYZ, blending.mix_shared(weights, motor), points)
+    return blending.blend_indexed(composites.GATHERED_XYZ, motor, index, weights, points)
+
+
+def _check_shapes(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> None:
     if motor.dim() < 2 or not motor.shape[-2]:
         raise ValueError(
             f"motors must have batch shape (..., J) with a joint or more, but has "
@@ -68,11 +90,16 @@ def _check_shapes(motor: Tensor, weights: Tensor, points: Tensor) -> None:
     if points.dim() < 2:
         raise ValueError(f"points must have shape (..., N, 3), but is {describe(points)}.")
     count, joints = points.shape[-2], motor.shape[-2]
-    if weights.shape[-2:] != (count, joints):
-        mend = " Pass weights.mT." if weights.shape[-2:] == (joints, count) else ""
+    if index is not None and index.shape[-2] != count:
+        raise ValueError(
+            f"index and weights must have a row for each of the {count} points, but have shape "
+            f"{tuple(index.shape)} and {tuple(weights.shape)}."
+        )
+    if index is None and weights.shape[-2:] != (count, joints):
+        hint = " Pass weights.mT." if weights.shape[-2:] == (joints, count) else ""
         raise ValueError(
             f"weights must have shape (..., {count}, {joints}), a row for each point and a "
-            f"column for each joint, but is {describe(weights)}.{mend}"
+            f"column for each joint, but is {describe(weights)}.{hint}"
         )
-    tensors = {"motors": motor, "weights": weights, "points": points}
-    check_broadcast([(name, tuple(x.shape[:-2])) for name, x in tensors.items()])
+    tensors = {"motors": motor, "weights": weights, "points": points, "index": index}
+    check_broadcast([(name, tuple(x.shape[:-2])) for name, x in tensors.items() if x is not None])

@@ -36,6 +36,13 @@ def test_a_stored_layer_gives_its_stored_output(stored, name):
     torch.testing.assert_close(*map(tree_leaves, outputs), rtol=1e-12, atol=1e-12)
 
 
+def test_the_kind_of_a_joint_in_format_2_is_still_checked():
+    state = torch.load(Path(__file__).parents[1] / "formats/2.pt")["states"]["Joint"]
+    with pytest.raises(RuntimeError, match="kind is 'screw' in the state"):
+        nn.Joint(travel=torch.zeros(2)).load_state_dict(state)
+    assert "kind" in state
+
+
 def test_stored_values_keep_their_kinds_and_numbers(stored):
     assert {type(x): x.tensor.tolist() for x in stored["values"]} == {
         Point: [1, 2, 3, 4],

@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 from common import F64, close, lines, randn
@@ -60,6 +61,48 @@ def test_opcheck(name):
 def test_opcheck_of_a_tree_and_of_an_empty_batch():
     opcheck("accumulate", [randn(5, 3, 8).requires_grad_(), torch.tensor([2, -1, 1])])
     opcheck("xyz", [randn(8).requires_grad_(), randn(0, 3).requires_grad_()])
+
+
+def test_opcheck_of_a_gather():
+    table, weights, x = (
+        randn(*shape).requires_grad_() for shape in [(2, 1, 5, 12), (7, 3), (7, 3)]
+    )
+    opcheck("gather_then_affine", [table, torch.randint(5, (7, 3)), weights, x])
+
+
+class Skeleton(torch.nn.Module):
+    def __init__(self, parents):
+        super().__init__()
+        self.parents = torch.nn.Buffer(parents) if torch.is_tensor(parents) else parents
+
+    def forward(self, local):
+        return Motor.accumulate(Motor(local), self.parents).tensor
+
+
+@pytest.mark.parametrize("kind", [torch.tensor, np.array, lambda x: torch.tensor(x).int()])
+@pytest.mark.parametrize("route", ["compile", "export", "strict export"])
+def test_parents_in_a_buffer_or_an_array(kind, route):
+    torch.compiler.reset()
+    parents, local = [3, 0, 0, -1, 2, 4], Motor.random(5, 6, dtype=F64)
+    skeleton = Skeleton(kind(parents))
+    if route == "compile":
+        traced = torch.compile(skeleton, fullgraph=True, backend="aot_eager")
+    elif route == "strict export" and kind is np.array:
+        pytest.skip("strict export turns every NumPy attribute into a fake tensor")
+    else:
+        traced = torch.export.export(skeleton, (local.tensor,), strict=route != "export").module()
+    close(traced(local.tensor), Motor.accumulate(local, parents))
+
+
+def test_a_compiled_gather_reads_nothing_out_of_range():
+    torch.compiler.reset()
+    joints, weights, x = Motor.random(3, dtype=F64), randn(2, 2), randn(2, 3)
+    index = torch.tensor([[0, 1], [2, 10**12]])
+    compiled = torch.compile(rga.skin, fullgraph=True)
+    with pytest.raises(IndexError, match="from 0 to 2"):
+        compiled(joints, weights, x, index=index)
+    with rga.kernel.disabled():
+        assert compiled(joints, weights, x, index=index).isnan().all(-1).tolist() == [False, True]
 
 
 def test_a_profile_shows_the_kernel_in_a_step_compiled_by_inductor(layer):

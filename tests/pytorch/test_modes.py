@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchrga as rga
 from torchrga.kernel import composites, operations
+from torchrga.kernel.operation import BY_NAME
 
 pytestmark = [
     pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled"),
@@ -153,6 +154,12 @@ def assert_route(mode, eager, calls):
     for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
         if mode in FORWARD_MODES and operation is composites.ACCUMULATE:
             operation = operations.COMPOSE
+        elif operation.traversal == "gather" and "tangent forward" in MODES[mode]:
+            # Its derivatives beyond the first are a plain gather's, and those of its program.
+            if operation.learns[0]:
+                assert composites.GATHER[operation.inputs["table"][1]] in calls["forward"]
+                assert BY_NAME[operation.program].tangent in calls["forward"] or mode is penalty
+            continue
         elif mode in FORWARD_MODES and not operation.tangent:
             continue
         for kernel in MODES[mode]:

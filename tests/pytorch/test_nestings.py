@@ -34,6 +34,12 @@ def tree(twists, weights, x):
     return rga.skin(Motor.accumulate(Motor.exp(twists), [-1, 0, 1]), weights, x, method="dual")
 
 
+def indexed(twists, weights, x):
+    index = [[0, 2], [2, 1], [1, 1], [2, 0]]
+    skinned = rga.skin(Motor.exp(twists), weights, x, index=index)
+    return Motor.blend(Motor.exp(twists), weights.exp(), index=index).apply(skinned)
+
+
 def loss(a, b, scale):
     return rga.losses.pose_loss(Motor(a), Motor(b), scale=scale.exp())
 
@@ -48,6 +54,7 @@ CASES = {
     "joint": (joint, [(6,), (3,), (MANY, 3)]),
     "edge": (edge, [(2, 6), (6,), (2,)]),
     "tree": (tree, [(3, 6), (4, 3), (4, 3)]),
+    "indexed": (indexed, [(3, 6), (4, 2), (4, 3)]),
     "loss": (loss, [(3, 8), (8,), ()]),
 }
 

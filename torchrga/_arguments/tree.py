@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import constant
+from .rigidity import can_read
+
 PerJoint: TypeAlias = Iterable[SupportsIndex] | Tensor | np.ndarray
 
 
@@ -28,6 +31,22 @@ def _whole_number(item: SupportsIndex) -> int:
     if type(item) is int:
         return item
     return int(item) if isinstance(item, np.bool_) else operator.index(item)
+
+
+def read_parents(parents: PerJoint, motors: Tensor) -> Tensor:
+    """The parents ``(J,)`` of motors ``(..., J, 8)``. They are checked if they can be read."""
+    if torch.compiler.is_dynamo_compiling() and isinstance(parents, np.ndarray):
+        parents = torch.as_tensor(parents)
+    count = motors.shape[-2]
+    if not isinstance(parents, Tensor) or (parents.is_cpu and can_read(parents)):
+        tree = per_joint("parents", parents, int(count))
+        check_tree(tree)
+        return constant(tree, torch.int64, motors.device)
+    if parents.is_floating_point() or parents.is_complex():
+        raise TypeError(f"parents must hold whole numbers, but its dtype is {parents.dtype}.")
+    if not torch.jit.is_tracing() and parents.shape != (count,):
+        raise ValueError(f"parents has shape {tuple(parents.shape)}, but there are {count} joints.")
+    return parents.to(motors.device, torch.int64)
 
 
 def check_tree(parents: tuple[int, ...]) -> None:

@@ -21,6 +21,7 @@ Dtype: TypeAlias = torch.dtype | None
 Shape: TypeAlias = tuple[int, ...]
 Sizes: TypeAlias = int | tuple[int, ...] | list[int]  # several of these, or one sequence
 Order: TypeAlias = Literal["xyzw", "wxyz"]
+Layout: TypeAlias = Literal["columns", "rows"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
 
 

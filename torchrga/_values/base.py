@@ -10,7 +10,7 @@ from typing_extensions import Self
 from .._arguments.convert import compute, gather
 from .._arguments.messages import describe, require
 from .._arguments.types import Arg, Device, Dtype, Numbers
-from .._torch_internals import register_wrapper
+from .._torch_internals import refuse_as_parameter, register_wrapper
 from .batch import Batch
 
 _PRINTED = 1e-3  # how far from valid the numbers may be, if they were printed with four decimals
@@ -56,6 +56,13 @@ class Value(Batch):
             return value
 
         register_wrapper(cls, wrap)
+        refuse_as_parameter(
+            cls,
+            f"a {cls.__name__} is no tensor, so it cannot be a Parameter or a Buffer: optimisers, "
+            "state_dict and .to() would miss it. To learn a pose use torchrga.nn.RigidMotion, and "
+            "to learn a line, torchrga.nn.Joint or torchrga.nn.Rotation. Or store its .tensor, and "
+            f"wrap that in {cls.__name__}(...) where it is used.",
+        )
         torch.serialization.add_safe_globals([cls])
 
     def __reduce__(self) -> tuple[type, tuple[Tensor]]:

@@ -10,8 +10,8 @@ from typing_extensions import Self
 from .._arguments import rigidity
 from .._arguments.convert import gather
 from .._arguments.evaluate import evaluate
-from .._arguments.messages import check_broadcast, describe
-from .._arguments.types import Arg, Device, Dtype, Numbers, Order, Shape
+from .._arguments.messages import check_broadcast, check_choice, describe
+from .._arguments.types import Arg, Device, Dtype, Layout, Numbers, Order, Shape
 from ..kernel import dispatch, operations
 from .base import Value
 
@@ -153,6 +153,50 @@ class Conversions(Value):
         if translation is None:
             return cls(evaluate(operations.FROM_ROTVEC, v, dtype=dtype, device=device))
         return cls(evaluate(operations.POSE_OF_ROTVEC, v, translation, dtype=dtype, device=device))
+
+    @classmethod
+    def from_6d(
+        cls,
+        x: Numbers,
+        translation: Numbers | None = None,
+        *,
+        layout: Layout,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """From the continuous six numbers that networks predict for a rotation (Zhou et al. 2019).
+
+        Args:
+            x: ``(..., 6)``. ``x[..., :3]`` and ``x[..., 3:]`` are made orthonormal by Gram–Schmidt,
+                and are then the first two columns or rows of the rotation matrix.
+            translation: ``(..., 3)``, in the data's units.
+            layout: "columns" as in Zhou et al. and RoMa, or "rows" as in PyTorch3D.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``; NaN where the two halves of ``x`` span no plane.
+
+        Raises:
+            ValueError: for another layout, a wrong shape, or shapes that do not broadcast.
+        """
+        check_choice("layout", layout, operations.FROM_6D)
+        (x, t), dtype = gather(Arg("x", x, (6,)), _shift(translation), dtype=dtype, device=device)
+        return cls(dispatch.run(operations.FROM_6D[layout], x, t).to(dtype))
+
+    def as_6d(self, *, layout: Layout) -> Tensor:
+        """The rotation as ``from_6d`` takes it. The translation is ``as_translation()``.
+
+        Args:
+            layout: "columns" or "rows".
+
+        Returns:
+            ``(..., 6)``: the first column or row of the rotation matrix, and then the second.
+
+        Raises:
+            ValueError: for another layout.
+        """
+        check_choice("layout", layout, operations.AS_6D)
+        return evaluate(operations.AS_6D[layout], self.tensor)
 
     def as_matrix(self) -> Tensor:
         """Matrices ``(..., 4, 4)`` that act on homogeneous column vectors."""

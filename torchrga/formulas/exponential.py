@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .motors import canonical, compose, inverse, pose, unit_halves
+from .motors import canonical, compose, inverse, pose, translation_of, unit_halves
 from .transform import split_motor
 from .vectors import concat, dot, identity, norm, reject, unit, unit_or
 
@@ -87,6 +87,13 @@ def as_rotvec(motor: Tensor) -> Tensor:
 
 def interpolate(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
     return compose(a, exp(t[..., None] * log(compose(inverse(a), b))))
+
+
+def interpolate_straight(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
+    """Slerp for the rotation (Shoemake 1985), and a straight line for the translation."""
+    t = t[..., None]
+    turn = compose(a, from_rotvec(t * as_rotvec(compose(inverse(a), b))))[..., :4]
+    return pose(turn, (1 - t) * translation_of(a) + t * translation_of(b))
 
 
 def as_screw(motor: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,29 +4,41 @@ A twist has length 1 over all six numbers. So a slide, whose axis is at infinity
 point among the hinges, and descent passes through it.
 """
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
 from .exponential import exp, half_turn
 from .motors import place
 from .transform import split_motor
-from .vectors import concat, dot, norm, reject, spread, unit
+from .vectors import concat, dot, identity, norm, reject, spread, unit
+
+Kind = Literal["revolute", "prismatic", "screw"]
+
+
+def _direction(x: Tensor) -> Tensor:
+    """``unit(x)``. Zero becomes the first basis vector, and still gets a gradient."""
+    size = x.detach().abs().amax(-1, keepdim=True)
+    is_zero = size == 0
+    x = x / torch.where(is_zero, 1.0, size) + torch.where(is_zero, identity(x.shape[-1], x)[0], 0.0)
+    return x / dot(x, x).sqrt()
 
 
 def revolute(numbers: Tensor) -> Tensor:
     """The nearest twist with halves at right angles: two unit vectors' sum and difference are."""
     v, m = numbers.chunk(2, -1)
-    a, b = unit(v + m), unit(v - m)
+    a, b = _direction(v + m), _direction(v - m)
     return concat(a + b, a - b) * 0.5
 
 
 def prismatic(numbers: Tensor) -> Tensor:
-    m = unit(numbers[..., 3:])
+    m = _direction(numbers[..., 3:])
     return concat(torch.zeros_like(m), m)
 
 
 def screw(numbers: Tensor) -> Tensor:
-    return unit(numbers)
+    return _direction(numbers)
 
 
 TWISTS = {"revolute": revolute, "prismatic": prismatic, "screw": screw}

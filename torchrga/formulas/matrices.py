@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from .eigenvector import largest_row
-from .motors import pose
-from .vectors import concat, cross, dot, identity, perpendicular, reject, unit_or
+from .motors import inverse, pose
+from .transform import transform_direction
+from .vectors import concat, cross, dot, identity, perpendicular, reject, unit, unit_or
 
 # How far a bottom row may be from 0 0 0 1: three printed decimals, with room to spare.
 ROUNDING = 4e-3
@@ -83,3 +84,18 @@ def frame_of(a: Tensor, b: Tensor) -> Tensor:
     x = unit_or(a, identity(3, a)[0])
     y = unit_or(reject(b, x), perpendicular(x))
     return concat(x, y, cross(x, y)).unflatten(-1, (3, 3)).mT
+
+
+def from_6d(by_rows: bool, x: Tensor, shift: Tensor) -> Tensor:
+    """The motor from two columns or rows ``(..., 6)``, by Gram–Schmidt (Zhou et al. 2019)."""
+    a, b = x.chunk(2, -1)
+    first = unit(a)
+    third = unit(cross(first, b))
+    rows = concat(first, cross(third, first), third).unflatten(-1, (3, 3))
+    return pose(quaternion_of(rows if by_rows else rows.mT, refinements=0), shift)
+
+
+def as_6d(by_rows: bool, motor: Tensor) -> Tensor:
+    """The first two columns or rows of the rotation matrix, ``(..., 6)``."""
+    turn = inverse(motor) if by_rows else motor
+    return concat(*transform_direction(turn[..., None, :], identity(3, motor)[:2]).unbind(-2))

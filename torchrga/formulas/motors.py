@@ -113,8 +113,8 @@ def mean_rotation(scatter: Tensor) -> Tensor:
     return canonical(leading_eigenvector(scatter))
 
 
-def blend(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
-    """The weighted sum of motors ``(..., K, 8)``, made valid (Kavan et al. 2008).
+def mix(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum of ``(..., K, 8)``. Unitized, it is their blend (Kavan et al. 2008).
 
     ``mean_of`` is ``mean_rotation``, by whichever route the caller has.
     """
@@ -125,4 +125,4 @@ def blend(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) 
     mean = mean_of(scatter(turns, weights.detach().abs()))
     weights = weights[..., None]
     signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)
-    return unitize((signed * motors).sum(-2))
+    return (signed * motors).sum(-2)

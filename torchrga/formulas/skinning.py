@@ -1,25 +1,80 @@
-"""Blends of J joints for N points, as matrix products, with nothing of size N × J × 8."""
+"""Blends of J joints for N points, with nothing of size N × J × 8 or N × K × 8."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .eigenvector import scatter
-from .motors import canonical
-from .vectors import concat, dot
+from .motors import canonical, unitize
+from .transform import transform_xyz
+from .vectors import concat, dot, identity
+
+
+def gather(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """Σₖ weights[k] · table[index[k]], for tables ``(..., J, width)`` and terms ``(..., K)``.
+
+    An index out of range raises IndexError on the CPU. Elsewhere, and in a compiled graph, raising
+    would end the process, so there that element is NaN.
+    """
+    *batch, count, width = table.shape
+    rows = table.reshape(-1, width)
+    starts = count * torch.arange(math.prod(batch), device=table.device).view(batch)
+    is_valid = (index >= 0) & (index < count)
+    raises = table.is_cpu and not torch.compiler.is_compiling()
+    places = torch.where(is_valid, starts[..., None] + index, -1 if raises else 0)
+    weights = torch.where(is_valid, weights, torch.nan)
+    first, *others = (
+        weight * torch.nn.functional.embedding(place, rows)
+        for weight, place in zip(weights.split(1, -1), places.unbind(-1))
+    )
+    return sum(others, first)
+
+
+def outer_products(motors: Tensor) -> Tensor:
+    """Each quaternion's term ``(..., 10)`` of ``eigenvector.scatter``, without a gradient."""
+    turns = motors.detach()[..., None, :4]
+    return scatter(turns, torch.ones_like(turns[..., 0]))
+
+
+def side(motor: Tensor, mean: Tensor) -> Tensor:
+    """−1 for a motor whose negative is nearer to the mean quaternion, and else 1."""
+    cosine = dot(motor[..., :4], mean)[..., 0]
+    return torch.where(cosine < 0, -1.0, torch.ones_like(cosine))
+
+
+def _unitize_or_identity(mixed: Tensor) -> tuple[Tensor, Tensor]:
+    """The blend, with the identity for an empty sum, and a term that is NaN there and else 0.
+
+    The NaN is added last. Inside the formula it would reach the gradient of every joint.
+    """
+    size = mixed.detach()[..., :4].abs().amax(-1, keepdim=True)
+    return unitize(torch.where(size == 0, identity(8, mixed)[3], mixed)), size / size * 0
+
+
+def blended_motor(mixed: Tensor) -> Tensor:
+    """The motor that a weighted sum of motors stands for. It is NaN if there was no weight."""
+    motor, undefined = _unitize_or_identity(mixed)
+    return motor + undefined
+
+
+def blended_xyz(mixed: Tensor, point: Tensor) -> Tensor:
+    """Move points ``(..., 3)`` by ``blended_motor(mixed)``."""
+    motor, undefined = _unitize_or_identity(mixed)
+    return transform_xyz(motor, point) + undefined
 
 
 def mix_motors(
     mean_rotation: Callable[[Tensor], Tensor], weights: Tensor, motors: Tensor
 ) -> Tensor:
-    """``motors.blend`` before it unitizes, ``(..., N, 8)``, for motors that all points share."""
+    """``motors.mix`` ``(..., N, 8)`` as matrix products, for motors that all N rows share."""
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
-    each = scatter(turns[..., None, :], torch.ones_like(turns[..., :1]))
     # The points go last in each product: BLAS is twice as slow where that side is short.
     weights = weights.mT.contiguous()
-    mean = mean_rotation((each.mT @ weights.detach().abs()).mT)
+    mean = mean_rotation((outer_products(motors).mT @ weights.detach().abs()).mT)
+    mean = mean.nan_to_num(0.0)  # a row without weight has no mean
     # A motor at right angles to the mean keeps its sign. This array is the largest, so in place.
     sides = (turns @ mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
     return (motors.mT @ sides.mul_(weights)).mT

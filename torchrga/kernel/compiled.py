@@ -48,25 +48,29 @@ def _empty_gradients(
     return [x.new_empty(x.shape) for x in itertools.compress(inputs, needed)]
 
 
+def _copy(x: Tensor) -> Tensor:
+    return x.clone(memory_format=torch.contiguous_format)
+
+
 def _forward(name: str, inputs: list[Tensor]) -> list[Tensor]:
     operation = BY_NAME[name]
     result: Tensors | None = cpp.forward(operation, tuple(inputs))
     if result is None:  # an input is empty, or its memory cannot be read directly
         found = operation.formula(*inputs)
         parts = (found,) if isinstance(found, Tensor) else found
-        return [part.clone(memory_format=torch.contiguous_format) for part in parts]
+        return list(map(_copy, parts))
     return [result] if isinstance(result, Tensor) else list(result)
 
 
 def _backward(
     name: str, inputs: list[Tensor], upstream: list[Tensor], needed: list[bool]
 ) -> list[Tensor]:
-    if not upstream[0].numel():
+    if not all(x.numel() for x in inputs):
         return [x.zero_() for x in _empty_gradients(name, inputs, upstream, needed)]
     operation = BY_NAME[name]
     found = cpp.backward(operation, tuple(inputs), tuple(upstream), tuple(needed))
     if found is None:  # autograd is off inside an operator, so the kernel gets readable copies
-        copies = tuple(x.clone() for x in inputs), tuple(x.clone() for x in upstream)
+        copies = tuple(map(_copy, inputs)), tuple(map(_copy, upstream))
         found = cpp.backward(operation, *copies, tuple(needed))
     if found is None:
         raise RuntimeError(f"the kernel of {name} cannot differentiate these inputs.")

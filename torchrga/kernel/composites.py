@@ -1,9 +1,10 @@
-"""Operations that apply a program of the table across elements: reductions and trees.
+"""Operations that apply a program of the table across elements: reductions, trees and gathers.
 
 The C++ kernel runs each in one call. On every other route, their formulas call the program's own
 operation, which chooses its route again.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Literal, Protocol
@@ -12,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import is_recorded
-from ..formulas import losses, tree
+from ..formulas import losses, skinning, tree
 from . import dispatch, operations
-from .operation import Operation
+from .operation import Operation, with_tangent
 
 
 def _reduced(each: Operation[Tensor], reduction: Literal["sum", "mean"]) -> Operation[Tensor]:
@@ -46,6 +47,59 @@ ACCUMULATE = Operation(
     learns=(True, False),
     traversal="tree",
 )
+
+
+def _gather(
+    name: str, each: Operation[Tensor], formula: Callable[..., Tensor]
+) -> Operation[Tensor]:
+    """``each`` of a gathered row. Its inputs are a table, indices, weights, and the rest."""
+
+    def definition(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
+        return each.definition(skinning.gather(table, index, weights), *rest)
+
+    (_, (width,)), *rest = each.inputs.items()
+    inputs = {"table": (-1, width), "index": (-1,), "weights": (-1,), **dict(rest)}
+    learns = each.learns[0], False, each.learns[0], *each.learns[1:]
+    return Operation(name, each.program, definition, formula, inputs, learns, traversal="gather")
+
+
+def _plain_gather(width: int) -> Operation[Tensor]:
+    """The weighted sum itself. It is bilinear, so its tangent is two more such sums."""
+
+    def push_forward(
+        table: Tensor,
+        of_table: Tensor | None,
+        index: Tensor,
+        _: None,
+        weights: Tensor,
+        of_weights: Tensor | None,
+    ) -> Tensor:
+        pairs = [(of_table, weights), (table, of_weights)]
+        first, *others = (
+            dispatch.run(GATHER[width], a, index, b)
+            for a, b in pairs
+            if a is not None and b is not None
+        )
+        return sum(others, first)
+
+    plain = _gather(f"gather_{width}", operations.COPY[width], skinning.gather)
+    return with_tangent(plain, push_forward)
+
+
+def _gathered(each: Operation[Tensor]) -> Operation[Tensor]:
+    def formula(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
+        rows = dispatch.run(GATHER[table.shape[-1]], table, index, weights)
+        return dispatch.run(each, rows, *rest)
+
+    return _gather(f"gather_then_{each.name}", each, formula)
+
+
+GATHER = {width: _plain_gather(width) for width in operations.COPY}
+GATHERED_AFFINE = _gathered(operations.AFFINE)
+GATHERED_MOTOR = _gathered(operations.BLENDED_MOTOR)
+GATHERED_XYZ = _gathered(operations.BLENDED_XYZ)
+GATHERED_MEAN = _gathered(operations.MEAN_OF_ROW)
+GATHERED_SIDE = _gathered(operations.SIDE)
 
 
 def attach_sum(operation: Operation[Tensor], total: Tensor, *tensors: Tensor) -> Tensor:

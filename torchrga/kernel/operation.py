@@ -17,8 +17,9 @@ Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of compo
 
 # "elementwise" runs the program on each element of the broadcast batch. "sum" and "mean" then
 # reduce the results to one number. "tree" composes each motor with those of its ancestors.
+# "gather" is "elementwise", with a weighted sum of a table's rows for the program's first input.
 # A "statistic" has no program, but a function of the same name in src/registration.h.
-Traversal: TypeAlias = Literal["elementwise", "sum", "mean", "tree", "statistic"]
+Traversal: TypeAlias = Literal["elementwise", "sum", "mean", "tree", "gather", "statistic"]
 
 # These inputs are constants as a rule. Where one requires a gradient, the formulas compute it.
 FRAME: dict[str, Shape] = {"center": (3,), "scale": ()}
@@ -90,7 +91,7 @@ def fuse(
         unfused=unfused,
     )
     if derivatives == 2:
-        operation = _with_tangent(operation)
+        operation = with_tangent(operation)
     TRACED.append(operation)
     return operation
 
@@ -121,10 +122,14 @@ def join(first: Operation[Tensor], second: Operation[Tensor]) -> Operation[Tenso
         first=first.program,
         linear=tuple(name for name in second.linear if name in rest),
     )
-    return _with_tangent(operation) if first.tangent and second.tangent else operation
+    return with_tangent(operation) if first.tangent and second.tangent else operation
 
 
-def _with_tangent(operation: Operation[Result]) -> Operation[Result]:
+def with_tangent(
+    operation: Operation[Result], formula: Callable[..., Tensor] | None = None
+) -> Operation[Result]:
+    """The operation with its tangent. Without a ``formula`` for that, autograd derives one."""
+
     def push_forward(formula: Callable[..., Tensor], *duals: Tensor) -> Tensor:
         return by_formula.jvp(formula, duals[::2], duals[1::2])
 
@@ -133,10 +138,11 @@ def _with_tangent(operation: Operation[Result]) -> Operation[Result]:
         tangent_name(operation.name),
         tangent_name(operation.program),
         partial(push_forward, operation.definition),  # type: ignore[arg-type]
-        partial(push_forward, operation.formula),  # type: ignore[arg-type]
+        formula or partial(push_forward, operation.formula),  # type: ignore[arg-type]
         dict(interleave(list(operation.inputs.items()), tangents)),
         interleave(operation.learns, operation.learns),
         first=operation.first and tangent_name(operation.first),
+        traversal=operation.traversal,
         is_tangent=True,
     )
     return replace(operation, tangent=tangent)

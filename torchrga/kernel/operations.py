@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..formulas import (
@@ -90,7 +91,12 @@ INVERSE = fuse("inverse", motors.inverse, _MOTOR, derivatives=2, linear=("motor"
 UNITIZE = fuse("unitize", motors.unitize, _MOTOR, derivatives=2)
 UNITIZE_LINE = fuse("unitize_line", motors.unitize_line, {"line": 6})
 LOG = fuse("log", exponential.log, _MOTOR, derivatives=2)
-INTERPOLATE = fuse("interpolate", exponential.interpolate, {**_PAIR, "t": ()}, derivatives=2)
+_PATHS = {"screw": exponential.interpolate, "straight": exponential.interpolate_straight}
+INTERPOLATE = {
+    path: fuse(f"interpolate_{path}", formula, {**_PAIR, "t": ()}, derivatives=2)
+    for path, formula in _PATHS.items()
+}
+ADJOINT = fuse("adjoint", moves.adjoint, _MOTOR, derivatives=2)
 MEAN_ROTATION = fuse("mean_rotation", motors.mean_rotation, {"scatter": 10}, derivatives=0)
 
 # Conversions, by the matrix's shape or the quaternion's order.
@@ -116,6 +122,20 @@ FROM_DUAL_QUATERNION = {
     "xyzw": UNITIZE,
     "wxyz": join(fuse("from_dual_wxyz", partial(motors.roll, -1), {"dq": 8}), UNITIZE),
 }
+_BY_ROWS = {"columns": False, "rows": True}
+FROM_6D = {
+    layout: fuse(
+        f"from_6d_{layout}",
+        partial(matrices.from_6d, rows),
+        {"x": 6, "translation": 3},
+        derivatives=2,
+    )
+    for layout, rows in _BY_ROWS.items()
+}
+AS_6D = {
+    layout: fuse(f"as_6d_{layout}", partial(matrices.as_6d, rows), _MOTOR, derivatives=2)
+    for layout, rows in _BY_ROWS.items()
+}
 FROM_ROTVEC = fuse("from_rotvec", exponential.from_rotvec, {"v": 3}, derivatives=2)
 POSE_OF_ROTVEC = fuse(
     "pose_of_rotvec", exponential.from_rotvec, {"v": 3, "translation": 3}, derivatives=2
@@ -136,7 +156,14 @@ JACOBIAN_COLUMN = fuse(
     {"motor": 8, "axis": 6, "tip": 3, "gains": 2, **FRAME},
 )
 AFFINE = fuse("affine", skinning.affine, {"rows": 12, "points": 3}, derivatives=2)
-UNITIZED_XYZ = join(UNITIZE, XYZ)
+BLENDED_MOTOR = fuse("blended_motor", skinning.blended_motor, {"mixed": 8}, derivatives=2)
+BLENDED_XYZ = fuse("blended_xyz", skinning.blended_xyz, {"mixed": 8, "points": 3}, derivatives=2)
+SIDE = fuse("side", skinning.side, {"motor": 8, "mean": 4}, derivatives=0)
+COPY = {width: fuse(f"copy_{width}", torch.clone, {"row": width}) for width in (8, 12)}
+# A gathered row has 8 or 12 numbers, so this takes the scatter matrix with two more.
+MEAN_OF_ROW = fuse(
+    "mean_of_row", lambda row: motors.mean_rotation(row[..., :10]), {"row": 12}, derivatives=0
+)
 
 # A network's last step.
 MOTOR_HEAD = fuse("motor_head", heads.motor, {"numbers": 9, **FRAME})

@@ -1,6 +1,7 @@
 """What all layers share: positions are stored about a center, in units of a scale."""
 
 import contextlib
+import numbers
 from collections.abc import Callable
 from typing import TypedDict
 
@@ -10,9 +11,9 @@ from torch.nn.utils import parametrize
 
 from .. import _torch_internals
 from .._arguments.convert import compute, gather, transfer
-from .._arguments.messages import require
+from .._arguments.messages import check_broadcast, require
 from .._arguments.rigidity import check_finite
-from .._arguments.types import Arg, Device, Numbers
+from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from ..elements import Line, Point, position
 from ..formulas.motors import place, unit_halves
 from ..formulas.vectors import concat, cross, spread
@@ -108,10 +109,23 @@ class Placed(_torch_internals.Module):
     def _frame_beside(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._initial["center"].to(x.device), self._initial["scale"].to(x.device)
 
-    def _randn(self, size: int) -> Tensor:
-        """Normal numbers ``(..., size)``, a row for each center and scale."""
-        shape = (self.center[..., 0] * self.scale).shape
-        return torch.randn(*shape, size, dtype=torch.float64, device="cpu")
+    def _shape_to_draw(self, shape: Sizes | None, axis: Line | None, amount: Tensor) -> Shape:
+        """The batch shape of the axes to draw: ``shape``, and one for each center and scale."""
+        frame = tuple((self.center[..., 0] * self.scale).shape)
+        if shape is None:
+            return frame
+        if axis is not None:
+            raise ValueError(
+                "shape is for axes that the layer draws. Pass axis or shape, not both."
+            )
+        sizes = tuple(shape) if isinstance(shape, (tuple, list)) else (shape,)
+        if not all(isinstance(n, numbers.Integral) and not isinstance(n, bool) for n in sizes):
+            raise TypeError(f"shape must be a whole number or a tuple of them, but is {shape!r}.")
+        if any(n < 0 for n in sizes):
+            raise ValueError(f"shape must have no negative size, but is {shape!r}.")
+        check_broadcast([("shape", sizes), ("center and scale", frame)])
+        check_broadcast([("shape", sizes), ("the angle or travel", tuple(amount.shape))])
+        return tuple(torch.broadcast_shapes(tuple(map(int, sizes)), frame))
 
     def _localise(self, axis: Arg) -> Tensor:
         """Check a line that the constructor was given, and bring it into the layer's frame."""
@@ -154,18 +168,16 @@ class Placed(_torch_internals.Module):
         """
         return {}
 
-    def _argument(self, name: str, stored: Tensor) -> object:
-        """An entry of ``_extra_entries`` as the constructor takes it."""
-        return stored.tolist()
+    def _argument(self, name: str, stored: Tensor) -> tuple[str, object]:
+        """An entry of ``_extra_entries`` as the constructor's keyword and its value."""
+        return name, stored.tolist()
 
-    def _mismatch(self, key: str, name: str, stored: Tensor) -> str:
-        theirs, ours = (
-            self._argument(name, stored),
-            self._argument(name, self._extra_entries()[name]),
-        )
+    def _mismatch(self, prefix: str, name: str, stored: Tensor) -> str:
+        keyword, theirs = self._argument(name, stored)
+        _, ours = self._argument(name, self._extra_entries()[name])
         return (
-            f"{key} is {theirs!r} in the state, but {ours!r} in this {type(self).__name__}. "
-            f"Make it with {name}={theirs!r}."
+            f"{prefix}{keyword} is {theirs!r} in the state, but {ours!r} in this "
+            f"{type(self).__name__}. Make it with {keyword}={theirs!r}."
         )
 
     def extra_repr(self) -> str:

@@ -115,6 +115,7 @@ class Chain(Placed):
             IndexError: if there is no such link.
             ValueError: if ``q`` has another length, or the shapes do not broadcast.
         """
+        link = self._link(link)
         gains = self._gains(link)
         (lines, q, center, scale, at), dtype = self._read(q, position("at", at, fills=True))
         world = self._world(lines, q, center, scale)
@@ -146,8 +147,8 @@ class Chain(Placed):
         parents = constant(tuple(self._parents), torch.int64, q.device)
         return dispatch.run(composites.ACCUMULATE, local, parents)
 
-    def _gains(self, link: int) -> tuple[int, ...]:
-        """For each joint in turn: whether it turns the link, and whether it slides it."""
+    def _link(self, link: int) -> int:
+        """The link's index as a plain int, counted from the front."""
         count = len(self._parents)
         try:
             link = operator.index(link)
@@ -155,8 +156,12 @@ class Chain(Placed):
             raise TypeError(f"link must be a joint's index, but is {describe(link)}.") from None
         if not -count <= link < count:
             raise IndexError(f"link is {link}, but there are {count} joints.")
-        gains = [0] * (2 * count)
-        joint = link % count
+        return link % count
+
+    def _gains(self, link: int) -> tuple[int, ...]:
+        """For each joint in turn: whether it turns the link, and whether it slides it."""
+        gains = [0] * (2 * len(self._parents))
+        joint = link
         while joint >= 0:
             gains[2 * joint + self._slides[joint]] = 1
             joint = self._parents[joint]

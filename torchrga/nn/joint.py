@@ -1,6 +1,6 @@
 """A learnable hinge, slide or screw."""
 
-from typing import TYPE_CHECKING, Literal, overload
+from typing import TYPE_CHECKING, overload
 
 import torch
 from torch import Tensor
@@ -9,17 +9,17 @@ from typing_extensions import Self, Unpack
 from .._arguments.convert import compute
 from .._arguments.evaluate import evaluate
 from .._arguments.messages import check_choice, require
-from .._arguments.types import Arg, Device, Numbers
+from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from .._values.base import unwrap
 from .._values.move import Element, Movable, Moved, move
 from ..elements import Line, Point
 from ..formulas import joints
+from ..formulas.joints import Kind
 from ..formulas.vectors import concat, unit
 from ..kernel import operations
 from ..motor import Motor
+from . import _simplify
 from ._placed import FrameOptions, Placed, exact, frame_of_data
-
-Kind = Literal["revolute", "prismatic", "screw"]
 
 # Only the direction of the six stored numbers counts. Adam's steps are absolute, so short numbers
 # turn quickly enough to cross from a wrong axis to the right one while the steps are still large.
@@ -31,6 +31,7 @@ _TURN_OF_A_START = 0.25
 
 class _Options(FrameOptions, total=False):
     kind: Kind
+    shape: Sizes | None
     learn_axis: bool
     learn_travel: bool
 
@@ -46,15 +47,20 @@ class Joint(Placed):
             ``torch.zeros(T, 1)`` with one axis is a joint in T frames.
         kind: "revolute" turns about the axis, "prismatic" slides along it, and "screw" does both
             in a learned proportion, which starts as a pure turn about a given axis.
+        shape: the batch shape of the joints to draw, as for many starts. If ``travel`` is one
+            number, each gets its own copy of it.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
         learn_axis, learn_travel: False freezes that parameter.
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
         TypeError: if ``axis`` is no Line.
-        ValueError: for another kind, numbers that are not finite, or a scale of 0 or less.
+        ValueError: for another kind, numbers that are not finite, a scale of 0 or less, or a
+            ``shape`` that does not fit.
 
     The parameters are ``travel`` and ``twist``, six numbers about ``center`` in units of ``scale``.
+    Any six finite numbers are a joint. But a revolute one descends badly from two halves that are
+    equal or opposite, so do not start it from a constant.
 
     >>> import torchrga as rga
     >>> rail = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
@@ -65,6 +71,7 @@ class Joint(Placed):
 
     twist: torch.nn.Parameter
     travel: torch.nn.Parameter
+    _renamed_entries = (("kind", "kind_index"),)  # format 2 has the first
 
     def __init__(
         self,
@@ -72,6 +79,7 @@ class Joint(Placed):
         travel: Numbers = 0.0,
         *,
         kind: Kind = "revolute",
+        shape: Sizes | None = None,
         center: Point | Numbers = 0.0,
         scale: Numbers = 1.0,
         learn_axis: bool = True,
@@ -83,10 +91,13 @@ class Joint(Placed):
         moved = Arg("travel", travel)
         given = [] if axis is None else [unwrap("axis", axis, Line)]
         super().__init__(center, scale, *given, moved, device=device, dtype=dtype)
-        self._kind = kind
+        self._kind: Kind = kind
         self._random = axis is None
-        twist = self._along(self._localise(*given)) if given else self._draw()
         travel = exact(moved)
+        drawn = self._shape_to_draw(shape, axis, travel)
+        twist = self._along(self._localise(*given)) if given else self._draw(drawn)
+        if shape is not None and not travel.dim():
+            travel = travel.expand(drawn).clone()
         require(travel.isfinite(), "travel{at} is not finite.")
         self._add_parameter("twist", twist, learn_axis)
         self._add_parameter("travel", travel, learn_travel)
@@ -112,6 +123,11 @@ class Joint(Placed):
         return cls(axis, travel, **frame)
 
     @property
+    def kind(self) -> Kind:
+        """The kind that the constructor was given. ``simplify`` makes a joint of a simpler one."""
+        return self._kind
+
+    @property
     def axis(self) -> Line:
         """The axis ``(...)``, unitized and in the graph. That of a slide passes through center."""
         twist = joints.TWISTS[self._kind]
@@ -128,35 +144,128 @@ class Joint(Placed):
         """The slide ``(...)`` along ``axis`` that the stored travel makes, in the data's units."""
         return self._amounts()[1]
 
-    def motor(self, travel: Numbers | None = None) -> Motor:
-        """The Motor ``(...)`` for the stored travel, or for ``travel`` ``(...)``."""
+    def motor(
+        self,
+        travel: Numbers | None = None,
+        *,
+        angle: Numbers | None = None,
+        distance: Numbers | None = None,
+    ) -> Motor:
+        """The Motor ``(...)`` for the stored travel, or for one of the amounts of ``forward``."""
+        if angle is not None or distance is not None:
+            travel = self._travel_for(travel, angle, distance)
         inputs = self._inputs("twist", "travel", travel)
         return Motor(evaluate(operations.JOINTS[self._kind].motor, *inputs))
 
     @overload
-    def forward(self, x: Element, travel: Numbers | None = None) -> Element: ...
+    def forward(
+        self,
+        x: Element,
+        travel: Numbers | None = None,
+        *,
+        angle: Numbers | None = None,
+        distance: Numbers | None = None,
+    ) -> Element: ...
     @overload
-    def forward(self, x: Numbers, travel: Numbers | None = None) -> Tensor: ...
-    def forward(self, x: Movable, travel: Numbers | None = None) -> Moved:
-        """Move points, lines or planes.
+    def forward(
+        self,
+        x: Numbers,
+        travel: Numbers | None = None,
+        *,
+        angle: Numbers | None = None,
+        distance: Numbers | None = None,
+    ) -> Tensor: ...
+    def forward(
+        self,
+        x: Movable,
+        travel: Numbers | None = None,
+        *,
+        angle: Numbers | None = None,
+        distance: Numbers | None = None,
+    ) -> Moved:
+        """Move points, lines or planes, by the stored travel or by one of three amounts.
 
         Args:
             x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
             travel: ``(...)``, in place of the stored travel.
+            angle: ``(...)``, the turn about ``axis`` in radians, for a hinge or a screw.
+            distance: ``(...)``, the slide along ``axis`` in the data's units, for a prismatic joint
+                or a screw. A screw without pitch cannot slide, and gives NaN.
 
         Returns:
             The kind that it was given, in the batch shape to which all broadcast.
 
         Raises:
             TypeError: if ``x`` is a Motor.
-            ValueError: if the shapes do not broadcast.
+            ValueError: for two amounts, one that the kind lacks, or shapes that do not broadcast.
         """
-        return move(
-            x, operations.JOINTS[self._kind].actions, self._inputs("twist", "travel", travel)
-        )
+        if angle is not None or distance is not None:
+            travel = self._travel_for(travel, angle, distance)
+        inputs = self._inputs("twist", "travel", travel)
+        return move(x, operations.JOINTS[self._kind].actions, inputs)
 
     if TYPE_CHECKING:
         __call__ = forward
+
+    def simplify(self, max_angle: float = 0.1, max_distance: float = 0.02) -> "Joint":
+        """A new Joint of the simplest kind that makes nearly the motions of the stored travels.
+
+        A hinge that has learned a drawer has its axis far away, at right angles to the slide.
+        This gives the slide itself. A batch whose joints differ gets the richer of their kinds.
+
+        Args:
+            max_angle: in radians. A joint is prismatic if no stored travel turns by more.
+            max_distance: in units of ``scale``. A screw is revolute if none slides by more.
+
+        Returns:
+            A Joint with this one's center, scale and frozen parameters, and no shared tensor.
+
+        Raises:
+            ValueError: if a limit is negative, or a parameter is not finite.
+        """
+        for name, limit in {"max_angle": max_angle, "max_distance": max_distance}.items():
+            if not limit >= 0:
+                raise ValueError(f"{name} must be 0 or more, but is {limit}.")
+        numbers, travel = exact(Arg("twist", self.twist, (6,))), exact(Arg("travel", self.travel))
+        require(numbers.isfinite().all(-1), "twist{at} is not finite.")
+        require(travel.isfinite(), "travel{at} is not finite.")
+        kind, twist, travel = _simplify.simplest(
+            self._kind, numbers, travel, max_angle, max_distance
+        )
+        joint = Joint(
+            Line([0, 0, 1, 0, 0, 0], device="cpu").to(self.twist.device),  # replaced below
+            travel,
+            kind=kind,
+            center=self.center,
+            scale=self.scale,
+            learn_travel=self.travel.requires_grad,
+            device=self.twist.device,
+            dtype=self.twist.dtype,
+        )
+        joint._add_parameter("twist", _LENGTH * twist, self.twist.requires_grad)
+        return joint
+
+    def _travel_for(
+        self, travel: Numbers | None, angle: Numbers | None, distance: Numbers | None
+    ) -> Tensor:
+        """The travel that makes the given angle or the given distance."""
+        amounts = {"travel": travel, "angle": angle, "distance": distance}
+        given = [name for name, amount in amounts.items() if amount is not None]
+        if len(given) > 1:
+            raise ValueError(
+                f"pass at most one of travel, angle and distance, but got {' and '.join(given)}."
+            )
+        name = given[0]
+        if (self._kind, name) in (("prismatic", "angle"), ("revolute", "distance")):
+            other = "distance" if name == "angle" else "angle"
+            raise ValueError(f"a {self._kind} joint has no {name}. Pass {other} or travel.")
+
+        def formula(numbers: Tensor, amount: Tensor, scale: Tensor) -> Tensor:
+            turn, slide = joints.rates(joints.TWISTS[self._kind](numbers), self._kind == "screw")
+            return amount / (turn if name == "angle" else slide * scale)
+
+        args = Arg("twist", self.twist, (6,)), Arg(name, amounts[name]), self._frame_args()[1]
+        return compute(formula, *args)
 
     def _amounts(self) -> tuple[Tensor, Tensor]:
         def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,22 +281,23 @@ class Joint(Placed):
             line = concat(torch.zeros_like(direction), direction)
         return _LENGTH * unit(line)
 
-    def _draw(self) -> Tensor:
-        v, m = self._randn(6).chunk(2, -1)
+    def _draw(self, shape: Shape) -> Tensor:
+        v, m = torch.randn(*shape, 6, dtype=torch.float64, device="cpu").chunk(2, -1)
         turn = 0 if self._kind == "prismatic" else _TURN_OF_A_START
         return _LENGTH * unit(concat(turn * v, m))
 
     def reset_parameters(self) -> None:
         """Return to what the constructor was given. A joint that it drew is drawn anew."""
         if self._random:
-            self._initial["twist"] = self._draw()
+            self._initial["twist"] = self._draw(tuple(self._initial["twist"].shape[:-1]))
         super().reset_parameters()
 
     def _extra_entries(self) -> dict[str, Tensor]:
-        return {"kind": torch.tensor(list(joints.TWISTS).index(self._kind), device="cpu")}
+        # functional_call sets each entry as an attribute, so this one cannot be named "kind".
+        return {"kind_index": torch.tensor(list(joints.TWISTS).index(self._kind), device="cpu")}
 
-    def _argument(self, name: str, stored: Tensor) -> object:
-        return dict(enumerate(joints.TWISTS)).get(int(stored))
+    def _argument(self, name: str, stored: Tensor) -> tuple[str, object]:
+        return "kind", dict(enumerate(joints.TWISTS)).get(int(stored))
 
     def extra_repr(self) -> str:
         return (

@@ -34,6 +34,7 @@ class RigidMotion(Placed):
 
     The parameters are ``quaternion`` (xyzw, of any length), which turns about ``center`` and has
     no singular orientation, and ``translation``, the shift of ``center`` in units of ``scale``.
+    A quaternion of four zeros gives NaN.
 
     >>> import torchrga as rga
     >>> layer = rga.nn.RigidMotion(rga.Motor.translation([0, 0, 2]))

@@ -8,7 +8,7 @@ from typing_extensions import Self, Unpack
 
 from .._arguments.evaluate import evaluate
 from .._arguments.messages import require
-from .._arguments.types import Arg, Device, Numbers
+from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from .._values.base import unwrap
 from .._values.move import Element, Movable, Moved, move
 from ..elements import Line, Point
@@ -19,6 +19,7 @@ from ._placed import FrameOptions, Placed, exact, frame_of_data
 
 
 class _Options(FrameOptions, total=False):
+    shape: Sizes | None
     learn_axis: bool
     learn_angle: bool
 
@@ -29,15 +30,19 @@ class Rotation(Placed):
     Args:
         axis: a Line of any batch shape. Without one, a direction is drawn through ``center``.
         angle: ``(...)``, in radians. ``torch.zeros(T, 1)`` with one axis is a hinge in T frames.
+        shape: the batch shape of the axes to draw, as for many starts. If ``angle`` is one
+            number, each gets its own copy of it.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
         learn_axis, learn_angle: False freezes that parameter.
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
         TypeError: if ``axis`` is no Line.
-        ValueError: for numbers that are not finite, a zero direction, or a scale of 0 or less.
+        ValueError: for numbers that are not finite, a zero direction, a scale of 0 or less, or a
+            ``shape`` that does not fit.
 
     The parameters are ``angle`` and ``line``, the axis about ``center`` in units of ``scale``.
+    The first three numbers of ``line`` must not all be 0: such an axis gives NaN.
     Where the angles are unknown and the axis may be far from the data, take ``Joint``.
 
     >>> import torch, torchrga as rga
@@ -55,6 +60,7 @@ class Rotation(Placed):
         axis: Line | None = None,
         angle: Numbers = 0.0,
         *,
+        shape: Sizes | None = None,
         center: Point | Numbers = 0.0,
         scale: Numbers = 1.0,
         learn_axis: bool = True,
@@ -66,8 +72,11 @@ class Rotation(Placed):
         given = [] if axis is None else [unwrap("axis", axis, Line)]
         super().__init__(center, scale, *given, turn, device=device, dtype=dtype)
         self._random = axis is None
-        line = self._localise(*given) if given else self._draw()
         angle = exact(turn)
+        drawn = self._shape_to_draw(shape, axis, angle)
+        line = self._localise(*given) if given else self._draw(drawn)
+        if shape is not None and not angle.dim():
+            angle = angle.expand(drawn).clone()
         require(angle.isfinite(), "angle{at} is not finite.")
         self._add_parameter("line", line, learn_axis)
         self._add_parameter("angle", angle, learn_angle)
@@ -125,14 +134,14 @@ class Rotation(Placed):
     if TYPE_CHECKING:
         __call__ = forward
 
-    def _draw(self) -> Tensor:
-        direction = unit(self._randn(3))
+    def _draw(self, shape: Shape) -> Tensor:
+        direction = unit(torch.randn(*shape, 3, dtype=torch.float64, device="cpu"))
         return concat(direction, torch.zeros_like(direction))
 
     def reset_parameters(self) -> None:
         """Return to what the constructor was given. An axis that it drew is drawn anew."""
         if self._random:
-            self._initial["line"] = self._draw()
+            self._initial["line"] = self._draw(tuple(self._initial["line"].shape[:-1]))
         super().reset_parameters()
 
     def extra_repr(self) -> str:

@@ -134,7 +134,8 @@ def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
     for place in sorted(varying):
         moving = [arg for arg in build.steps[place].args if arg in varying]
         origins = {chains[arg][0] for arg in moving}
-        if len(origins) == 1:
+        # A select must discard the gradient of its other branch. Multiplying by 0 would keep a NaN.
+        if len(origins) == 1 and build.steps[place].op != "select":
             derivatives = {arg: chains[arg][1] for arg in moving}
             chains[place] = origins.pop(), _push_forward(build, place, derivatives)
         else:

@@ -121,6 +121,25 @@ template <class T> class Block {
     });
   }
 
+  // Finds the first number of each element of the block.
+  template <class U> NOINLINE void locate(const Array& a, U** elements) const {
+    const Index stride = a.stride[last];
+    each_run(a, static_cast<U*>(a.data), [&](U* from, int first, int count) {
+      _Pragma("GCC unroll 8") for (int e = 0; e < count; e++) elements[first + e] =
+          from + e * stride;
+    });
+  }
+
+  // Fills rows from elements of K numbers that lie side by side, in a buffer for a full block.
+  template <int K> INLINE void split(T* dense, Row<T>* rows) const {
+    if (size % W) __builtin_memset(dense + size * K, 0, (W - size % W) * K * sizeof(T));
+    for (int p = 0; p < packs(); p++) {
+      P components[K];
+      read_packs<K>(dense + p * W * K, components);
+      UNROLL for (int c = 0; c < K; c++) rows[c][p] = components[c];
+    }
+  }
+
  private:
   const Job& job;
   const int last;
@@ -145,21 +164,13 @@ template <class T> class Block {
   // Jacobian, with an input repeated along each, would otherwise be moved number by number.
   NOINLINE bool load_scattered(const Array& a, Row<T>* rows) const {
     const T* elements[kFull];
-    each_run(a, static_cast<const T*>(a.data), [&](const T* from, int first, int count) {
-      for (int e = 0; e < count; e++)
-        elements[first + e] = from + e * a.stride[last];
-    });
+    locate(a, elements);
     return with_width(a.rows * a.columns, [&](auto width) {
       constexpr int K = width;
       T dense[kFull * K];
       for (int e = 0; e < size; e++)
         __builtin_memcpy(dense + e * K, elements[e], K * sizeof(T));
-      __builtin_memset(dense + size * K, 0, (packs() * W - size) * K * sizeof(T));
-      for (int p = 0; p < packs(); p++) {
-        P components[K];
-        read_packs<K>(dense + p * W * K, components);
-        UNROLL for (int c = 0; c < K; c++) rows[c][p] = components[c];
-      }
+      split<K>(dense, rows);
     });
   }
 

@@ -14,11 +14,12 @@ struct {
 PyObject* programs;    // a dict from a program's name to its place in kSignatures
 PyObject* traversals;  // a dict from a traversal's name to its Traversal
 
-enum Traversal { kElementwise, kSum, kMean, kTree, kStatistic };
+enum Traversal { kElementwise, kSum, kMean, kTree, kGather, kStatistic };
 constexpr std::pair<const char*, Traversal> kTraversals[] = {{"elementwise", kElementwise},
                                                              {"sum", kSum},
                                                              {"mean", kMean},
                                                              {"tree", kTree},
+                                                             {"gather", kGather},
                                                              {"statistic", kStatistic}};
 
 bool index_names() {
@@ -52,6 +53,7 @@ struct Call {
   unsigned learns = 0;  // a bit for each input that has a gradient
   int traversal = -1;
   std::vector<Link> links;
+  std::atomic<bool> out_of_range{false};
 
   bool parse(PyObject* operation, PyObject* tensors) {
     traversal = look_up(traversals, operation, fields.traversal);
@@ -66,7 +68,12 @@ struct Call {
              read_parents(PyTuple_GetItem(tensors, 1));
 
     int fed = 0;
-    if (job.first >= 0) {
+    if (traversal == kGather) {
+      if (job.first >= 0 || last().is_tangent || !read_terms(tensors)) return false;
+      job.kind = Job::kGather;
+      job.out_of_range = &out_of_range;
+      fed = 1;
+    } else if (job.first >= 0) {
       const Signature& first = kSignatures[job.first];
       if (!feeds(first) || !read_inputs(tensors, job.first, 0, first.inputs.count)) return false;
       fed = first.outputs.count;
@@ -81,6 +88,8 @@ struct Call {
   int first_result() const { return last().is_tangent; }  // the outputs before it are not returned
 
  private:
+  Owned table_copy;  // of a table whose rows do not lie side by side in memory
+
   bool feeds(const Signature& first) const {
     if (first.outputs.count > last().inputs.count) return false;
     int width = 0;
@@ -100,6 +109,26 @@ struct Call {
       learns |= (signature.learns >> i & 1) << inputs;
     }
     return true;
+  }
+
+  // Reads the table (J, width), the indices (K) and the weights (K) of a gather.
+  bool read_terms(PyObject* tensors) {
+    const int width = last().inputs.at[0].columns;
+    if (last().inputs.at[0].rank != 1 || (width != kMotor && width != kAffine)) return false;
+    if (PyTuple_Size(tensors) < kGatherInputs) return false;
+    auto read_input = [&](int i, Shape element, Numbers numbers) {
+      return read(PyTuple_GetItem(tensors, i), element, in[i], numbers);
+    };
+    if (!read_input(kTable, {2, kAnySize, width}, kFloats)) return false;
+    if (Tensor& table = in[kTable]; table.stride[table.rank() - 1] != 1) {
+      table_copy.reset(PyObject_CallMethod(table.object, "contiguous", nullptr));
+      if (!table_copy || !read(table_copy.get(), table.element, table)) return false;
+    }
+    if (!read_input(kIndex, {1, 1, kAnySize}, kIndices)) return false;
+    if (!read_input(kWeights, in[kIndex].element, kFloats)) return false;
+    inputs = kGatherInputs;
+    if (last().learns & 1) learns = 1 << kTable | 1 << kWeights;
+    return in[kWeights].wide == in[kTable].wide;
   }
 
   // Broadcasts the batch shapes.
@@ -140,8 +169,8 @@ struct Call {
         const Index parent = static_cast<const Index*>(parents.data)[joint * parents.stride[0]];
         if (parent < -1 || parent >= joints) return false;
         state[joint] = parent < 0 ? kListed : kOnPath;
-        if (parent < 0) break;
         links.push_back({joint, parent});
+        if (parent < 0) break;
         joint = parent;
       }
       if (state[joint] == kOnPath) return false;

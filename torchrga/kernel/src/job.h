@@ -1,11 +1,12 @@
 // What the binding hands to the loops: programs to run, and strided arrays over one batch shape.
 #pragma once
+#include <atomic>
 #include <cstdint>
 
 using Index = std::int64_t;
 
-constexpr int kMotor = 8;  // numbers
-constexpr int kCacheLine = 64;
+constexpr int kMotor = 8;    // numbers
+constexpr int kAffine = 12;  // numbers of a 3 by 4 matrix
 constexpr int kMaxDims = 12;
 constexpr int kMaxInputs = 10;
 constexpr int kMaxOutputs = 2;
@@ -15,6 +16,9 @@ constexpr int kMaxOutputs = 2;
 constexpr int kOutput = kMaxInputs;
 constexpr int kGradient = kOutput + kMaxOutputs;
 constexpr int kSlots = kGradient + kMaxInputs;
+
+// The first inputs of a gathering job. They take the place of its program's first input.
+enum { kTable, kIndex, kWeights, kGatherInputs };
 
 // Of one element: a number, a vector or a matrix.
 struct Shape {
@@ -56,27 +60,27 @@ struct Array {
 
 struct Link {
   Index joint;
-  Index parent;
+  Index parent;  // -1 for the base
 };
 
 // The joints are one more dimension of the arrays, which the job's shape leaves out.
 struct Tree {
-  const Link* links;  // parents before their children
-  Index link_count;
+  const Link* links;  // one for each joint, parents before their children
   Index joints;
   Index input_stride;
   Index output_stride;
-  void* scratch;  // kTreeBytes for each joint, aligned for any pack
+  void* scratch;  // for each joint, 2 * kMotor rows of `lanes` numbers
+  Index lanes;    // the most elements that a block of this job holds
 };
 
 constexpr int kRowBytes = 256;  // of one component in a block: a whole block stays in the L1 cache
-constexpr int kTreeBytes = 32 * kRowBytes;
 
 // What a job computes, and over which batch shape.
 struct Task {
   // kEach runs the programs on every element. kMultiply applies an action's matrices, which are in
   // slot 0, to the elements in slot 1, and adds slot 2 if it is used. kTree composes along a tree.
-  enum { kEach, kMultiply, kTree } kind;
+  // kGather is kEach, with a weighted sum of a table's rows for the program's first input.
+  enum { kEach, kMultiply, kTree, kGather } kind;
   int first;  // a program whose outputs are the first inputs of `last`, or -1
   int last;
   bool backward;
@@ -87,6 +91,7 @@ struct Task {
   int dims;
   Index shape[kMaxDims];
   const Tree* tree = nullptr;
+  std::atomic<bool>* out_of_range = nullptr;  // kGather sets it for an index outside its table
 };
 
 struct Job : Task {

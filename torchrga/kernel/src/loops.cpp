@@ -1,5 +1,6 @@
 // Runs one job on one thread. Compiled once for each instruction set, with LOOPS as its name.
 #include "block.h"
+#include "gather.h"
 #include "multiply.h"
 
 namespace {
@@ -35,7 +36,7 @@ constexpr int most_rows() {
 
 // The rows are in this order: the first program's inputs, its outputs, the last one's other inputs,
 // and the outputs. So each program finds its inputs side by side.
-template <class T> void run_each(const Job& job) {
+template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   const bool joined = job.first >= 0;
   const Signature& last = kSignatures[job.last];
   int row_of[kGradient];  // for each slot, the row of its first component
@@ -61,6 +62,12 @@ template <class T> void run_each(const Job& job) {
     middle = row;
     row += first.outputs.width;
   }
+  const int loaded = job.kind == Job::kGather ? kGatherInputs : 0;  // the first input to load
+  if (job.kind == Job::kGather) {
+    inputs = kGatherInputs;
+    fed = 1;
+    row = job.slot[kTable].columns;
+  }
   for (int i = fed; i < last.inputs.count; i++)
     place(inputs++, last.inputs.at[i]);
   const int end = row;
@@ -71,7 +78,9 @@ template <class T> void run_each(const Job& job) {
   Row<T> first_tape[kLongestTape], last_tape[kLongestTape];
   const Functions<T>& first_program = functions<T>(joined ? job.first : job.last);
   const Functions<T>& last_program = functions<T>(job.last);
-  for (Block<T> block(job); !block.done(); block.next()) {
+  Block<T> block(job);
+  Gatherer gather(job, block);
+  for (; !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
     auto load = [&](int slot, Row<T>* rows) {
@@ -80,7 +89,8 @@ template <class T> void run_each(const Job& job) {
       else
         __builtin_memset(rows + row_of[slot], 0, width_of[slot] * sizeof(Row<T>));
     };
-    for (int i = 0; i < inputs; i++)
+    gather.forward(values);
+    for (int i = loaded; i < inputs; i++)
       load(i, values);
     if (joined) first_program.forward(values, values + middle, first_tape, packs);
     if (!job.backward || last_program.tape)
@@ -95,72 +105,96 @@ template <class T> void run_each(const Job& job) {
     last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
     if (first_learns)
       first_program.backward(values, first_tape, gradients + middle, gradients, packs);
-    for (int i = 0; i < inputs; i++)
+    gather.backward(gradients);
+    for (int i = loaded; i < inputs; i++)
       block.store(job.slot[kGradient + i], gradients + row_of[i]);
   }
 }
 
 // Forward kinematics. The joints wait for each other, so the lanes run along the batch.
 template <class T> void run_tree(const Job& job) {
-  struct Joint {
-    Row<T> factors[2 * kMotor];  // the parent's whole motor, and the joint's own
-    Row<T> whole[kMotor];
-    Row<T> gradient[kMotor];
-  };
-  static_assert(sizeof(Joint) == kTreeBytes);
   const Tree& tree = *job.tree;
   const Functions<T>& compose = functions<T>(job.last);
-  Row<T> tape[kLongestTape];  // a product leaves it unused
-  Joint* joints = static_cast<Joint*>(tree.scratch);
   auto of_joint = [&](int slot, Index joint, Index stride) {
     Array a = job.slot[slot];
     a.data = static_cast<T*>(a.data) + joint * stride;
     return a;
   };
 
+  // The scratch holds each joint's world motor and its gradient. Its rows are no longer than the
+  // batch, so that a single long chain needs only twice the memory of its motors.
+  enum Part { kWorld, kUpstream };
+  auto stored = [&](Index joint, Part part, int c) {
+    return static_cast<T*>(tree.scratch) + ((2 * joint + part) * kMotor + c) * tree.lanes;
+  };
+  auto copy = [&](void* to, const void* from) INLINED {
+    if (tree.lanes == Block<T>::kFull)
+      __builtin_memcpy(to, from, kRowBytes);
+    else
+      __builtin_memcpy(to, from, tree.lanes * sizeof(T));
+  };
+  auto save = [&](const Row<T>* rows, Index joint, Part part) {
+    for (int c = 0; c < kMotor; c++)
+      copy(stored(joint, part, c), rows[c]);
+  };
+  auto restore = [&](Index joint, Part part, Row<T>* rows) {
+    for (int c = 0; c < kMotor; c++)
+      copy(rows[c], stored(joint, part, c));
+  };
+
+  Row<T> factors[2 * kMotor] = {};  // the parent's world motor, and the joint's own motor
+  Row<T> gradients[2 * kMotor] = {};
+  Row<T> motor[kMotor] = {};
+  Row<T> tape[kLongestTape];  // a product leaves it unused
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
-    auto copy = [&](const Row<T>* from, Row<T>* to) {
-      for (int p = 0; p < packs; p++)
-        UNROLL for (int c = 0; c < kMotor; c++) to[c][p] = from[c][p];
+    auto load_factors = [&](Link link) {
+      if (link.parent >= 0) restore(link.parent, kWorld, factors);
+      block.load(of_joint(0, link.joint, tree.input_stride), factors + kMotor);
     };
-    for (Index j = 0; j < tree.joints; j++)
-      block.load(of_joint(0, j, tree.input_stride), joints[j].whole);
-    for (Index k = 0; k < tree.link_count; k++) {
-      Joint& joint = joints[tree.links[k].joint];
-      copy(joints[tree.links[k].parent].whole, joint.factors);
-      copy(joint.whole, joint.factors + kMotor);
-      compose.forward(joint.factors, joint.whole, tape, packs);
+    for (Index k = 0; k < tree.joints; k++) {
+      const Link link = tree.links[k];
+      load_factors(link);
+      if (link.parent >= 0) compose.forward(factors, motor, tape, packs);
+      Row<T>* world = link.parent >= 0 ? motor : factors + kMotor;
+      save(world, link.joint, kWorld);
+      const Array outer = of_joint(kOutput, link.joint, tree.output_stride);
+      if (job.backward) {
+        block.load(outer, motor);
+        save(motor, link.joint, kUpstream);
+      } else {
+        block.store(outer, world);
+      }
     }
-    for (Index j = 0; j < tree.joints; j++) {
-      const Array outer = of_joint(kOutput, j, tree.output_stride);
-      if (job.backward)
-        block.load(outer, joints[j].gradient);
-      else
-        block.store(outer, joints[j].whole);
-    }
-    if (!job.backward) continue;
 
-    // From the leaves inwards, the gradient of each product becomes that of the joint's own motor.
-    for (Index k = tree.link_count - 1; k >= 0; k--) {
-      Joint& joint = joints[tree.links[k].joint];
-      Joint& parent = joints[tree.links[k].parent];
-      Row<T> both[2 * kMotor];
-      compose.backward(joint.factors, tape, joint.gradient, both, packs);
-      for (int p = 0; p < packs; p++)
-        for (int c = 0; c < kMotor; c++)
-          parent.gradient[c][p] += both[c][p];
-      copy(both + kMotor, joint.gradient);
+    // From the leaves inwards, each product passes its gradient on to its two factors.
+    for (Index k = tree.joints - 1; job.backward && k >= 0; k--) {
+      const Link link = tree.links[k];
+      restore(link.joint, kUpstream, motor);
+      if (link.parent < 0) {
+        block.store(of_joint(kGradient, link.joint, kMotor), motor);
+        continue;
+      }
+      load_factors(link);
+      compose.backward(factors, tape, motor, gradients, packs);
+      block.store(of_joint(kGradient, link.joint, kMotor), gradients + kMotor);
+      restore(link.parent, kUpstream, motor);
+      for (int c = 0; c < kMotor; c++)
+        for (int p = 0; p < packs; p++)
+          motor[c][p] += gradients[c][p];
+      save(motor, link.parent, kUpstream);
     }
-    for (Index j = 0; j < tree.joints; j++)
-      block.store(of_joint(kGradient, j, kMotor), joints[j].gradient);
   }
 }
 
 template <class T> void run(const Job& job) {
   if (job.kind == Job::kEach)
     run_each<T>(job);
+  else if (job.kind == Job::kGather && job.slot[kTable].columns == kMotor)
+    run_each<T, Gather<T, kMotor>>(job);
+  else if (job.kind == Job::kGather)
+    run_each<T, Gather<T, kAffine>>(job);
   else if (job.kind == Job::kTree)
     run_tree<T>(job);
   else if (job.backward)

@@ -41,10 +41,10 @@ template <class F> PyObject* fill(Owned result, bool large, F work) {
 
 PyObject* run(const Call& call, Owned result) {
   const Job& job = call.job;
-  return fill(std::move(result), count(job) >= 2 * kGrain, [&](int threads) {
+  Owned filled(fill(std::move(result), count(job) >= 2 * kGrain, [&](int threads) {
     Loops* chosen = count(job) < kBriefCall ? brief_loops : loops;
     if (job.kind == Job::kTree) return run_tree(job, call.links, chosen);
-    if (call.last().matrix < 0) return run_job(job, chosen, threads);
+    if (call.last().matrix < 0 || job.kind == Job::kGather) return run_job(job, chosen, threads);
     // An action's motor comes from all the inputs before the element and its tangent.
     const int element = call.inputs - 1 - call.last().is_tangent;
     Index motors[kMaxDims];
@@ -54,7 +54,10 @@ PyObject* run(const Call& call, Owned result) {
         if (call.in[i].shape[d] > 1) motors[job.dims - call.in[i].dims + d] = call.in[i].shape[d];
     if (is_shared(job, motors)) return run_shared(job, motors, element, chosen, threads);
     run_job(job, chosen, threads);
-  });
+  }));
+  if (!filled || !call.out_of_range) return filled.release();
+  return PyErr_Format(PyExc_IndexError, "index holds a number outside the range from 0 to %d.",
+                      job.slot[kTable].rows - 1);
 }
 
 // A tensor without storage raises when it is asked for its strides or its address.

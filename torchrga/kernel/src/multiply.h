@@ -79,7 +79,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
     UNROLL for (int c = 0; c < N; c++) x[c] = x_rows[c][p];
     if (has_upstream) UNROLL for (int c = 0; c < N; c++) dy[c] = upstream_rows[c][p];
   };
-  auto apply = [&](auto& multiplier) __attribute__((always_inline)) {
+  auto apply = [&](auto& multiplier) INLINED {
     multiplier.apply(x, dy, out);
     if (!Backward && has_upstream) UNROLL for (int c = 0; c < N; c++) out[c] += dy[c];
   };

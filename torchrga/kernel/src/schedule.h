@@ -122,7 +122,8 @@ inline void run_job(const Job& given, Loops* loops, int threads) {
     Array& a = job.slot[i];
     if (!a.data) continue;
     const bool is_broadcast = numbers(job, a) < count(job) * a.rows * a.columns;
-    a.summed = is_broadcast || (job.kind == Job::kMultiply && i == kGradient);
+    // A matrix and a table get their gradients term by term, even from a single element.
+    a.summed = is_broadcast || (job.kind != Job::kEach && i == kGradient);
   }
   Index bytes = 0;
   for (const Array& a : job.slot)
@@ -239,18 +240,14 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
 
 // The job's last dimension is that of the joints.
 inline void run_tree(const Job& given, const std::vector<Link>& links, Loops* loops) {
-  struct alignas(kCacheLine) Scratch {
-    char bytes[kTreeBytes];
-  };
   Job job(given, kSlots);
   const int along = --job.dims;
-  const std::unique_ptr<Scratch[]> scratch(new Scratch[job.shape[along]]);
-  const Tree tree{links.data(),
-                  Index(links.size()),
-                  job.shape[along],
-                  job.slot[0].stride[along],
-                  job.slot[kOutput].stride[along],
-                  scratch.get()};
+  const Index joints = job.shape[along];
+  const Index size = itemsize(job.slot[0]);
+  const Index lanes = std::min(count(job), kRowBytes / size);
+  const std::unique_ptr<char[]> scratch(new char[joints * 2 * kMotor * lanes * size]);
+  const Tree tree{links.data(),  joints, job.slot[0].stride[along], job.slot[kOutput].stride[along],
+                  scratch.get(), lanes};
   job.tree = &tree;
   simplify(job);
   loops(job);

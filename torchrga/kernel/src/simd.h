@@ -9,6 +9,7 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))  // for a lambda
 #define NOINLINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 36")
 

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include <algorithm>
+#include <climits>
 #include <memory>
 
 #include "job.h"
@@ -121,6 +122,7 @@ bool is_backed(const Tensor& t) {
 }
 
 enum Numbers { kFloats, kIndices };
+constexpr int kAnySize = -1;  // for the rows or the columns of an element
 
 // Accepts a plain, dense, non-empty CPU tensor that ends in the element's shape.
 bool read(PyObject* object, Shape element, Tensor& t, Numbers numbers = kFloats) {
@@ -145,8 +147,11 @@ bool read(PyObject* object, Shape element, Tensor& t, Numbers numbers = kFloats)
     t.stride[d] = PyLong_AsLongLong(PyTuple_GetItem(strides.get(), d));
     if (t.shape[d] <= 0 || t.stride[d] < 0) return false;
   }
-  if (element.rank > 0 && t.shape[rank - 1] != element.columns) return false;
-  if (element.rank > 1 && t.shape[rank - 2] != element.rows) return false;
+  if (element.columns == kAnySize) t.element.columns = t.shape[rank - 1];
+  if (element.rows == kAnySize) t.element.rows = t.shape[rank - 2];
+  if (element.rank > 0 && t.shape[rank - 1] != t.element.columns) return false;
+  if (element.rank > 1 && t.shape[rank - 2] != t.element.rows) return false;
+  if (Index(t.element.rows) * t.element.columns > INT_MAX) return false;
   t.data = address(object);
   if (PyErr_Occurred() || !is_backed(t)) return false;
   return reinterpret_cast<std::uintptr_t>(t.data) % t.itemsize() == 0;
