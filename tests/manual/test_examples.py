@@ -45,6 +45,8 @@ def numbers(text, label):
     ("command", "limits"),
     [
         ("learn_hinge", [0.3, 2]),
+        ("hinge_from_pixels", [1]),
+        ("hinge_from_pixels --scene door", [1]),
         ("joint_from_scans --starts 32", [2, 2]),
         ("pose_network --steps 1200", [45, 0.3]),  # a guess is 130 degrees off
         ("camera_pose", [0.5, 0.05]),
@@ -95,6 +97,20 @@ def test_learn_hinge_finds_the_wheels_direction_across_its_gaps(run, data):
     assert np.linalg.norm(np.cross(direction, answer["direction"])) < math.radians(0.3)
 
 
+@pytest.mark.slow
+def test_hinge_from_pixels_reads_a_file_of_a_real_doors_motion(run, data, tmp_path):
+    poses = torch.from_numpy(np.load(data / "door/door_b_poses.npy"))[::8]
+    motors = rga.Motor.from_quaternion(poses[:, 3:], poses[:, :3], order="xyzw")
+    points = motors[:, None].apply(0.1 * torch.randn(30, 3)).numpy()
+    pixels = (points[..., :2] / points[..., 2:] * [500, 520] + [300, 200]).round()
+    pixels[:, 0] = pixels[3] = pixels[20:, 1:9] = np.nan  # a track and a frame are empty
+    np.save(tmp_path / "mine.npy", pixels)
+    printed = run("hinge_from_pixels", tmp_path / "mine.npy", "--intrinsics", 500, 520, 300, 200)
+    answer = json.loads((data / "axes.json").read_text())["door/door_b"]
+    direction = numbers(printed, "learned axis:")[:3]
+    assert np.linalg.norm(np.cross(direction, answer["direction"])) < math.radians(1)
+
+
 def test_the_real_robot_is_calibrated_and_reaches_its_targets(run, data):
     printed = run("calibrate_robot", data / "ur10/ur10.npz")
     after, before = numbers(printed, "error:")
@@ -102,7 +118,7 @@ def test_the_real_robot_is_calibrated_and_reaches_its_targets(run, data):
     assert numbers(printed, "inverse kinematics:")[0] < 1e-3
 
 
-@pytest.mark.parametrize("name", ["learn_hinge", "calibrate_robot"])
+@pytest.mark.parametrize("name", ["learn_hinge", "calibrate_robot", "hinge_from_pixels"])
 @pytest.mark.parametrize(
     "write",
     [
@@ -120,7 +136,7 @@ def test_the_real_robot_is_calibrated_and_reaches_its_targets(run, data):
 def test_a_wrong_file_gets_one_line(run, tmp_path, name, write):
     write(path := tmp_path / "mine.npy")
     with pytest.raises(SystemExit, match=r"mine\.npy: .+\Z"):
-        run(name, path)
+        run(name, path, *["--intrinsics", 1, 1, 0, 0] * (name == "hinge_from_pixels"))
 
 
 @pytest.mark.slow
