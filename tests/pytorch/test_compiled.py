@@ -116,6 +116,18 @@ def test_a_profile_shows_the_kernel_in_a_step_compiled_by_inductor(layer):
     assert {"torchrga::forward", "torchrga::backward"} <= {event.name for event in profile.events()}
 
 
+def test_a_compiled_training_step_that_calls_backward_itself(layer):
+    def train(x):
+        layer.zero_grad()
+        layer(x).sin().mean().backward()
+        return layer.twist.grad
+
+    x = randn(2000, 3)
+    with kernel_calls() as calls:
+        close(torch.compile(train, backend="aot_eager")(x), rga.kernel.disabled()(train)(x))
+    assert set(calls) == {"compiled forward", "compiled backward"}
+
+
 def test_a_small_call_is_inlined(layer):
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     assert not assert_equals_the_formulas(compiled, layer, randn(100, 3))
