@@ -73,7 +73,7 @@ struct Tree {
   Index lanes;    // the most elements that a block of this job holds
 };
 
-constexpr int kRowBytes = 256;  // of one component in a block: a whole block stays in the L1 cache
+constexpr int kRowBytes = 512;  // of one component in a block: most blocks then fit the L1 cache
 
 // What a job computes, and over which batch shape.
 struct Task {
