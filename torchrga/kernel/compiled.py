@@ -19,17 +19,20 @@ from .by_formula import Gradients
 from .generate import program
 from .operation import BY_NAME, Operation, Result, Tensors
 
-_library = torch.library.Library("torchrga", "DEF")
+# This is "torchrga", unless a second copy of the package has been imported under another name.
+_NAMESPACE = __name__.removesuffix(".kernel.compiled").replace(".", "_")
+_library = torch.library.Library(_NAMESPACE, "DEF")
 _TAGS = (torch.Tag.pt2_compliant_tag,)
 _library.define("forward(str name, Tensor[] inputs) -> Tensor[]", tags=_TAGS)
 _library.define(
     "backward(str name, Tensor[] inputs, Tensor[] upstream, bool[] needed) -> Tensor[]", tags=_TAGS
 )
+_operators = getattr(torch.ops, _NAMESPACE)
 _entries = functools.cache(program.read)
 
 
 def run(operation: Operation[Result], inputs: Sequence[Tensor]) -> Result:
-    results = torch.ops.torchrga.forward(operation.name, list(inputs))
+    results = _operators.forward(operation.name, list(inputs))
     return cast(Result, results[0] if len(results) == 1 else tuple(results))
 
 
@@ -98,15 +101,15 @@ def _differentiate(ctx: _Context, upstream: list[Tensor]) -> tuple[None, list[Te
     if torch.is_grad_enabled() or is_functional():
         found = by_formula.vjp(BY_NAME[ctx.name].formula, inputs, upstream, ctx.needed)
     else:
-        varied = torch.ops.torchrga.backward(ctx.name, inputs, upstream, ctx.needed)
+        varied = _operators.backward(ctx.name, inputs, upstream, ctx.needed)
         found = by_formula.expand(varied, ctx.needed)
     return None, list(found)
 
 
 _library.impl("forward", _forward, "CPU")
 _library.impl("backward", _backward, "CPU")
-torch.library.register_fake("torchrga::forward", _empty_results, lib=_library)
-torch.library.register_fake("torchrga::backward", _empty_gradients, lib=_library)
+torch.library.register_fake(f"{_NAMESPACE}::forward", _empty_results, lib=_library)
+torch.library.register_fake(f"{_NAMESPACE}::backward", _empty_gradients, lib=_library)
 torch.library.register_autograd(
-    "torchrga::forward", _differentiate, setup_context=_save, lib=_library
+    f"{_NAMESPACE}::forward", _differentiate, setup_context=_save, lib=_library
 )

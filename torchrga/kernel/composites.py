@@ -87,6 +87,8 @@ def _plain_gather(width: int) -> Operation[Tensor]:
 
 
 def _gathered(each: Operation[Tensor]) -> Operation[Tensor]:
+    """Where the fused kernel does not serve, as in forward mode, this makes two calls."""
+
     def formula(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
         rows = dispatch.run(GATHER[table.shape[-1]], table, index, weights)
         return dispatch.run(each, rows, *rest)
