@@ -34,6 +34,7 @@ def test_a_stored_fit_keeps_its_fields_and_their_order(stored, name):
     assert type(fit) is getattr(rga, name)
     assert [field.name for field in dataclasses.fields(fit)][: len(expected)] == list(expected)
     assert {key: plain(getattr(fit, key)) for key in expected} == expected
+    assert name != "MotorFit" or fit.scale.tolist() == 1
     assert repr(fit.detach()).startswith(name)
 
 

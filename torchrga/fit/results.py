@@ -19,8 +19,10 @@ from ..motor import Motor
 
 Reference = TypeVar("Reference", bound=Tensor | Point | Line | Plane | Motor, covariant=True)
 JointKind: TypeAlias = Literal["fixed", "prismatic", "revolute", "screw", "ball", "free"]
-# Stands in for ``converged`` where a program makes a result without it.
+# Stands in for a field that an earlier version lacked, where a result is made or loaded without it.
 _NOT_GIVEN = torch.ones((), dtype=torch.bool, device="cpu")
+# Each such field is then all ones, in the shape and dtype of another field.
+_LATER_FIELDS = {"converged": "determined", "scale": "rms"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,14 +59,14 @@ class Result:
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        if fields.get("converged") is _NOT_GIVEN:
-            fields["converged"] = torch.ones_like(fields["determined"])
+        for name, like in _LATER_FIELDS.items():
+            if fields.get(name) is _NOT_GIVEN:
+                fields[name] = torch.ones_like(fields[like])
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Results that version 0.1 has saved lack ``converged``."""
-        if "converged" in self.__dataclass_fields__:
-            state = {"converged": _NOT_GIVEN} | state
-        vars(self).update(state)
+        """Version 0.1 saved no ``converged``, and version 0.2 no ``scale``."""
+        later = [name for name in _LATER_FIELDS if name in self.__dataclass_fields__]
+        vars(self).update(dict.fromkeys(later, _NOT_GIVEN) | state)
         self.__post_init__()
 
     def _table(self, rows: dict[str, str]) -> str:
@@ -122,6 +124,8 @@ class MotorFit(Result):
             no gradient.
         determined: ``(...)``, false where a clearly different answer fits about as well.
         converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
+        scale: ``(...)``, the factor s in ``target ≈ motor.apply(s * source)``. It is 1 unless
+            ``fit_motor`` was given ``scale=True``.
     """
 
     motor: Motor
@@ -130,6 +134,7 @@ class MotorFit(Result):
     covariance: Tensor
     determined: Tensor
     converged: Tensor = _NOT_GIVEN
+    scale: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         if self.rms.dim():
@@ -140,6 +145,8 @@ class MotorFit(Result):
             "turn": f"{degrees(angle)} ± {degrees(std)} about {text(axis.direction)}",
             "translation": text(self.motor.as_translation()),
         }
+        if self.scale != 1:
+            rows["scale"] = text(self.scale)
         return self._table(rows | _quality(self))
 
 

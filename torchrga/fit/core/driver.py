@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 from typing_extensions import NamedTuple
 
-from . import batches, gating, implicit, matrices, ransac, repeats, search, uncertainty
+from . import (
+    batches,
+    gating,
+    implicit,
+    matrices,
+    ransac,
+    repeats,
+    search,
+    significance,
+    uncertainty,
+)
 from .estimator import Estimator, Gate, ItsProblem, ItsSample, Problem
 from .levenberg_marquardt import minimise
 from .tolerances import BLIND, CONVERGED, ROUNDING
@@ -132,6 +142,9 @@ def _gated(
     sample = estimator.sample(weights * distinct)
     found = ransac.consensus(sample, threshold)
     floor = sample.floor * weights.amax(-1)
+    hypothesis = found.candidates[:, 0]
+    if isinstance(sample, significance.Correspondences):
+        hypothesis, is_ambiguous = significance.choose(sample, found.candidates, found.limit)
 
     def gate(dof: Tensor, floor: Tensor) -> Gate:
         if threshold is not None:
@@ -142,7 +155,7 @@ def _gated(
 
     half = (sample.ranks * (sample.weights > 0)).sum(-1) / 2  # the data that LMedS has relied on
     first_gate = gate(half - 6, floor.maximum(found.variance / _ROUGH_NOISE))
-    inliers = estimator.agreement(sample, found.hypothesis, weights, first_gate)
+    inliers = estimator.agreement(sample, hypothesis, weights, first_gate)
     for _ in range(_ROUNDS):
         fitted = inliers
         solution = _estimate(estimator, weights * fitted)
@@ -151,7 +164,16 @@ def _gated(
         inliers = regate(errors, fitted)
         if torch.equal(inliers, fitted):
             break
-    is_significant = ransac.is_significant(found, fitted & distinct, distinct, sample.minimal)
+    if isinstance(sample, significance.Correspondences):
+        chance = significance.probability(
+            sample, hypothesis, errors.masked_fill(~fitted, 0).amax(-1)
+        )
+        counts = (fitted & distinct).sum(-1), distinct.sum(-1)
+        is_significant = (
+            significance.is_significant(*counts, sample.minimal, chance) & ~is_ambiguous
+        )
+    else:
+        is_significant = ransac.is_significant(found, fitted & distinct, distinct, sample.minimal)
     if threshold is None:
         is_significant &= ransac.stands_apart(
             found, weights * errors, fitted, usable, solution.verdict.dof

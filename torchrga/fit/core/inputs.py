@@ -20,6 +20,7 @@ from ...motor import Motor
 from .batches import take
 
 _WEIGHT: dict[type, slice] = {Point: slice(3, 4), Line: slice(3), Plane: slice(3), Motor: slice(4)}
+_LARGEST_THRESHOLD = 1e100  # sums of its square stay finite, and it excludes nothing
 
 
 class Read(NamedTuple):
@@ -98,7 +99,7 @@ def check_threshold(threshold: float | None) -> float | None:
         raise TypeError(f"threshold must be one number, but is {describe(threshold)}.")
     if not 0 < threshold < math.inf:
         raise ValueError(f"threshold must be positive and finite, but is {threshold}.")
-    return float(threshold)
+    return min(float(threshold), _LARGEST_THRESHOLD)
 
 
 def fill_gaps(

@@ -24,11 +24,14 @@ _MOST_DRAWS = 40_000  # enough for 93% of outliers among samples of three
 _MOST_DRAWS_AT_ONCE = 512
 _MOST_ERRORS = 2**22  # that are held at once
 _FALSE_ALARMS = 0.01  # the chance with which data that are all outliers may pass for a consensus
+# Each motion that ties with the winner has had about ten clean samples, so these hold some of each.
+_CANDIDATES = 32
 _FEW_DOF = 4  # with more, the gate is itself wider than a lucky subset calls for
 
 
 class Consensus(NamedTuple):
-    hypothesis: Tensor  # (B, S)
+    candidates: Tensor  # (B, H, S), the hypotheses with the best scores, the winner first
+    limit: Tensor  # (B,), the largest squared error that was scored as an inlier's
     variance: Tensor  # (B,), of a number of weight 1; 0 with a threshold
     draws: Tensor  # (B,), the hypotheses that were scored
     chance: Tensor  # (B,), how often a datum agreed with one of them
@@ -95,9 +98,16 @@ def _least_median(sample: Sample) -> Consensus:
     variance = medians.amin((1, 2)).maximum(sample.floor * sample.weights.amax(-1))
     # The median cannot choose between hypotheses that each explain half of the data. So the one
     # that explains most, within three deviations of that noise, wins.
-    best = errors.minimum(9 * variance[:, None, None]).sum(-1).argmin(-1)
+    candidates, _ = _leading(hypotheses, errors.minimum(9 * variance[:, None, None]).sum(-1))
+    limit = 9 * variance / batches.median(scale, usable)[:, 0]
     nothing = torch.zeros_like(variance)
-    return Consensus(batches.take(hypotheses, best), variance, nothing + draws, nothing)
+    return Consensus(candidates, limit, variance, nothing + draws, nothing)
+
+
+def _leading(hypotheses: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The hypotheses with the lowest scores, and those scores. The earlier of two equals leads."""
+    order = scores.argsort(dim=-1, stable=True)[:, :_CANDIDATES]
+    return batches.take(hypotheses, order), batches.take(scores, order)
 
 
 def _adaptive(sample: Sample, threshold: float) -> Consensus:
@@ -105,8 +115,8 @@ def _adaptive(sample: Sample, threshold: float) -> Consensus:
     sampler, limit = Sampler(), threshold**2
     usable = sample.weights > 0
     count = usable.sum(-1).clamp_min(1)
-    least = torch.full_like(sample.floor, torch.inf)
-    support, scored, agreeing = (torch.zeros_like(least) for _ in range(3))
+    least = sample.floor.new_full((len(count), _CANDIDATES), torch.inf)
+    support, scored, agreeing = (torch.zeros_like(sample.floor) for _ in range(3))
     items = torch.arange(len(least), device=least.device)
     best, draws = None, 0
     while len(items):
@@ -116,13 +126,15 @@ def _adaptive(sample: Sample, threshold: float) -> Consensus:
         hypotheses = some.hypotheses(sampler, more)
         errors = some.errors(hypotheses).nan_to_num(limit).clamp_max_(limit)
         counts = ((errors < limit) & usable[items, None]).sum(-1)
-        scores, index = (errors @ usable[items, :, None].double())[..., 0].min(-1)
-        winner = batches.take(hypotheses, index)
-        best = winner if best is None else best
-        is_better = scores < least[items]
-        improved = items[is_better]
-        best[improved], least[improved] = winner[is_better], scores[is_better]
-        support[improved] = batches.take(counts, index)[is_better].double()
+        scores = (errors @ usable[items, :, None].double())[..., 0]
+        lowest, index = scores.min(-1)
+        is_better = lowest < least[items, 0]
+        support[items[is_better]] = batches.take(counts, index)[is_better].double()
+        if best is None:
+            best = hypotheses.new_full((*least.shape, hypotheses.shape[-1]), torch.nan)
+        best[items], least[items] = _leading(
+            torch.cat([best[items], hypotheses], 1), torch.cat([least[items], scores], 1)
+        )
         scored[items] += hypotheses.isfinite().all(-1).sum(-1)
         agreeing[items] += (counts - sample.minimal).clamp_min(0).sum(-1)
         clean = draws * (support[items] / count[items]) ** sample.minimal
@@ -130,11 +142,11 @@ def _adaptive(sample: Sample, threshold: float) -> Consensus:
         items = items[is_short & (draws < _MOST_DRAWS)]
     assert best is not None
     chance = (agreeing + 1) / (scored * count).clamp_min(1)
-    return Consensus(best, torch.zeros_like(least), scored, chance)
+    return Consensus(best, torch.full_like(scored, limit), torch.zeros_like(scored), scored, chance)
 
 
 def is_significant(found: Consensus, inliers: Tensor, usable: Tensor, minimal: int) -> Tensor:
-    """Whether the inliers are the most, or more than chance gives (Moisan and Stival 2004)."""
+    """Whether a hinge's inliers are the most, or more than its hypotheses gather by chance."""
     support, count = inliers.sum(-1), usable.sum(-1)
     expected = found.chance * (count - minimal).clamp_min(1)
     beyond = (support - minimal).clamp_min(0).double()

@@ -1,5 +1,6 @@
 """Reads the arguments of ``fit_joint``."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,11 @@ def read(tracks: object, weights: Numbers | None, robust: bool) -> tuple[Recordi
     kind = kind_of(tracks)
     if kind not in (Point, Motor):
         raise TypeError(f"tracks must be points or a Motor, but is {describe(tracks)}.")
+    if isinstance(tracks, (Tensor, np.ndarray)) and tracks.shape[1:] == (4, 4):
+        raise ValueError(
+            f"tracks is {describe(tracks)}. For poses as 4×4 matrices, pass "
+            "Motor.from_matrix(tracks). For homogeneous points, pass Point(tracks)."
+        )
     given = Arg("weights", 1.0 if weights is None else weights)
     (x, w), dtype, (eps,) = inputs.read([inputs.argument("tracks", tracks)], given)
     shape = tuple(x.shape[:-1])

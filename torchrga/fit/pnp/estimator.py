@@ -103,7 +103,16 @@ class CameraSample(NamedTuple):
     ranks: Tensor
     floor: Tensor
     init: Tensor | None
+    search: bool
     minimal: int
+
+    @property
+    def counts(self) -> Sequence[int]:
+        return self.view.counts
+
+    def mismatched(self, partners: Sequence[Tensor]) -> "CameraSample":
+        pixels, ends = map(batches.take, (self.view.pixels, self.view.ends), partners)
+        return self._replace(view=self.view._replace(pixels=pixels, ends=ends))
 
     def hypotheses(self, sampler: ransac.Sampler, count: int) -> Tensor:
         view, usable = self.view, self.weights > 0
@@ -197,7 +206,15 @@ class Camera(NamedTuple):
         minimal = 4 if segments.shape[1] else 3
         view, ranks = problem.least_squares.view, torch.full_like(weights, 2)
         return CameraSample(
-            view, problem.frame, self.focal, weights, ranks, floor, problem.init, minimal
+            view,
+            problem.frame,
+            self.focal,
+            weights,
+            ranks,
+            floor,
+            problem.init,
+            self.search,
+            minimal,
         )
 
     def agreement(

@@ -1,8 +1,10 @@
 """The call, and the reading of its arguments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
+import numpy as np
 from torch import Tensor
 
 from ..._arguments.messages import describe
@@ -18,6 +20,7 @@ from ..core.report import Output, motor_fit
 from ..results import MotorFit
 from .pairs import Pair, Pairs
 from .points import Points
+from .scaled import ScaledPoints, covariance_from_the_scale
 
 Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
 
@@ -29,6 +32,7 @@ def fit_motor(
     threshold: float | None = None,
     init: Motor | None = None,
     search: bool = True,
+    scale: bool = False,
 ) -> MotorFit:
     """The motor that best puts each source on, or in, its target.
 
@@ -43,14 +47,17 @@ def fit_motor(
         init: a guess ``(...)``. It decides between answers that are equally good, and settles
             what the data leave free.
         search: False descends from ``init`` alone, and looks for no other answer.
+        scale: True fits ``target ≈ motor.apply(s * source)``, for points onto points, and gives
+            s as the result's ``scale``. Residuals are then in the target's units.
 
     Returns:
-        A MotorFit, with ``inliers`` for all pairs end to end. Its ``motor`` and ``rms`` are
-        differentiable in the data and the weights.
+        A MotorFit, with ``inliers`` for all pairs end to end. Its ``motor``, ``scale`` and
+        ``rms`` are differentiable in the data and the weights.
 
     Raises:
-        TypeError: if an argument is no pair, or holds a Motor.
-        ValueError: for infinite numbers, negative weights, no data, or shapes that do not fit.
+        TypeError: if an argument is no pair, or holds a Motor, or if ``scale`` is no boolean.
+        ValueError: for infinite numbers, negative weights, no data, or shapes that do not fit; for
+            ``scale=True`` with lines or planes.
 
     >>> import torch, torchrga as rga
     >>> points = torch.tensor([[0.0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
@@ -59,15 +66,46 @@ def fit_motor(
     (tensor([5., 5., 5.]), tensor(True))
     """
     threshold = inputs.check_threshold(threshold)
+    if not isinstance(scale, (bool, np.bool_)):
+        raise TypeError(
+            f"scale must be True or False, but is {describe(scale)}. To apply a known scale, "
+            "multiply the source by it."
+        )
     data, w, packings, output = _read(pairs, weights, init, search)
-    if all(pair.ranks == (3,) for pair in data.pairs):
+    are_points = all(pair.ranks == (3,) for pair in data.pairs)
+    if scale and not are_points:
+        raise ValueError(
+            "scale=True is for points onto points, but the pairs hold lines or planes. Fit the "
+            "scale on points alone, and apply it to the sources first."
+        )
+    if are_points:
         source, target = (inputs.join([x.foot for x in side]) for side in zip(*data.pairs))
-        closed = driver.fit(Points(source, target, data.init, data.eps), w, robust, threshold)
+        points = Points(source, target, data.init, search, data.eps)
+        if scale:
+            return _with_a_scale(points, w, robust, threshold, packings, output)
+        closed = driver.fit(points, w, robust, threshold)
         mean_error = closed.problem.mean_error(closed.state)
         return motor_fit(closed, closed.problem.frame, mean_error, packings, output)
     found = driver.fit(data, w, robust, threshold)
     mean_error = found.problem.mean_error(found.state)
     return motor_fit(found, found.problem.frame, mean_error, packings, output)
+
+
+def _with_a_scale(
+    points: Points,
+    weights: Tensor,
+    robust: bool,
+    threshold: float | None,
+    packings: list[Packing],
+    output: Output,
+) -> MotorFit:
+    wide = points._replace(source=points.source.double(), target=points.target.double())
+    found = driver.fit(ScaledPoints(wide), weights, robust, threshold)
+    problem, state = found.problem, found.state
+    assert problem.scale is not None
+    fit = motor_fit(found, problem.frame, problem.mean_error(state), packings, output)
+    added = covariance_from_the_scale(problem, state, found.verdict.covariance)
+    return replace(fit, covariance=fit.covariance + output(added), scale=output(problem.scale))
 
 
 def _read(

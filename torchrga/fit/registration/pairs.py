@@ -122,7 +122,21 @@ class PairSample(NamedTuple):
     ranks: Tensor
     floor: Tensor
     init: Tensor | None
+    search: bool
     minimal: int
+
+    @property
+    def counts(self) -> Sequence[int]:
+        return [group[0].points.shape[1] for group in self.groups]
+
+    def mismatched(self, partners: Sequence[Tensor]) -> "PairSample":
+        def reorder(rows: Rows, index: Tensor) -> Rows:
+            projector, foot = (batches.take(x, index) for x in (rows.projector, rows.foot))
+            return rows._replace(projector=projector, foot=foot)
+
+        pairs = zip(self.groups, partners)
+        groups = tuple(tuple(reorder(rows, index) for rows in group) for group, index in pairs)
+        return self._replace(groups=groups)
 
     def hypotheses(self, sampler: ransac.Sampler, count: int) -> Tensor:
         usable = self.weights > 0
@@ -201,7 +215,8 @@ class Pairs(NamedTuple):
         total = sum(count * rank for count, rank in some.groups)
         minimal = max(3, math.ceil(7 * weights.shape[1] / total))
         groups = tuple(pair.rows(frame) for pair in pairs)
-        return PairSample(groups, frame, weights, ranks, floor, frame.enter(self.init), minimal)
+        init = frame.enter(self.init)
+        return PairSample(groups, frame, weights, ranks, floor, init, self.search, minimal)
 
     def agreement(
         self, sample: PairSample, hypothesis: Tensor, weights: Tensor, gate: Gate

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...elements import Point
 from ...formulas.vectors import concat, cross, identity
@@ -64,6 +65,7 @@ class PointProblem(NamedTuple):
     misfit: Tensor  # the mean error at that state, summed directly: the moments would cancel
     init: Tensor | None
     floor: Tensor
+    scale: Tensor | None = None  # by which the source was multiplied, if that was estimated too
 
     def starts(self, stage: int, best: Tensor | None) -> Tensor | None:
         return None if stage else self.closed_form[:, None]
@@ -80,7 +82,7 @@ class PointProblem(NamedTuple):
     def curvature(self, state: Tensor, copies: Tensor) -> Curvature:
         (hessian,) = self.least_squares.linearize(state).hessian
         area, count = self.frame.size**2, copies.sign().sum(-1)
-        noise = Noise(self.misfit / area, 3 * count, hessian)
+        noise = Noise(self.misfit / area, 3 * count - int(self.scale is not None), hessian)
         if (copies.sum(-1) > count).any():
             p = (self.source - self.frame.source[:, None]) / self.frame.size[:, None, None]
             whole = identity(3, p).expand(*p.shape, 3)
@@ -111,7 +113,15 @@ class PointSample(NamedTuple):
     ranks: Tensor
     floor: Tensor
     init: Tensor | None
+    search: bool
     minimal: int = 3
+
+    @property
+    def counts(self) -> Sequence[int]:
+        return [self.source.shape[1]]
+
+    def mismatched(self, partners: Sequence[Tensor]) -> Self:
+        return self._replace(target=batches.take(self.target, partners[0]))
 
     def hypotheses(self, sampler: ransac.Sampler, count: int) -> Tensor:
         drawn = sampler.draw(self.weights > 0, count, self.minimal)
@@ -129,6 +139,7 @@ class Points(NamedTuple):
     source: Tensor
     target: Tensor
     init: Tensor | None
+    search: bool
     eps: tuple[float, float]
 
     @property
@@ -179,7 +190,8 @@ class Points(NamedTuple):
         size = problem.frame.size
         grids = [repeats.grid_variance(x, weights > 0, size) for x in (source, target)]
         floor = problem.floor * size**2 + grids[0] + grids[1]
-        return PointSample(source, target, weights, torch.full_like(weights, 3), floor, self.init)
+        ranks = torch.full_like(weights, 3)
+        return PointSample(source, target, weights, ranks, floor, self.init, self.search)
 
     def agreement(
         self, sample: PointSample, hypothesis: Tensor, weights: Tensor, gate: Gate
