@@ -8,7 +8,6 @@ import torch
 from common import F64, close, lines, randn
 from fused import FUSED, random_inputs
 from spy import kernel_calls
-from torch._dynamo.testing import CompileCounterWithBackend
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
@@ -134,11 +133,11 @@ def test_a_small_call_is_inlined(layer):
 
 
 def test_a_dynamic_size_compiles_once_on_both_sides_of_the_threshold(layer):
-    counter = CompileCounterWithBackend("inductor")
-    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=counter)
-    for count in (2000, 7, 5001):
-        assert "compiled backward" in assert_equals_the_formulas(compiled, layer, randn(count, 3))
-    assert counter.frame_count == 1
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True)
+    step(compiled, layer, randn(2000, 3))
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for x in (randn(7, 3), randn(5001, 3)):
+            assert "compiled backward" in assert_equals_the_formulas(compiled, layer, x)
 
 
 def test_a_checkpoint_inside_and_around_a_compiled_function(layer):

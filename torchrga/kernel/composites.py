@@ -88,9 +88,11 @@ def _plain_gather(width: int) -> Operation[Tensor]:
 
 def _gathered(each: Operation[Tensor]) -> Operation[Tensor]:
     """Where the fused kernel does not serve, as in forward mode, this makes two calls."""
+    (width,), *_ = each.inputs.values()
+    plain = GATHER[width]
 
     def formula(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
-        rows = dispatch.run(GATHER[table.shape[-1]], table, index, weights)
+        rows = dispatch.run(plain, table, index, weights)
         return dispatch.run(each, rows, *rest)
 
     return _gather(f"gather_then_{each.name}", each, formula)

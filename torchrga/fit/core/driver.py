@@ -165,9 +165,10 @@ def _gated(
         if torch.equal(inliers, fitted):
             break
     if isinstance(sample, significance.Correspondences):
-        chance = significance.probability(
-            sample, hypothesis, errors.masked_fill(~fitted, 0).amax(-1)
-        )
+        # A refit shrinks the errors of a few inliers, so a threshold is the more honest limit.
+        # Without one, stands_apart guards against that.
+        limit = errors.masked_fill(~fitted, 0).amax(-1) if threshold is None else found.limit
+        chance = significance.probability(sample, hypothesis, limit)
         counts = (fitted & distinct).sum(-1), distinct.sum(-1)
         is_significant = (
             significance.is_significant(*counts, sample.minimal, chance) & ~is_ambiguous

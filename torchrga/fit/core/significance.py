@@ -14,9 +14,8 @@ from typing_extensions import Self
 from . import batches
 from .estimator import Sample
 
-# Each shift pairs every source with another target. Eight give 3,200 mismatches of a full sample,
-# and a smaller probability than those can show is taken from the data's extent.
-_SHIFTS = 8
+_SHIFTS = 8  # each pairs every source with another target
+_NEAREST = 32  # mismatches, whose count gives the density of small errors to about a fifth
 _DEVIATIONS = 2  # by which two counts of inliers must differ for one to be the larger
 
 
@@ -58,13 +57,17 @@ def probability(sample: Correspondences, hypothesis: Tensor, limit: Tensor) -> T
     errors = torch.cat(shifted or [own], 1)
     # Many points may share one plane. A partner with an equal target is no mismatch.
     is_mismatch = usable[:, None] & (errors != own)
-    within = (is_mismatch & (errors <= limit[:, None, None])).sum((1, 2))
-    measured = within / is_mismatch.sum((1, 2)).clamp_min(1)
+    errors = errors.nan_to_num(torch.inf, torch.inf).masked_fill(~is_mismatch, torch.inf).flatten(1)
+    total = is_mismatch.sum((1, 2)).clamp_min(1)
+    measured = (errors <= limit[:, None]).sum(-1) / total
 
-    # Errors spread evenly over `rank` dimensions fall within a radius in proportion to its power.
-    extent = batches.median(errors.flatten(1), (is_mismatch & errors.isfinite()).flatten(1))
-    by_rank = (limit[:, None] / extent).nan_to_num(0).clamp_max(1) ** (sample.ranks / 2)
-    return measured.maximum((by_rank * batches.share(usable.double())).sum(-1))
+    # Too few mismatches fall within a tight limit to count them. The nearest ones show the density
+    # there, and the share within a radius grows as that radius to the power of the residual's rank.
+    nearest = (total // 2).clamp(1, _NEAREST)
+    lowest = errors.topk(min(_NEAREST, errors.shape[1]), largest=False).values
+    reach = lowest.gather(1, nearest[:, None] - 1)
+    by_rank = (limit[:, None] / reach).nan_to_num(0).clamp_max(1) ** (sample.ranks / 2)
+    return measured.maximum(nearest / total * (by_rank * batches.share(usable.double())).sum(-1))
 
 
 def is_significant(inliers: Tensor, count: Tensor, minimal: int, chance: Tensor) -> Tensor:
