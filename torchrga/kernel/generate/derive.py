@@ -134,8 +134,12 @@ def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
     for place in sorted(varying):
         moving = [arg for arg in build.steps[place].args if arg in varying]
         origins = {chains[arg][0] for arg in moving}
-        # A select must discard the gradient of its other branch. Multiplying by 0 would keep a NaN.
-        if len(origins) == 1 and build.steps[place].op != "select":
+        # Where a select replaces an input, it must discard the gradient. A chain would multiply
+        # the gradient by 0 instead, and so keep a NaN.
+        replaces = build.steps[place].op == "select" and any(
+            build.steps[arg].op == "input" for arg in moving
+        )
+        if len(origins) == 1 and not replaces:
             derivatives = {arg: chains[arg][1] for arg in moving}
             chains[place] = origins.pop(), _push_forward(build, place, derivatives)
         else:
