@@ -150,9 +150,6 @@ def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
 def _push_forward(build: Builder, place: int, tangents: dict[int, int]) -> int:
     """The tangent of a step's result. Arguments that are not in ``tangents`` are constant."""
     step, total = build.steps[place], build.const(0)
-    if step.op == "select":
-        mask, a, b = step.args
-        return build("select", mask, tangents.get(a, total), tangents.get(b, total))
     # A scalar step multiplies by the same partial derivative in both modes.
     for arg in dict.fromkeys(step.args):
         if arg in tangents:

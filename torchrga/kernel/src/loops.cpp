@@ -80,8 +80,10 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   const Functions<T>& last_program = functions<T>(job.last);
   Block<T> block(job);
   Gatherer gather(job, block);
+  // Data beyond the caches arrive sooner if the prefetches come in shorter bursts.
+  const int length = job.streams ? block.kFull / 2 : block.kFull;
   for (; !block.done(); block.next()) {
-    block.take(block.kFull);
+    block.take(length);
     const int packs = block.packs();
     auto load = [&](int slot, Row<T>* rows) {
       if (job.slot[slot].data)
