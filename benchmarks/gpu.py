@@ -12,7 +12,7 @@ from timing import describe, duration, race, row, step, table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrga as rga
-from torchrga import Motor, nn
+from torchrga import Motor, _torch_internals, nn
 from torchrga.kernel import route, triton_launch
 
 
@@ -67,7 +67,9 @@ def launches(function):
     function()
     with (
         mock.patch.object(triton_launch, "_launch", counted),
-        mock.patch.object(route, "dispatch_modes", lambda: 0),  # or we would take the formulas
+        # The counter is a dispatch mode, which would otherwise change the route that it counts.
+        mock.patch.object(route, "dispatch_modes", lambda: 0),
+        mock.patch.object(_torch_internals, "dispatch_modes", lambda: 0),
         counter,
     ):
         function()

@@ -1,4 +1,4 @@
-"""`rotate` beside RoMa in each mode of PyTorch, and three jobs that depend on those modes."""
+"""`rotate` beside RoMa in each mode of PyTorch, and some jobs that depend on those modes."""
 
 import argparse
 import multiprocessing
@@ -195,7 +195,7 @@ def main():
     describe("roma")
     peers.check()
     modes(not args.quick)
-    table("Three jobs", "job", "time", "beside", "time", "ratio")
+    table("Jobs", "job", "time", "beside", "time", "ratio")
     pose_graph()
     trajectory()
     if not args.quick:
