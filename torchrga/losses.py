@@ -225,7 +225,7 @@ def _beside_each_turn(
     line = []
     if lines:  # b @ spin @ turn is b @ turn, followed on the right by a spin about this line
         back = dispatch.run(operations.INVERSE, turns)
-        line = [dispatch.run(operations.LINE, back, rest.pop())]
+        line, rest = [dispatch.run(operations.LINE, back, rest[-1])], rest[:-1]
     return [a, dispatch.run(operations.COMPOSE, b, turns), *rest], line, dtype
 
 
