@@ -21,7 +21,7 @@ def vjp(
 
     An upstream gradient of None stands for zeros.
     """
-    seeds = tuple(seed for seed in upstream if seed is not None)
+    seeds = present(upstream)
 
     def restricted(*varied: Tensor) -> tuple[Tensor, ...]:
         rest = iter(varied)
@@ -79,7 +79,7 @@ def jvp(
 
     with torch.no_grad():
         anywhere = torch.zeros_like(formula(*inputs))
-    # Inside torch.func, requires_grad speaks of the innermost level alone.
+    # Inside torch.func, requires_grad says nothing about the outer levels.
     is_recorded = in_torch_func() or any(x.requires_grad for x in present([*inputs, *tangents]))
     with torch.set_grad_enabled(torch.is_grad_enabled() and is_recorded):
         return present(vjp(transposed, [anywhere], present(tangents), [True]))[0]

@@ -98,7 +98,8 @@ def gradients(
 
 def _forward(route: Route, operation: Operation[Result], inputs: Inputs) -> Result | None:
     kernel = cpp if route == "cpp" else triton()
-    if has_torch_function(inputs):  # a default device, which would slow each question to a tensor
+    # A default device would intercept each tensor method that the kernel calls, which is slow.
+    if has_torch_function(inputs):
         with without_function_modes():
             result = kernel.forward(operation, inputs)
     else:
@@ -107,7 +108,7 @@ def _forward(route: Route, operation: Operation[Result], inputs: Inputs) -> Resu
 
 
 def _run_below(level: Level, operation: Operation[Result], inputs: Inputs) -> Result:
-    """Run one level down, and make the result one of this level."""
+    """Run the operation on the unwrapped inputs, and wrap its result for this level."""
     lower, dims = batching.unwrap(level, inputs)
     is_mapped = any(dim is not None for dim in dims)
     with level.below():
@@ -271,9 +272,8 @@ def _hessian_product(
     """The gradient of u · J(x) v by the needed inputs x. ``duals`` is x and v, interleaved."""
     if not any(needed):
         return (None,) * len(needed)
-    return gradients(tangent, duals, present(upstream), interleave(needed, [False] * len(needed)))[
-        ::2
-    ]
+    of_primals = interleave(needed, [False] * len(needed))
+    return gradients(tangent, duals, present(upstream), of_primals)[::2]
 
 
 attach = _Fused.apply

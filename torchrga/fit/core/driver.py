@@ -165,8 +165,8 @@ def _gated(
         if torch.equal(inliers, fitted):
             break
     if isinstance(sample, significance.Correspondences):
-        # A refit shrinks the errors of a few inliers, so a threshold is the more honest limit.
-        # Without one, stands_apart guards against that.
+        # A refit shrinks the errors of a few inliers, which understates the probability. So the
+        # limit is the threshold. Without a threshold, stands_apart rejects such small sets.
         limit = errors.masked_fill(~fitted, 0).amax(-1) if threshold is None else found.limit
         chance = significance.probability(sample, hypothesis, limit)
         counts = (fitted & distinct).sum(-1), distinct.sum(-1)
