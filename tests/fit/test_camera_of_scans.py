@@ -5,8 +5,8 @@ import torch
 from common import F64, close, motors, randn
 from scenes import scans
 
-from torchrga.fit.joint.scans.camera import eye_of
-from torchrga.fit.joint.scans.sight import sight_of
+from torchrga.fit.scans.camera import eye_of
+from torchrga.fit.scans.sight import sight_of
 
 ZERO = torch.zeros(3, dtype=F64)
 

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchrga as rga
 from torchrga import Line, Motor, fit_axis, fit_camera, fit_motor
-from torchrga.fit.core import levenberg_marquardt, search
+from torchrga.fit.solver import levenberg_marquardt, search
 from torchrga.losses import axis_error, pose_error
 
 Z = Line([0, 0, 1, 0, 0, 0], dtype=F64)

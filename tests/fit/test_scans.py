@@ -7,10 +7,10 @@ from common import close, motors
 from scenes import THINGS, errors, scans
 
 import torchrga as rga
-from torchrga.fit.core import batches
-from torchrga.fit.joint.scans.joints import Joints
-from torchrga.fit.joint.scans.ranking import Ranked
-from torchrga.fit.joint.scans.verdict import has_a_rival
+from torchrga.fit.solver import batches
+from torchrga.fit.scans.joints import Joints
+from torchrga.fit.scans.ranking import Ranked
+from torchrga.fit.scans.verdict import has_a_rival
 
 
 @pytest.fixture(scope="module")

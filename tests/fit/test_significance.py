@@ -9,7 +9,7 @@ from common import F64, close, motors, randn
 
 import torchrga as rga
 from torchrga import Motor, Plane, fit_camera, fit_motor
-from torchrga.fit.core import significance
+from torchrga.fit.solver import significance
 from torchrga.losses import pose_error
 
 K = torch.tensor([[700.0, 0, 320], [0, 700, 240], [0, 0, 1]], dtype=F64)

@@ -1,11 +1,11 @@
-"""One-call least-squares fits. ``core`` is the pipeline, and each other folder plugs into it."""
+"""One-call least-squares fits. ``solver`` is the pipeline, and the other folders use it."""
 
-from .joint.fit import fit_joint
-from .joint.scans.fit import fit_joint_from_scans
-from .pnp.fit import fit_camera
-from .registration.fit import fit_motor
+from .articulation.axis import fit_axis
+from .articulation.joint import fit_joint
+from .pose.pnp import fit_camera
+from .pose.registration import fit_motor
 from .results import AxisFit, JointFit, MotorFit
-from .revolute.fit import fit_axis
+from .scans.fit import fit_joint_from_scans
 
 __all__ = [
     "AxisFit",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeAlias, TypeVar
@@ -16,13 +17,18 @@ from .._values.batch import Index
 from ..elements import Line, Plane, Point
 from ..formulas.vectors import cross
 from ..motor import Motor
+from . import causes
 
 Reference = TypeVar("Reference", bound=Tensor | Point | Line | Plane | Motor, covariant=True)
 JointKind: TypeAlias = Literal["fixed", "prismatic", "revolute", "screw", "ball", "free"]
 # Stands in for a field that an earlier version lacked, where a result is made or loaded without it.
 _NOT_GIVEN = torch.ones((), dtype=torch.bool, device="cpu")
-# Each such field is then all ones, in the shape and dtype of another field.
-_LATER_FIELDS = {"converged": "determined", "scale": "rms"}
+_LATER_FIELDS: dict[str, Callable[[dict[str, Tensor]], Tensor]] = {
+    "converged": lambda fields: torch.ones_like(fields["determined"]),
+    "scale": lambda fields: torch.ones_like(fields["rms"]),
+    "_causes": lambda fields: fields["determined"].new_zeros(*fields["determined"].shape, 0),
+}
+_LINE_WIDTH = 80  # of an explanation in a printed result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,8 +41,16 @@ class Result:
         if not determined.dim():
             raise TypeError(f"this {type(self).__name__} is one fit, and no batch of them.")
         count = determined.numel()
-        places = torch.arange(count, device=determined.device).view(determined.shape)[index]
-        return self._map(lambda x: x.flatten(0, determined.dim() - 1)[places])
+        indices = torch.arange(count, device=determined.device).view(determined.shape)[index]
+        return self._map(lambda x: x.flatten(0, determined.dim() - 1)[indices])
+
+    def explain(self) -> str:
+        """Why the fit is not determined, and what to try; "" if it is determined.
+
+        There is one line for each cause. For a batch, each line says to how many items it applies.
+        """
+        fields = vars(self)
+        return causes.describe(fields["_causes"], fields["determined"])
 
     def detach(self) -> Self:
         """The same result, cut off from the graph."""
@@ -59,18 +73,20 @@ class Result:
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        for name, like in _LATER_FIELDS.items():
+        for name, default in _LATER_FIELDS.items():
             if fields.get(name) is _NOT_GIVEN:
-                fields[name] = torch.ones_like(fields[like])
+                fields[name] = default(fields)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Version 0.1 saved no ``converged``, and version 0.2 no ``scale``."""
+        """Version 0.1 saved no ``converged``, and version 0.2 no ``scale`` and no causes."""
         later = [name for name in _LATER_FIELDS if name in self.__dataclass_fields__]
         vars(self).update(dict.fromkeys(later, _NOT_GIVEN) | state)
         self.__post_init__()
 
     def _table(self, rows: dict[str, str]) -> str:
         body = "".join(f"  {name + ':':<13}{text}\n" for name, text in rows.items())
+        for line in self.explain().splitlines():
+            body += textwrap.indent(textwrap.fill(line, _LINE_WIDTH), "  ") + "\n"
         return f"{type(self).__name__}(\n{body})"
 
 
@@ -86,7 +102,7 @@ class AxisFit(Result, Generic[Reference]):
         inliers: booleans with the batch shape of the tracks.
         direction_std: ``(...)``, the expected rms error of the direction, in radians.
         position_std: ``(...)``, that of the axis beside the data. Neither carries a gradient.
-        determined: ``(...)``, false where a clearly different answer fits about as well.
+        determined: ``(...)``, whether the answer can be trusted. ``explain()`` says why not.
         converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
     """
 
@@ -99,6 +115,7 @@ class AxisFit(Result, Generic[Reference]):
     position_std: Tensor
     determined: Tensor
     converged: Tensor = _NOT_GIVEN
+    _causes: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         if self.rms.dim():
@@ -122,7 +139,7 @@ class MotorFit(Result):
         inliers: booleans ``(..., N)``.
         covariance: ``(..., 6, 6)``, of the twist ``(motor @ truth.inverse()).log()``. It carries
             no gradient.
-        determined: ``(...)``, false where a clearly different answer fits about as well.
+        determined: ``(...)``, whether the answer can be trusted. ``explain()`` says why not.
         converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
         scale: ``(...)``, the factor s in ``target ≈ motor.apply(s * source)``. It is 1 unless
             ``fit_motor`` was given ``scale=True``.
@@ -135,6 +152,7 @@ class MotorFit(Result):
     determined: Tensor
     converged: Tensor = _NOT_GIVEN
     scale: Tensor = _NOT_GIVEN
+    _causes: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         if self.rms.dim():
@@ -166,7 +184,8 @@ class JointFit(Result):
         rms_by_kind: the same for each kind that was tried.
         direction_std: the expected rms error of the axis's direction, in radians.
         position_std: that of ``center``, across the axis. Neither carries a gradient.
-        determined: false where a clearly different answer fits about as well.
+        determined: whether the answer can be trusted. ``explain()`` says why not.
+        converged: false if the solver ran out of steps. The fit is then not determined.
     """
 
     kind: JointKind
@@ -181,6 +200,8 @@ class JointFit(Result):
     direction_std: Tensor
     position_std: Tensor
     determined: Tensor
+    converged: Tensor = _NOT_GIVEN
+    _causes: Tensor = _NOT_GIVEN
 
     def __repr__(self) -> str:
         base, moving, neither = (int((self.part == label).sum()) for label in (0, 1, -1))

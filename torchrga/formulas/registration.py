@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .symmetric import eigh
 from .vectors import concat
 
 
@@ -27,7 +28,7 @@ def misfits(source: Tensor, target: Tensor, motion: Tensor) -> Tensor:
 
 def eigensystem(matrix: Tensor) -> Tensor:
     """``(B, 1, 20)``: a symmetric ``(B, 1, 16)``'s rising eigenvalues, then their vectors."""
-    values, vectors = torch.linalg.eigh(matrix.unflatten(-1, (4, 4)))
+    values, vectors = eigh(matrix.unflatten(-1, (4, 4)))
     return concat(values, vectors.mT.flatten(-2))
 
 

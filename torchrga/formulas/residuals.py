@@ -3,14 +3,17 @@
 import torch
 from torch import Tensor
 
-from .motors import canonical, compose, pose, translation_of
+from .matrices import alignment
+from .motors import canonical, compose, inverse, pose, translation_of
 from .skinning import affine
-from .transform import transform_direction, transform_xyz
+from .transform import transform_direction, transform_line, transform_xyz
 from .vectors import concat, cross, dot, identity
 
 # The error of a point that is behind the camera, or ten focal lengths from its pixel. It is
 # finite, so that such a point counts for as little as its weight says.
 LOST = 100.0
+# Among rotations that fit equally well, this bias of a few roundings selects the identity.
+_TOWARDS_IDENTITY = 4e-15
 
 
 def pose_step(motor: Tensor, step: Tensor) -> Tensor:
@@ -23,6 +26,39 @@ def unscaled_pose(motor: Tensor, source: Tensor, target: Tensor, size: Tensor) -
     """A motor between frames about ``source`` and ``target`` in units of ``size``, unscaled."""
     shift = size[..., None] * translation_of(motor) + target - transform_direction(motor, source)
     return canonical(pose(motor[..., :4], shift))
+
+
+def unscaled_covariance(motor: Tensor, covariance: Tensor, target: Tensor, size: Tensor) -> Tensor:
+    """The covariance ``(..., 6, 6)`` of a step of that motor, as one of a twist in the target."""
+    placed = pose(motor[..., :4], size[..., None] * translation_of(motor) + target)[..., None, :]
+    for _ in range(2):  # a twist transforms as a line does: first the rows, then the columns
+        turn, shift = covariance.chunk(2, -1)
+        covariance = transform_line(placed, concat(turn, size[..., None, None] * shift)).mT
+    return covariance.contiguous()
+
+
+def horn_matrix(outer: Tensor) -> Tensor:
+    """``(..., 16)``, whose leading eigenvector is the best rotation for Σ w q pᵀ ``(..., 9)``."""
+    size = outer.abs().amax(-1, keepdim=True)
+    scaled = (outer / torch.where(size > 0, size, 1.0)).unflatten(-1, (3, 3))
+    whole = identity(4, outer)
+    return (alignment(scaled) + _TOWARDS_IDENTITY * whole[3] * whole).flatten(-2)
+
+
+def point_terms(motor: Tensor, outer: Tensor) -> Tensor:
+    """``(..., 43)``: the cost of centred points less its constant, its gradient and its Hessian.
+
+    With S = Rᵀ Σ w q pᵀ, the cost is a constant − 2 tr S. A rotation ω turns S into
+    (1 − [ω] + [ω]² / 2) S. So half the gradient is tr([eᵢ] S), and half the true Hessian is
+    tr S − (S + Sᵀ) / 2. Half the Hessian of the shift is the identity, since the weights sum to 1.
+    """
+    columns = outer.unflatten(-1, (3, 3)).mT
+    s = transform_direction(inverse(motor)[..., None, :], columns).mT
+    whole, zeros = identity(3, s), torch.zeros_like(s)
+    trace = (s * whole).flatten(-2).sum(-1, keepdim=True)
+    turning = concat(trace[..., None] * whole - (s + s.mT) * 0.5, zeros)
+    hessian = torch.cat([turning, concat(zeros, zeros + whole)], -2)
+    return concat(trace * -2, cross(whole, s).sum(-2), zeros[..., 0], hessian.flatten(-2))
 
 
 def point_error(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
@@ -41,9 +77,9 @@ def moment_terms(source: Tensor, target: Tensor, weight: Tensor, centers: Tensor
 def _reproject(view: Tensor, point: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The image under a 3×4 matrix ``(..., 12)``, 1 / depth, and the reprojection error."""
     image, depth = affine(view, point).split_with_sizes((2, 1), -1)
-    nearness = 1 / torch.where(depth > 0, depth, 1.0)
-    image = image * nearness
-    return image, nearness, torch.where(depth > 0, dot(image - seen, image - seen), LOST)
+    inverse_depth = 1 / torch.where(depth > 0, depth, 1.0)
+    image = image * inverse_depth
+    return image, inverse_depth, torch.where(depth > 0, dot(image - seen, image - seen), LOST)
 
 
 def reprojection_error(view: Tensor, point: Tensor, seen: Tensor) -> Tensor:
@@ -52,19 +88,19 @@ def reprojection_error(view: Tensor, point: Tensor, seen: Tensor) -> Tensor:
 
 
 def _reprojection_rows(view: Tensor, point: Tensor, seen: Tensor) -> list[Tensor]:
-    """For u and for v, the residual and its slopes along a step, ``(..., 7)``.
+    """For u and for v, the residual and its Jacobian by a step, ``(..., 7)``.
 
-    u = (r₁ · p + t₁) / depth has the slope s = (r₁ − u r₃) / depth along p. A step moves p by
-    ω × p + δ, so the slopes along ω and δ are p × s and s.
+    u = (r₁ · p + t₁) / depth has the gradient s = (r₁ − u r₃) / depth by p. A step moves p by
+    ω × p + δ, so the gradients by ω and δ are p × s and s.
     """
-    image, nearness, error = _reproject(view, point, seen)
+    image, inverse_depth, error = _reproject(view, point, seen)
     is_kept = error < LOST
     *top, bottom = (row[..., :3] for row in view.chunk(3, -1))
     rows = []
     for row, u, wanted in zip(top, image.split(1, -1), seen.split(1, -1)):
-        slope = torch.where(is_kept, (row - u * bottom) * nearness, 0.0)
+        by_point = torch.where(is_kept, (row - u * bottom) * inverse_depth, 0.0)
         residual = torch.where(is_kept, u - wanted, (LOST / 2) ** 0.5)
-        rows.append(concat(residual, cross(point, slope), slope))
+        rows.append(concat(residual, cross(point, by_point), by_point))
     return rows
 
 
@@ -72,7 +108,7 @@ def reprojection_rows(view: Tensor, point: Tensor, seen: Tensor, factor: Tensor)
     return concat(*_reprojection_rows(view, point, seen)) * factor[..., None]
 
 
-def reprojection_slope(view: Tensor, point: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
+def reprojection_gradient(view: Tensor, point: Tensor, seen: Tensor, weight: Tensor) -> Tensor:
     u, v = _reprojection_rows(view, point, seen)
     return weight[..., None] * (u[..., :1] * u[..., 1:] + v[..., :1] * v[..., 1:])
 
@@ -80,7 +116,7 @@ def reprojection_slope(view: Tensor, point: Tensor, seen: Tensor, weight: Tensor
 def hinge_rows(
     axis: Tensor, vector: Tensor, normal: Tensor, gains: Tensor, angle: Tensor
 ) -> Tensor:
-    """y = vector − P c in the axis's frame, turned back by the angle, and its four slopes.
+    """y = vector − P c in the axis's frame, rotated back by the angle, and its Jacobian.
 
     ``axis`` ``(..., 11)`` is that frame's three directions, and c in the first two. P is
     gains₁ + gains₂ n nᵀ. A tilt ω of the frame adds y × ω − P (ω × c) to y, and a shift δ of c

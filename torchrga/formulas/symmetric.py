@@ -5,6 +5,9 @@ from torch import Tensor
 
 from .vectors import identity
 
+# cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
+_MOST_MATRICES = 2**14
+
 
 def inverse(matrix: Tensor) -> Tensor:
     """Of ``(..., n, n)``, by Gauss–Jordan elimination, which needs no pivoting here."""
@@ -25,3 +28,10 @@ def exceeds(matrix: Tensor, least: Tensor) -> Tensor:
         found = torch.where(pivot[..., 0, 0] > 0, found, 0.0)
         matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / pivot)
     return found
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` for a batch of any size."""
+    flat = matrix.reshape(matrix.shape[:-2].numel(), *matrix.shape[-2:])
+    values, vectors = zip(*map(torch.linalg.eigh, flat.split(_MOST_MATRICES)))
+    return torch.cat(values).view(matrix.shape[:-1]), torch.cat(vectors).view(matrix.shape)

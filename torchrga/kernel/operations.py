@@ -179,6 +179,14 @@ _MATCH = {"source": 3, "target": 3}
 _SEEN = {"view": 12, "point": 3, "seen": 2}
 POSE_STEP = fuse("pose_step", residuals.pose_step, {"motor": 8, "step": 6})
 UNSCALED_POSE = fuse("unscaled_pose", residuals.unscaled_pose, {"motor": 8, **_MATCH, "size": ()})
+UNSCALED_COVARIANCE = fuse(
+    "unscaled_covariance",
+    residuals.unscaled_covariance,
+    {"motor": 8, "covariance": (6, 6), "target": 3, "size": ()},
+    derivatives=0,
+)
+HORN_MATRIX = fuse("horn_matrix", residuals.horn_matrix, {"outer": 9}, derivatives=0)
+POINT_TERMS = fuse("point_terms", residuals.point_terms, {"motor": 8, "outer": 9})
 POINT_ERROR = fuse("point_error", residuals.point_error, {"motor": 8, **_MATCH}, derivatives=0)
 MOMENT_TERMS = fuse("moment_terms", residuals.moment_terms, {**_MATCH, "weight": (), "center": 6})
 INVERSE_6X6 = fuse("inverse_6x6", symmetric.inverse, {"definite": (6, 6)}, derivatives=0)
@@ -186,8 +194,8 @@ EXCEEDS_6X6 = fuse(
     "exceeds_6x6", symmetric.exceeds, {"definite": (6, 6), "least": ()}, derivatives=0
 )
 REPROJECTION_ERROR = fuse("reprojection_error", residuals.reprojection_error, _SEEN)
-REPROJECTION_SLOPE = fuse(
-    "reprojection_slope", residuals.reprojection_slope, {**_SEEN, "weight": ()}
+REPROJECTION_GRADIENT = fuse(
+    "reprojection_gradient", residuals.reprojection_gradient, {**_SEEN, "weight": ()}
 )
 REPROJECTION_ROWS = fuse(
     "reprojection_rows", residuals.reprojection_rows, {**_SEEN, "factor": ()}, derivatives=0

@@ -1,0 +1,1 @@
+"""Inputs with known answers, which the benchmarks and the tests share."""

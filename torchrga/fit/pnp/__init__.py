@@ -1,1 +1,0 @@
-"""``fit_camera``: a camera's pose from points (PnP) and lines, by their reprojection error."""

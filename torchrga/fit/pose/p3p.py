@@ -1,0 +1,81 @@
+"""The poses that put three points on three rays, by Grunert's quartic (Haralick et al. 1994)."""
+
+import cmath
+
+import torch
+from torch import Tensor
+
+from . import kabsch
+
+# Noise can part a double root into a complex pair. Its real part is then still a fair start.
+_NEARLY_REAL = 0.3
+
+
+def solve(points: Tensor, rays: Tensor) -> Tensor:
+    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, NaN where there are fewer.
+
+    Let the depths be d, (1 + x) d and (1 + y) d, so that a far scene loses no digits. With a for
+    the points' squared distances and e for the rays', the law of cosines gives
+
+        1 / d² = g(y) = (y² + (1 + y) e₁₃) / a₁₃
+        x² + e₁₂ x + e₁₂ − a₁₂ g = 0
+        (x − y)² + (1 + x) (1 + y) e₂₃ − a₂₃ g = 0
+
+    The last two differ by x D(y) + N(y), and x = −N / D makes the second a quartic in y.
+    """
+    a12, a23, a13 = (points - points.roll(-1, -2)).square().sum(-1, keepdim=True).unbind(-2)
+    e12, e23, e13 = (rays - rays.roll(-1, -2)).square().sum(-1, keepdim=True).unbind(-2)
+    # Polynomials in y, from the constant up.
+    g = [e13 / a13, e13 / a13, 1 / a13]
+    d = [e23 - e12, e23 - 2]
+    n = [
+        constant + (a12 - a23) * term
+        for constant, term in zip((e23 - e12, e23, torch.ones_like(e23)), g)
+    ]
+    rest = [e12 - a12 * g[0], -a12 * g[1], -a12 * g[2]]
+    mixed = [*_times(n, d), torch.zeros_like(e12)]
+    quartic = [a - e12 * b + c for a, b, c in zip(_times(n, n), mixed, _times(rest, _times(d, d)))]
+    y = _real_roots(quartic)
+
+    # D vanishes for a symmetric view, so x is the root of the second that better suits the third.
+    g_at = (y * y + (1 + y) * e13) / a13
+    half_gap = (e12 * e12 / 4 - e12 + a12 * g_at).clamp_min(0).sqrt()
+    both = torch.stack([half_gap, -half_gap]) - e12 / 2
+    misses = ((both - y) ** 2 + (1 + both) * (1 + y) * e23 - a23 * g_at).abs()
+    x = torch.where(misses[0] < misses[1], both[0], both[1])
+    depths = torch.stack([torch.ones_like(x), 1 + x, 1 + y], -1) / g_at.sqrt()[..., None]
+    is_valid = ((depths > 0) & depths.isfinite()).all(-1, keepdim=True)
+    seen = torch.where(is_valid, depths, 1.0)[..., None] * rays[..., None, :, :]
+    motors = kabsch.align(points[..., None, :, :].expand_as(seen), seen)
+    return motors.masked_fill(~is_valid, torch.nan)
+
+
+def _times(p: list[Tensor], q: list[Tensor]) -> list[Tensor]:
+    product = [torch.zeros_like(p[0])] * (len(p) + len(q) - 1)
+    for i, a in enumerate(p):
+        for j, b in enumerate(q):
+            product[i + j] = torch.addcmul(product[i + j], a, b)
+    return product
+
+
+def _real_roots(quartic: list[Tensor]) -> Tensor:
+    """``(..., 4)``, by Ferrari's method. Roots that are far from real are NaN."""
+    e, d, c, b = (term / quartic[4] for term in quartic[:4])
+    # With y = z − b / 4, it is z⁴ + p z² + q z + r.
+    p = c - 3 / 8 * b**2
+    q = d - b * c / 2 + b**3 / 8
+    r = e - b * d / 4 + b**2 * c / 16 - 3 / 256 * b**4
+    # It splits into two quadratics at any root m of m³ + p m² + (p² / 4 − r) m − q² / 8. Cardano
+    # gives all three, and the largest loses the fewest digits.
+    linear = -(p**2) / 12 - r
+    constant = -(p**3) / 108 + p * r / 3 - q**2 / 8
+    gap = (constant**2 / 4 + linear**3 / 27).to(torch.complex128).sqrt()
+    cube = -constant / 2 - torch.where(constant < 0, -gap, gap)
+    thirds = cube.new_tensor([cmath.rect(1, 2 * cmath.pi * k / 3) for k in range(3)])
+    u = torch.polar(cube.abs() ** (1 / 3), cube.angle() / 3) * thirds
+    roots = u - linear / (3 * u) - p / 3
+    m = roots.take_along_dim(roots.abs().argmax(-1, keepdim=True), -1)
+    s = (2 * m).sqrt() * b.new_tensor([1, 1, -1, -1])
+    z = (s + (-2 * (p + m + q / s)).sqrt() * b.new_tensor([1, -1, 1, -1])) / 2
+    is_real = z.imag.abs() <= _NEARLY_REAL * z.abs().amax(-1, keepdim=True)
+    return torch.where(is_real, z.real - b / 4, torch.nan)

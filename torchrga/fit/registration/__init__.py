@@ -1,1 +1,0 @@
-"""``fit_motor``: the rigid motion that puts points, lines and planes onto each other."""

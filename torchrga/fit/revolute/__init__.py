@@ -1,1 +1,0 @@
-"""``fit_axis``: the hinge behind a motion."""

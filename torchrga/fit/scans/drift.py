@@ -1,0 +1,46 @@
+"""Whether two scans are in one frame. After a small shift, much of a plane seems unchanged."""
+
+import torch
+from torch import Tensor
+
+from ...formulas.vectors import concat, cross, dot, identity
+from ...kernel import dispatch, operations
+from . import surface
+from .change import PARALLEL
+from .surface import Surface
+
+_POINTS = 2000
+_STEPS = 20
+_FIRST_GATE = 0.1  # of the scan's radius. A greater drift changes too much to pass unnoticed.
+_NARROWING = 0.75  # of the gate at each step, down to the noise
+_DAMPING = 1e-3  # of the number of points: what a plane leaves free stays where it is
+_MOST_DRIFT = 0.01  # of the scan's radius: a turn by about 1°, which is more than a tripod shakes
+
+
+def has_drifted(before: Surface, after: Surface, is_base: Tensor) -> bool:
+    """Whether point-to-plane ICP finds a clearly different place where the base fits better."""
+    index = is_base.nonzero()[:, 0]
+    index = index[:: len(index) // _POINTS + 1]
+    start, normals = before.points[index], before.normals[index]
+    least_gate = 3 * before.noise[index] + before.spacing[index] / 10
+
+    def match(points: Tensor, gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        nearest = after.nearest(points)[:, 0]
+        height, across = surface.offsets(after, nearest, points)
+        is_near = across.norm(dim=1) < gate + 2 * after.spacing[nearest]
+        is_parallel = dot(normals, after.normals[nearest])[:, 0].abs() > PARALLEL
+        fit = torch.exp(-((height / gate) ** 2)) * is_near * is_parallel
+        return fit, height, after.normals[nearest]
+
+    points = start
+    for step in range(_STEPS):
+        fit, height, theirs = match(points, least_gate.clamp_min(_FIRST_GATE * _NARROWING**step))
+        rows = concat(cross(points, theirs), theirs)
+        weighted = rows.mT * fit
+        hessian = weighted @ rows + _DAMPING * len(points) * identity(6, points)
+        twist = -torch.linalg.solve_ex(hessian, weighted @ height).result
+        points = dispatch.run(operations.XYZ, dispatch.run(operations.EXP, twist), points)
+
+    drift = dot(points - start, normals).square().mean().sqrt()
+    is_better = match(points, least_gate)[0].sum() > match(start, least_gate)[0].sum()
+    return bool(is_better and drift > _MOST_DRIFT)

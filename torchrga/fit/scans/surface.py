@@ -1,0 +1,141 @@
+"""A scan as a surface: thinned points, each with a normal, a spacing and a noise."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...formulas.vectors import dot, norm, unit
+from ..solver.tolerances import SINGULAR
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+_MOST_POINTS = 30_000  # leaves a thing that fills a hundredth of the scan some hundreds
+NEIGHBOURS = 14  # two rings: enough for a normal, and still local
+_ONE_RING = 8  # spans a plane on a grid of pixels, and blurs a part less that is a few pixels wide
+_CELL_SEARCHES = 6
+# Where the noise is above this share of the spacing, neighbours show no plane, and cells must grow.
+_ROUGH = 0.3
+_GROWTHS = 4
+_FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
+
+
+class Surface(NamedTuple):
+    points: Tensor  # (n, 3)
+    normals: Tensor  # towards the eye, and of either sign if there is none
+    spacing: Tensor  # (n,), the side of the square that a point has to itself
+    noise: Tensor  # (n,), the standard deviation along the normal
+    is_flat: Tensor  # (n,), false at edges, where the normal means little
+    neighbours: Tensor  # (n, NEIGHBOURS)
+    tree: "KDTree"
+
+    def nearest(self, points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
+        """Indices ``(..., count)``. Where none is ``within`` reach, that of some far point."""
+        return nearest(self.tree, points, count, within)
+
+
+def tree_of(points: Tensor) -> "KDTree":
+    try:
+        from scipy.spatial import KDTree
+    except ImportError as error:
+        raise ImportError(
+            "fit_joint_from_scans needs SciPy: pip install scipy, or install the extra scans."
+        ) from error
+    return KDTree(points.numpy(), balanced_tree=False)
+
+
+def nearest(tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
+    flat = points.reshape(-1, 3).nan_to_num(0, 0, 0).numpy()
+    _, index = tree.query(flat, count, distance_upper_bound=within)
+    return torch.from_numpy(index).clamp_max(tree.n - 1).view(*points.shape[:-1], count)
+
+
+def surfaces(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Surface, Surface]:
+    """Both on one grid of cells, as fine as their number and their noise allow."""
+    cell = max(_cell_for(_even(before, eye)), _cell_for(_even(after, eye)))
+    for _ in range(_GROWTHS):
+        a, b = (_surface(_thin(points, cell, eye), eye) for points in (before, after))
+        rough = max(a, b, key=lambda x: float((x.noise / x.spacing).median()))
+        if (rough.noise / rough.spacing).median() < _ROUGH or len(rough.points) < _FEWEST_POINTS:
+            break
+        spacing = _spacing(_even(rough.points, eye), rough.neighbours)
+        cell = 1.5 * max(cell, float(spacing.median()))
+    return a, b
+
+
+def _even(points: Tensor, eye: Tensor | None) -> Tensor:
+    """In a view, cells are like pixels: else a far wall takes most of them. The middle is at 0."""
+    if eye is None:
+        return points
+    return unit(points - eye) - unit(eye) * norm(points - eye).log()
+
+
+def _cells(points: Tensor, cell: float) -> tuple[Tensor, Tensor]:
+    """Each point's cell, and each cell's count. Cells are told apart by 21 bits along each axis."""
+    corners = (points / cell).floor().long() % 2**21
+    keys = (corners[:, 0] << 42) + (corners[:, 1] << 21) + corners[:, 2]
+    _, index, counts = keys.unique(return_inverse=True, return_counts=True)
+    return index, counts
+
+
+def _cell_for(points: Tensor) -> float:
+    """On a surface, the count of cells goes as the inverse square of their side."""
+    cell = 1e-3
+    for _ in range(_CELL_SEARCHES if len(points) > _MOST_POINTS else 0):
+        excess = len(_cells(points, cell)[1]) / _MOST_POINTS
+        if excess < 1.1:
+            break
+        cell *= max(excess**0.5, 1.1)
+    return cell
+
+
+def _thin(points: Tensor, cell: float, eye: Tensor | None) -> Tensor:
+    index, counts = _cells(_even(points, eye), cell)
+    return points.new_zeros(len(counts), 3).index_add(0, index, points) / counts[:, None]
+
+
+def _spacing(points: Tensor, neighbours: Tensor) -> Tensor:
+    reach = (points[neighbours[:, -1]] - points).norm(dim=-1)
+    spacing = (reach * math.sqrt(math.pi / NEIGHBOURS)).clamp_min(SINGULAR)
+    # A stray point has far neighbours, and must not pass for a wide patch of surface.
+    return spacing.minimum(spacing[neighbours].median(1).values)
+
+
+def _surface(points: Tensor, eye: Tensor | None) -> Surface:
+    tree = tree_of(points)
+    neighbours = nearest(tree, points, NEIGHBOURS)
+    spacing = _spacing(points, neighbours)
+    normals, noise, is_flat = _fit_planes(points, neighbours, NEIGHBOURS)
+    if eye is not None and len(points) < _FEWEST_POINTS and (noise / spacing).median() < _ROUGH:
+        normals, noise, is_flat = _fit_planes(points, neighbours, _ONE_RING)
+    if eye is not None:
+        normals = torch.where(dot(normals, eye - points) < 0, -normals, normals)
+    return Surface(points, normals, spacing, noise, is_flat, neighbours, tree)
+
+
+def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """To each point's nearest ``count``: the normals, the noise, and whether it is flat."""
+    around = points[neighbours[:, :count]]
+    around = around - around.mean(1, keepdim=True)
+    values, vectors = torch.linalg.eigh(around.mT @ around / (count - 3))
+    thickness = values[:, 0].clamp_min(0).sqrt()
+    # An edge is thick without being noisy, so the noise is that of the flatter neighbours.
+    noise = thickness[neighbours].kthvalue(NEIGHBOURS // 3).values
+    return vectors[..., 0], noise, values[:, 0] < _ROUGH**2 * values[:, 1]
+
+
+def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """From the surface's points ``index`` to others: the signed height, and the vector across."""
+    normals, arms = surface.normals[index], points - surface.points[index]
+    height = dot(arms, normals)
+    return height[..., 0], arms - height * normals
+
+
+def plane_of(points: Tensor, weights: Tensor) -> Tensor:
+    """The least-squares plane ``(4,)``, unitized."""
+    center = weights @ points / weights.sum()
+    arms = points - center
+    normal = torch.linalg.eigh((arms * weights[:, None]).mT @ arms).eigenvectors[:, 0]
+    return torch.cat([normal, -dot(normal, center)])

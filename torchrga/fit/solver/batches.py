@@ -1,0 +1,93 @@
+"""Operations on tensors that have the batch first, and on tuples and dataclasses of them."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from ..._torch_internals import is_transformed
+
+T = TypeVar("T")
+
+
+def _children(tree: object) -> tuple[object, ...] | None:
+    if isinstance(tree, tuple):
+        return tree
+    is_dataclass = hasattr(type(tree), "__dataclass_fields__")
+    return tuple(vars(tree).values()) if is_dataclass else None
+
+
+def each(function: Callable[..., Tensor], tree: T, *others: T) -> T:
+    """Apply the function to each tensor of the tree, with its counterparts in the other trees."""
+    if isinstance(tree, Tensor):
+        return cast(T, function(tree, *others))
+    children = _children(tree)
+    if children is None:
+        return tree
+    parts = [each(function, *row) for row in zip(children, *(_children(x) or () for x in others))]
+    if not isinstance(tree, tuple):
+        return type(tree)(**dict(zip(vars(tree), parts)))
+    return cast(T, type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts))
+
+
+def tensors(tree: object) -> Iterator[Tensor]:
+    if isinstance(tree, Tensor):
+        yield tree
+    else:
+        for child in _children(tree) or ():
+            yield from tensors(child)
+
+
+def select(tree: T, items: Tensor | slice) -> T:
+    return each(lambda x: x[items], tree)
+
+
+def put(tree: T, items: Tensor, new: T) -> T:
+    return each(lambda x, y: x.index_put((items,), y), tree, new)
+
+
+def detach(tree: T) -> T:
+    is_attached = is_transformed() or any(x.requires_grad for x in tensors(tree))
+    return each(Tensor.detach, tree) if is_attached else tree
+
+
+def where(mask: Tensor, new: T, old: T) -> T:
+    """``torch.where``, with the mask aligned with the leading dimensions."""
+
+    def choose(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(mask.view(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
+
+    return each(choose, new, old)
+
+
+def is_differentiated(tree: object) -> bool:
+    if is_transformed():
+        return True
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors(tree))
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """The elements ``index`` ``(B, ...)`` of ``x`` ``(B, N, ...)``."""
+    items = torch.arange(len(x), device=x.device)
+    return x[items.view(-1, *[1] * (index.dim() - 1)), index]
+
+
+def share(weights: Tensor, dim: int = -1) -> Tensor:
+    """The weights scaled to sum to 1. Weights that are all zero stay zero."""
+    total = weights.sum(dim, keepdim=True)
+    return weights / torch.where(total > 0, total, 1.0)
+
+
+def median(x: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
+    """The median where ``mask`` holds, keeping the dimension; NaN where it holds nowhere."""
+    x = torch.where(mask, x, torch.nan)
+    lower = x.nanmedian(dim, keepdim=True).values
+    upper = -(-x).nanmedian(dim, keepdim=True).values
+    return (lower + upper) / 2
+
+
+def latest(mask: Tensor) -> Tensor:
+    """For each index of the last dimension, the last index up to it at which the mask holds."""
+    indices = torch.arange(mask.shape[-1], device=mask.device)
+    return torch.where(mask, indices, 0).cummax(-1).values

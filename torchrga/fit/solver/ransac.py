@@ -1,0 +1,130 @@
+"""RANSAC (Fischler and Bolles 1981): the hypothesis, from a minimal sample, that most data fit.
+
+With a threshold it is scored as in MSAC (Torr and Zisserman 2000). Without one, LMedS (Rousseeuw
+1984) first estimates the noise from the better half of the data.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import batches
+from .gating import chi_squared_median
+from .protocols import Sample
+
+SAMPLE = 400  # data on which hypotheses are scored: an inlier share of 15% is then known to 2%
+_MOST_OUTLIERS = 0.4  # the share of outliers that LMedS is to survive
+_CLEAN_SAMPLES = 15  # expected at that share. Many clean samples are too noisy or degenerate.
+_LEAST_DRAWS = 128
+_CLEAN_SAMPLES_AT_A_THRESHOLD = 10  # with ten expected, one run in 20,000 draws none
+_MOST_DRAWS_AT_ONCE = 512
+_MOST_ERRORS = 2**22  # the number of errors that are held in memory at once
+# A motion that ties with the best has had about ten clean samples, so it is among this many.
+_CANDIDATES = 32
+
+
+class Consensus(NamedTuple):
+    candidates: Tensor  # (B, H, S), the hypotheses with the best scores, the best first
+    limit: Tensor  # (B,), the largest error that was scored as an inlier's
+    variance: Tensor  # (B,), of one component at weight 1, by LMedS; 0 with a threshold
+
+
+class Sampler:
+    """Draws the same numbers in every call and for every item of a batch, on any device."""
+
+    def __init__(self) -> None:
+        self._generator = torch.Generator("cpu").manual_seed(0)
+
+    def uniform(self, like: Tensor, *shape: int) -> Tensor:
+        numbers = torch.rand(shape, generator=self._generator, dtype=torch.float64, device="cpu")
+        return numbers.to(like.device)
+
+    def subset(self, odds: Tensor, count: int) -> Tensor:
+        """Up to ``count`` different indices into the last dimension, drawn with the given odds.
+
+        Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
+        """
+        numbers = self.uniform(odds, *odds.shape[1:])
+        keys = torch.where(odds > 0, numbers ** (1 / odds.double()), numbers - 1)
+        return keys.topk(min(count, odds.shape[-1])).indices
+
+    def draw(self, usable: Tensor, count: int, size: int) -> Tensor:
+        """``(B, count, size)``: samples of different usable indices."""
+        order = usable.byte().argsort(dim=-1, descending=True, stable=True)
+        available = usable.sum(-1, keepdim=True)
+        picks: list[Tensor] = []
+        for number in self.uniform(usable, size, count):
+            pick = (number * (available - len(picks)).clamp_min(0)).long()
+            for earlier in torch.stack(picks).sort(0).values if len(picks) > 1 else picks:
+                pick = pick + (pick >= earlier)  # skips the indices that are already taken
+            picks.append(pick)
+        return batches.take(order, torch.stack(picks, -1).clamp_max(usable.shape[-1] - 1))
+
+
+def consensus(sample: Sample, threshold: float | None) -> Consensus:
+    """The best hypotheses of each item."""
+    # A minimal sample has up to four solutions.
+    at_once = max(1, _MOST_ERRORS // (4 * _MOST_DRAWS_AT_ONCE * sample.weights.shape[1]))
+    found = []
+    for start in range(0, len(sample.weights), at_once):
+        some = batches.select(sample, slice(start, start + at_once))
+        found.append(_least_median(some) if threshold is None else _adaptive(some, threshold))
+    return batches.each(lambda *parts: torch.cat(parts), *found)
+
+
+def lmeds_draws(minimal: int) -> int:
+    return max(_LEAST_DRAWS, math.ceil(_CLEAN_SAMPLES / (1 - _MOST_OUTLIERS) ** minimal))
+
+
+def _least_median(sample: Sample) -> Consensus:
+    hypotheses = sample.hypotheses(Sampler(), lmeds_draws(sample.minimal))
+    usable = sample.weights > 0
+    scale = sample.weights / chi_squared_median(sample.ranks)
+    errors = (sample.errors(hypotheses) * scale[:, None]).nan_to_num(torch.inf, torch.inf)
+    errors = errors.masked_fill(~usable[:, None], torch.inf)
+    # A hypothesis fits its own minimal sample at any noise, so the median must lie beyond those.
+    count = usable.sum(-1)
+    middle = (count // 2).clamp_min(sample.minimal).minimum(count - 1).clamp_min(0)
+    lowest = errors.topk(int(middle.max()) + 1, largest=False).values
+    medians = lowest.take_along_dim(middle[:, None, None], -1)
+    variance = medians.amin((1, 2)).maximum(sample.floor * sample.weights.amax(-1))
+    # The median cannot choose between hypotheses that each explain half of the data. So they are
+    # ranked by MSAC, with a threshold of three standard deviations.
+    candidates, _ = _leading(hypotheses, errors.minimum(9 * variance[:, None, None]).sum(-1))
+    return Consensus(candidates, 9 * variance / batches.median(scale, usable)[:, 0], variance)
+
+
+def _leading(hypotheses: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The hypotheses with the lowest scores, and those scores. Ties keep their order."""
+    order = scores.argsort(dim=-1, stable=True)[:, :_CANDIDATES]
+    return batches.take(hypotheses, order), batches.take(scores, order)
+
+
+def _adaptive(sample: Sample, threshold: float) -> Consensus:
+    """Draws until the best inlier share so far makes it unlikely that a better one was missed."""
+    sampler, limit = Sampler(), threshold**2
+    usable = sample.weights > 0
+    count = usable.sum(-1).clamp_min(1)
+    least = sample.floor.new_full((len(count), _CANDIDATES), torch.inf)
+    items = torch.arange(len(least), device=least.device)
+    best, draws = None, 0
+    while len(items):
+        more = min(max(draws, _LEAST_DRAWS), _MOST_DRAWS_AT_ONCE)
+        draws += more
+        some = batches.select(sample, items) if len(items) < len(count) else sample
+        hypotheses = some.hypotheses(sampler, more)
+        errors = some.errors(hypotheses).nan_to_num_(limit).clamp_max_(limit)
+        scores = (errors @ usable[items, :, None].double())[..., 0]
+        if best is None:
+            best = hypotheses.new_full((*least.shape, hypotheses.shape[-1]), torch.nan)
+        best[items], least[items] = _leading(
+            torch.cat([best[items], hypotheses], 1), torch.cat([least[items], scores], 1)
+        )
+        support = ((some.errors(best[items, :1])[:, 0] < limit) & usable[items]).sum(-1)
+        clean = draws * (support / count[items]) ** sample.minimal
+        needs_more = (clean < _CLEAN_SAMPLES_AT_A_THRESHOLD) & (count[items] > sample.minimal)
+        items = items[needs_more & (draws < sample.most_draws)]
+    assert best is not None
+    return Consensus(best, torch.full_like(sample.floor, limit), torch.zeros_like(sample.floor))
