@@ -91,7 +91,7 @@ def verdict(fit, joint):
             offset = foot + direction * (direction @ (middle - foot)) - joint.point
         if joint.direction is not None:
             offset = np.cross(offset, joint.direction)
-        extent = np.nanmax(np.linalg.norm(joint.tracks - np.nanmean(joint.tracks, 0), axis=-1))
+        extent = np.nanmax(np.linalg.norm(joint.tracks - np.nanmean(joint.tracks, (0, 1)), axis=-1))
         shifted = np.linalg.norm(offset) * (np.linalg.norm(offset) > 0.03 * 2 * extent)
     is_turned = turned > max(np.radians(3), 5 * float(fit.direction_std))
     return "wrong" if is_turned or shifted > 5 * float(fit.position_std) else "right"

@@ -176,7 +176,7 @@ def test_a_door_that_opens_by_three_degrees():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["prismatic", "revolute", "screw", "ball"])
-def test_wrong_sightings_are_left_out(kind):
+def test_wrong_observations_are_left_out(kind):
     tracks = recording(kind, base=6, moving=6)
     is_wrong = torch.rand(100, 12, 1) < 0.1
     is_wrong[0] = False

@@ -14,7 +14,7 @@ class Cause(Enum):
         "No more data agree with the answer than would by chance. If the threshold is below the "
         "noise, raise it, or pass robust=True without one. Otherwise the data may be unrelated."
     )
-    OUTLIERS = "Outliers have pulled the least-squares answer away. Pass robust=True."
+    OUTLIERS = "The tracks jump, and such outliers mislead least squares. Pass robust=True."
     UNEXPLAINED_MARKERS = (
         "Too many markers are on neither part: several parts move, or the markers are not rigid. "
         "Pass only the markers on both sides of one joint, and check that the shape is "

@@ -173,12 +173,12 @@ def _is_pulled_by_outliers(
 ) -> Tensor:
     """Where a track jumps, a plain fit is trusted only if a robust fit confirms it."""
     usable = plain.inliers.view_as(data.layout.frames)
-    is_suspect = is_sure & checks.may_have_outliers(data.feet(), usable, plain)
-    if not is_suspect.any():
+    is_suspect = checks.may_have_outliers(data.feet(), usable, plain)
+    if not (is_checked := is_suspect & is_sure).any():
         return is_suspect
-    data, weights, plain = batches.select((data, weights, plain), is_suspect)
+    data, weights, plain = batches.select((data, weights, plain), is_checked)
     robust = driver.fit(replace(data, tolerance=checks.ROUGH), weights, robust=True)
-    return is_suspect.masked_scatter(is_suspect, ~checks.agree(plain, robust))
+    return is_suspect.masked_scatter(is_checked, ~checks.agree(plain, robust))
 
 
 def _describe(data: Tracks, found: Solution[JointProblem]) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,6 +42,7 @@ def may_have_outliers(points: Tensor, usable: Tensor, plain: Solution[JointProbl
     jump = motion.largest_jump(points, usable)
     moved = matrices.trace(initial.scatter(plain.problem.least_squares))
     is_visible = plain.verdict.cost > _VISIBLE_MISFIT**2 * moved
+    is_visible |= plain.problem.least_squares.freedoms > 1  # a ball may have absorbed the outliers
     return jump > torch.where(is_visible, _SMALL_JUMP, _LARGE_JUMP)
 
 

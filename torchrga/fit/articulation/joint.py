@@ -91,14 +91,8 @@ def fit_joint(
     parts = segmentation.find(constant, given)
 
     answer = _judge(_select(data, parts, given, robust), parts, kind, robust)
-    if not robust and not any(answer.causes.values()):
-        # Where a track jumps, a plain fit is trusted only if a robust fit confirms it.
-        plain = batches.detach(answer.solution)
-        used, _ = constant.of(answer.labels >= 0).tracks("fixed")
-        if checks.may_have_outliers(used.feet(), used.layout.is_seen(), plain):
-            other = _judge(_select(constant, parts, given, True), parts, kind, True)
-            is_same = torch.equal(other.pair.moving, answer.pair.moving)
-            answer.causes[Cause.OUTLIERS] = ~(checks.agree(plain, other.solution)[0] & is_same)
+    if not robust:
+        answer.causes[Cause.OUTLIERS] = _is_pulled_by_outliers(constant, parts, given, kind, answer)
     return report.of_a_recording(
         answer.solution,
         answer.pair.held.covariance,
@@ -107,6 +101,19 @@ def fit_joint(
         answer.causes,
         dtype,
     )
+
+
+def _is_pulled_by_outliers(
+    data: Recording, parts: Bodies | None, given: Tensor | None, kind: JointKind | None, answer: Answer
+) -> Tensor:
+    """Where a track jumps, a plain fit is trusted only if a robust fit confirms it."""
+    plain, (used, _) = batches.detach(answer.solution), data.of(answer.labels >= 0).tracks("fixed")
+    (is_suspect,) = checks.may_have_outliers(used.feet(), used.layout.is_seen(), plain)
+    if not is_suspect or any(answer.causes.values()):
+        return is_suspect
+    robust = _judge(_select(data, parts, given, True), parts, kind, True)
+    is_same_part = torch.equal(robust.pair.moving, answer.pair.moving)
+    return ~(checks.agree(plain, robust.solution)[0] & is_same_part)
 
 
 def _select(data: Recording, parts: Bodies | None, given: Tensor | None, robust: bool) -> Pair:
@@ -159,7 +166,7 @@ def _judge(pair: Pair, parts: Bodies | None, forced: JointKind | None, robust: b
     solution = driver.fit(tracks, weights, robust and kind in consensus.KINDS)
 
     noise = float(solution.verdict.cost * solution.problem.size.detach() ** 2) + held.floor
-    in_a_part = pair.moving if parts is None else parts.members.any(0)
+    in_a_part = torch.zeros_like(pair.moving) if parts is None else parts.members.any(0)
     labels = verdict.labels(held, pair.base, pair.moving, in_a_part, noise)
     is_unexplained = pair.discards_move and kind in consensus.KINDS[:3]
     if solution.errors is not None:
@@ -168,12 +175,15 @@ def _judge(pair: Pair, parts: Bodies | None, forced: JointKind | None, robust: b
     if kind == "fixed":
         is_unexplained |= verdict.strays_move(held)
         is_unexplained |= not comparison.is_at_rest() and comparison.costs[kind] > comparison.jitter
+    is_loose = kind != "fixed" and (pair.moving & ~in_a_part).sum() >= 3  # they are not rigid
+    is_loose |= parts is not None and verdict.deforms(parts, labels >= 0, held.floor)
+    observations = (held.weights[:, pair.moving] > 0).sum()
     doubts = {
         Cause.OTHER_KIND: comparison.is_in_doubt(forced),
-        Cause.UNEXPLAINED_MARKERS: verdict.has_unexplained_markers(held, labels, kind, noise),
+        Cause.UNEXPLAINED_MARKERS: is_loose or verdict.has_unexplained_markers(held, labels, kind, noise),
         Cause.UNEXPLAINED_MOTION: is_unexplained,
         Cause.UNLINKED: not checks.is_linked(batches.detach(solution.problem.least_squares)),
-        Cause.TOO_FEW: comparison.dofs[kind] <= 0 or 2 * solution.inliers.sum() < weights.count_nonzero(),
+        Cause.TOO_FEW: comparison.dofs[kind] <= 0 or 2 * solution.inliers.sum() < observations,
     }
     causes = {cause: x[0] for cause, x in solution.causes.items()}
     for cause, applies in doubts.items():

@@ -6,12 +6,12 @@ from torch import Tensor
 from ..solver import batches
 from ..solver.flats import squared_length
 
-_WINDOW = 5  # a running median of this length removes outliers that last one or two frames
 # Steady motion covers eight steps in eight frames, and noise covers about one. The limit is midway.
 _REACH = 4
 _STEPS = 3
-FEWEST_MOVING = 5  # frames. Fewer may seem to move by chance, and then no frame counts as a rest.
-_FEWEST_RESTING = 16  # the frames of a rest that are always kept
+_LARGE_STEP = 0.1  # as a share of the longest distance that a track covers in eight frames
+_FEWEST_MOVING = 5  # frames. Fewer may seem to move by chance, and then no frame counts as a rest.
+_FEWEST_RESTING = 4  # the frames of a rest that are always kept
 _LEAST_REPEATS = 0.1  # the share of exactly repeated observations that marks a quantised sensor
 _JUMP_OVER_MEDIAN = 5  # Gaussian noise exceeds five times its median length once in 10¹² draws
 
@@ -19,25 +19,36 @@ _JUMP_OVER_MEDIAN = 5  # Gaussian noise exceeds five times its median length onc
 def is_moving(points: Tensor, usable: Tensor) -> Tensor:
     """Whether each observation of tracks ``(B, N, L, 3)`` is part of a sustained motion.
 
-    It is if the track advances steadily there, or moves much faster than it usually does.
+    It is if the track advances steadily there, or takes large steps that it otherwise does not.
     """
     points = _without_gaps(points.detach(), usable)
-    smooth = _shifted(points, _WINDOW // 2).unfold(2, _WINDOW, 1).median(-1).values
-    wide = _shifted(smooth, _REACH)
-    covered = squared_length(wide[:, :, 2 * _REACH :] - wide[:, :, : -2 * _REACH])
     steps = squared_length(points.diff(dim=2, prepend=points[:, :, :1]))
-    speed = _shifted(steps, _WINDOW // 2).unfold(2, _WINDOW, 1).median(-1).values
-    return usable & (covered.maximum(speed) > _STEPS**2 * batches.median(steps, usable))
+    smooth, speed = _running_median(points), _running_median(steps)
+    wide = _padded(smooth, _REACH)
+    covered = squared_length(wide[:, :, 2 * _REACH :] - wide[:, :, : -2 * _REACH])
+    usual = steps.masked_fill(~usable, torch.nan).nanmedian(2, keepdim=True).values
+    is_fast = speed > _STEPS**2 * usual
+    is_fast &= speed > _LARGE_STEP**2 * (covered * is_fast).amax((1, 2), keepdim=True)
+    moves = usable & (is_fast | (covered > _STEPS**2 * speed.maximum(usual)))
+    # Outliers hide the steadiness of a motion, but not the distance that it covers.
+    typical = covered.masked_fill(~moves, torch.nan).nanmedian(2, keepdim=True).values
+    return moves | (usable & (_STEPS**2 * covered > typical))
 
 
-def without_long_rests(points: Tensor, usable: Tensor) -> Tensor:
-    """``usable`` ``(B, N, L)``, with each track's rests thinned evenly to twice its motion."""
-    moves = is_moving(points, usable)
-    rests, count = usable & ~moves, moves.sum(2, keepdim=True)
-    share = (2 * count).clamp_min(_FEWEST_RESTING) / rests.sum(2, keepdim=True).clamp_min(1)
-    order = rests.cumsum(2)
+def without_long_rests(moves: Tensor, usable: Tensor) -> Tensor:
+    """``usable`` ``(..., L)``, with the rests thinned evenly to half as many as the motion."""
+    moves = moves & usable
+    rests, count = usable & ~moves, moves.sum(-1, keepdim=True)
+    share = (count / 2).clamp_min(_FEWEST_RESTING) / rests.sum(-1, keepdim=True).clamp_min(1)
+    order = rests.cumsum(-1)
     is_kept = (order * share).floor() > ((order - 1) * share).floor()
-    return moves | (rests & (is_kept | (count < FEWEST_MOVING)))
+    return moves | (rests & (is_kept | (count < _FEWEST_MOVING)))
+
+
+def dilution(points: Tensor, usable: Tensor) -> Tensor:
+    """``(B,)``: all observations over those in motion, for tracks that mostly rest; else 1."""
+    moving, count = is_moving(points, usable).sum(2).amax(1), usable.sum(2).amax(1)
+    return torch.where((moving >= _FEWEST_MOVING) & (2 * moving < count), count / moving, 1.0)
 
 
 def largest_jump(points: Tensor, usable: Tensor) -> Tensor:
@@ -105,8 +116,15 @@ def _without_gaps(points: Tensor, usable: Tensor) -> Tensor:
     return points.gather(2, index[..., None].expand_as(points))
 
 
-def _shifted(points: Tensor, count: int) -> Tensor:
+def _running_median(x: Tensor) -> Tensor:
+    """Over five observations of ``(B, N, L, ...)``, which removes outliers of one or two frames."""
+    a, b, c, d, e = _padded(x, 2).unfold(2, 5, 1).unbind(-1)
+    # Neither the least nor the greatest of four values can be the median of five.
+    low, high = a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d))
+    return e.clamp(low.minimum(high), low.maximum(high))
+
+
+def _padded(x: Tensor, count: int) -> Tensor:
     """The tracks with their first and last observations repeated ``count`` more times."""
-    length = points.shape[2]
-    index = torch.arange(-count, length + count, device=points.device).clamp(0, length - 1)
-    return points[:, :, index]
+    first, last = (end.expand(-1, -1, count, *x.shape[3:]) for end in (x[:, :, :1], x[:, :, -1:]))
+    return torch.cat([first, x, last], 2)

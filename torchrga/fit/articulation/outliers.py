@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...formulas.vectors import concat
 from ..results import JointKind
-from ..solver import batches, ransac
+from ..solver import batches, matrices, ransac
 from ..solver.batches import median, take
 from ..solver.flats import squared_length
 from ..solver.levenberg_marquardt import minimise
@@ -34,6 +34,8 @@ _MARKERS = 48  # on which hypotheses are scored
 _STEPS = 5  # of descent for a hinge's minimal sample, whose algebraic start is nearly exact
 _TOLERANCE = 0.01
 _CLEARLY_MORE = 0.1  # as a share of a marker's observations
+_PLAY = 0.1  # the share of its motion by which a real joint may leave its model in places
+_SEVERAL_MEDIANS = 9  # an error that every gate admits
 _VOTES = 3  # rounds in which the shape and the frames' coordinates are estimated in turn
 
 
@@ -168,6 +170,19 @@ def errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: ScaledGat
             errors = torch.where(layout.at_observations(count > most)[:, 0], others, errors)
             most = most.maximum(count)
     return _checked(model, errors, usable, is_inlier, gate)
+
+
+def allowing_for_play(model: Model, errors: Tensor) -> Tensor:
+    """The errors, with those of a slowly varying misfit lowered to an inlier's.
+
+    A real joint leaves its model by a small share of its motion, and does so gradually. A gate at
+    the noise would cut off the part of the travel in which that happens.
+    """
+    typical = median(errors.flatten(1), model.weights.flatten(1) > 0)[..., None]
+    changes = errors.sqrt().diff(dim=2, prepend=errors[..., :1].sqrt(), append=errors[..., -1:].sqrt())
+    is_gradual = changes[..., 1:].abs().maximum(changes[..., :-1].abs()) ** 2 < errors / 4
+    is_small = errors < _PLAY**2 * matrices.trace(initial.scatter(model))[:, None, None]
+    return torch.where(is_gradual & is_small, errors.minimum(_SEVERAL_MEDIANS * typical), errors)
 
 
 def _proposals(model: Model, joint: Tensor, y: Tensor, shape: Tensor, voters: Tensor) -> list[Tensor]:

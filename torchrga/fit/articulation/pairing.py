@@ -10,6 +10,8 @@ from ..solver.flats import squared_length
 from .bodies import JITTER, PLAY, Bodies
 from .recording import Recording
 
+_FRAMES = 256  # on which the parts' motions are compared
+
 
 def proposals(
     recording: Recording, parts: Bodies | None, given: Tensor | None
@@ -41,7 +43,7 @@ def proposals(
 
 def _motion(recording: Recording) -> Tensor:
     """``(N,)``: each marker's typical squared displacement. A brief motion counts too."""
-    squares = squared_length(recording.displacements())
+    squares = squared_length(recording.at(recording.key_frames(_FRAMES)).displacements())
     return (squares + squares.nanmedian(0).values + recording.floor).log().nanmean(0).exp().nan_to_num(0)
 
 

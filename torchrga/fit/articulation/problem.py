@@ -12,7 +12,7 @@ from ..solver import batches, covariance, drift, implicit, matrices
 from ..solver.covariance import Curvature, Noise
 from ..solver.protocols import Problem
 from ..solver.tolerances import ROUNDING, TINY
-from . import initial
+from . import initial, motion
 from .model import KINDS, PIVOT, Model, frame
 from .schur import Blocks
 
@@ -127,12 +127,11 @@ class JointProblem(Problem):
             e, j = (x[:, vectors].movedim(1, 3).flatten(3, 4) for x in (residuals, jacobian))
             groups.append(drift.noise(e, j, copies, free, inverse))
         scores = (residuals[..., None] * jacobian).sum((1, 4)) * copies[..., None]
-        observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
-        effect = self._design_effect(scores, observed, inverse, (counts > 0).sum(1))
         if len(groups) > 1:
             # The noise of a position is correlated with that of its directions, and differs
             # between markers. With enough observations, the residuals show the covariance.
             dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
+            observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
             observed = observed * (sum(self.ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
             if model.vectors.shape[1] == 2:
                 # A line's or plane's noise grows with the pivot's distance, which biases the pivot.
@@ -140,20 +139,32 @@ class JointProblem(Problem):
                 observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
             trust = spare / (spare + _PRIOR_OBSERVATIONS)
             groups = covariance.corrected(groups, observed, trust, inverse)
-        return [x._replace(scatter=effect[:, None, None] * covariance.scatter_of(x)) for x in groups]
+        scatters = [covariance.scatter_of(group) for group in groups]
+        scatters = self._with_common_noise(scatters, scores, inverse, (counts > 0).sum(1))
+        if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
+            hidden = groups[0].drift * (motion.dilution(model.vectors[:, 0], is_seen) - 1)
+            scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
+        return [group._replace(scatter=x) for group, x in zip(groups, scatters)]
 
-    def _design_effect(
-        self, scores: Tensor, independent: Tensor, inverse: Tensor, frames: Tensor
-    ) -> Tensor:
-        """The factor on the variance from markers that err together (Kish 1965).
+    def _with_common_noise(
+        self, scatters: list[Tensor], scores: Tensor, inverse: Tensor, frames: Tensor
+    ) -> list[Tensor]:
+        """Widen the gradient's covariances if markers err together (Liang and Zeger 1986).
 
-        The noise of a tracker or of the base's pose moves all markers of a frame at once. The
-        frame's sum of their gradients, the ``scores``, then varies more than independent ones do.
+        The noise of a tracker or of the base's pose moves all markers of a frame at once. The sum
+        of their ``scores``, their terms of the gradient, then varies more than independent ones do.
         """
-        sums = self.least_squares.layout.frame_sums(scores[:, None])
-        effect = ((sums.mT @ sums) * inverse).sum((1, 2)) / (independent * inverse).sum((1, 2))
-        deviation = (2 / (frames * scores.shape[-1])).sqrt()
-        return torch.where(effect > 1 + _SIGNIFICANT * deviation, effect, 1.0)
+
+        def size(matrix: Tensor) -> Tensor:
+            return (matrix * inverse).sum((1, 2), keepdim=True)
+
+        sums, each = self.least_squares.layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
+        together, frames = sums.mT @ sums, frames[:, None, None]
+        effect = size(together) / size(each.mT @ each)
+        is_common = effect > 1 + _SIGNIFICANT * (2 / (frames * scores.shape[-1])).sqrt()
+        trust = (frames / (frames + _PRIOR_OBSERVATIONS)).double()
+        widened = [effect * x.lerp(together * size(x) / size(together), trust) for x in scatters]
+        return [torch.where(is_common, new, old) for new, old in zip(widened, scatters)]
 
     def newton(self, state: Tensor) -> Callable[[Tensor], Tensor]:
         """The joint's rows of the true Hessian come from differences, and the rest is closed form.

@@ -27,7 +27,6 @@ MOST_MARKERS = 200_000
 MOST_OBSERVATIONS = 20_000_000  # frames times markers. At this limit a fit needs about 10 GB.
 # A pose's rotation counts as no more precise than this, in radians, so its position still matters.
 _LEAST_ROTATION_NOISE = 1e-3
-_FEWEST_RESTING = 8  # the frames of a rest that are always kept
 _COARSEST_STEP = 0.05  # of the data's size. A larger step is no quantisation but a motion.
 _GRID_SAMPLE = 1000  # observations that are tested for a decimal grid
 
@@ -70,8 +69,8 @@ class Recording(NamedTuple):
 
     def is_moving(self) -> Tensor:
         """``(T, N)``: the observations that are part of a sustained motion."""
-        tracks, _ = self.tracks("fixed")
-        return by_frame(tracks, motion.is_moving(tracks.feet(), tracks.layout.is_seen()), False)
+        tracks, _ = self.tracks("free")
+        return by_frame(tracks, tracks.moves(), False)
 
     def key_frames(self, most: int) -> Tensor:
         """Up to ``most`` evenly spread frames, with rests thinned to half as many as the motion."""
@@ -80,10 +79,7 @@ class Recording(NamedTuple):
         shares = (self.is_moving().sum(1) / is_seen.sum(1))[frames]
         # Some markers always seem to move by chance, so compare with the quietest frames.
         is_moving = shares > 2 * shares.kthvalue(1 + len(shares) // 10).values
-        if (count := int(is_moving.sum())) >= motion.FEWEST_MOVING:
-            resting = evenly(frames[~is_moving], max(count // 2, _FEWEST_RESTING))
-            frames = torch.cat([frames[is_moving], resting]).sort().values
-        return evenly(frames, most)
+        return evenly(frames[motion.without_long_rests(is_moving, torch.ones_like(is_moving))], most)
 
 
 def by_frame(tracks: Tracks, x: Tensor, gap: float) -> Tensor:

@@ -56,7 +56,7 @@ def find(recording: Recording, given: Tensor | None) -> Bodies | None:
             break
     if parts is not None:
         parts = batches.select(parts, _is_significant(parts, int(is_usable.sum()), fixed is not None))
-    if parts is None or (whole := _settle(recording, parts, fixed, rounds=1)) is None:
+    if parts is None or (whole := _settle(recording, parts, fixed, rounds=1, merge=False)) is None:
         return None
     # The key frames show the noise in motion, which a long rest would hide in all frames.
     return whole._replace(noise=whole.noise.maximum(parts.noise.min()))
@@ -173,13 +173,14 @@ def _gains(candidates: Bodies, parts: Bodies | None, pool: Tensor) -> Tensor:
         label = parts.members[:, pool].byte().argmax(0)
         noise = parts.noise[label]
         theirs = (parts.errors / parts.inflation[:, None])[label, :, pool].mT
+        theirs = theirs.where(theirs.isfinite(), parts.size[label])  # the part has no pose there
         ours = candidates.errors / candidates.inflation[:, None].clamp_max(1)
         ratios = ((theirs + noise) / (ours + noise)).log().nanmean(1)
         gains = torch.where(parts.members[:, pool].any(0), ratios, gains)
     return ((gains.nan_to_num(0, 0, 0) - _LEAST_GAIN).clamp_min(0) * candidates.members).sum(1)
 
 
-def _settle(recording: Recording, parts: Bodies, given: Tensor | None, rounds: int) -> Bodies | None:
+def _settle(recording: Recording, parts: Bodies, given: Tensor | None, rounds: int, merge: bool = True) -> Bodies | None:
     """Assign markers and refit poses in turn. Short tracks hand the poses on, round by round."""
     posed, moved = -1, squared_length(recording.displacements()).nanmedian(0).values
     while True:
@@ -189,7 +190,7 @@ def _settle(recording: Recording, parts: Bodies, given: Tensor | None, rounds: i
             return None
         is_same = torch.equal(members, parts.members) and posed >= 0
         if (is_same or rounds <= 0) and int(parts.is_posed.sum()) <= max(posed, 0):
-            merged = _merged(parts)
+            merged = _merged(parts) if merge else None
             if merged is None:
                 return batches.select(parts._replace(members=members), keep)
             members, keep = merged, merged.any(1)

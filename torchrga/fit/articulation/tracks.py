@@ -69,6 +69,11 @@ class Tracks(Estimator[JointProblem, JointSample]):
         """The positions as tracks ``(B, N, L, 3)``."""
         return self.positions.foot.unflatten(1, self.layout.frames.shape[1:])
 
+    def moves(self) -> Tensor:
+        """``(B, N, L)``: the observations in motion. A fixed joint must take them for outliers."""
+        is_seen = self.layout.is_seen()
+        return torch.zeros_like(is_seen) if self.kind == "fixed" else motion.is_moving(self.feet(), is_seen)
+
     def keys(self) -> tuple[Tensor, Tensor]:
         """An observation can only be a copy of one of its own marker's."""
         foot, (markers, length) = self.positions.foot, self.layout.frames.shape[1:]
@@ -78,10 +83,8 @@ class Tracks(Estimator[JointProblem, JointSample]):
 
     def groups(self) -> Sequence[tuple[Tensor, int]]:
         """A sensor is often more precise at rest than in motion."""
-        is_moving = motion.is_moving(self.feet(), self.layout.is_seen()).flatten(1)
-        if self.kind == "fixed":  # motion is then no noise but a misfit
-            is_moving = torch.zeros_like(is_moving)
-        return [(mask, sum(_RANKS[self.element])) for mask in (is_moving, ~is_moving)]
+        moves = self.moves().flatten(1)
+        return [(mask, sum(_RANKS[self.element])) for mask in (moves, ~moves)]
 
     def normalise(self, weights: Tensor) -> JointProblem:
         return self._about(flats.locate([self.positions], [weights]), weights)
@@ -176,7 +179,7 @@ class Tracks(Estimator[JointProblem, JointSample]):
         near = self.normalise(flats.nearer_half([[self.positions]], weights))
         model = self._changed(near, weights=weights).least_squares
         usable = model.weights[:, 0] > 0
-        drawn = usable if self.kind == "fixed" else motion.without_long_rests(self.feet(), usable)
+        drawn = motion.without_long_rests(self.moves(), usable)
         scored, index = outliers.scored_part(model, drawn)
         kept = scored.weights.flatten(1)
         floor = near.floor * near.size**2 + self.least_variance
@@ -206,6 +209,9 @@ class Tracks(Estimator[JointProblem, JointSample]):
         else:
             usable = gate.usable.view_as(self.layout.frames)
             errors = outliers.errors_of_a_fit(owner.least_squares, state, usable, scaled_gate)
+            if gate.threshold is None and gate.drifts is not None and gate.drifts.any():
+                lenient = outliers.allowing_for_play(owner.least_squares, errors)
+                errors = batches.where(gate.drifts, lenient, errors)
         return (errors * area).flatten(1)
 
     def without_flips(self, usable: Tensor) -> Self:

@@ -7,8 +7,8 @@ from ..results import JointKind
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.flats import squared_length
 from . import motion
-from .bodies import JITTER, OUTLIER, PLAY
-from .recording import Recording
+from .bodies import JITTER, OUTLIER, PLAY, Bodies
+from .recording import Recording, evenly
 
 _FEWEST_FRAMES = 3  # of unexplained motion. Outliers can form a shorter path by chance.
 _UNEXPLAINED = 0.1  # the share of a joint's moving frames that may be unexplained
@@ -16,17 +16,20 @@ _UNEXPLAINED = 0.1  # the share of a joint's moving frames that may be unexplain
 _MOST_STRAYS = 0.2
 # These kinds have no motion against which to judge the noise, so the markers' spread serves.
 _MOST_NOISE: dict[JointKind, float] = {"fixed": JITTER, "free": PLAY}
+_LARGE_PART = 12  # markers. The soft tissue of one limb carries fewer, and may deform.
+_NEIGHBOURHOODS = 48  # so few markers of a part lie too far apart to share a tracker's errors
 _MOST_COMPARED = 256  # strays that are compared with each other
 
 
-def labels(held: Recording, base: Tensor, moving: Tensor, others: Tensor, noise: float) -> Tensor:
+def labels(held: Recording, base: Tensor, moving: Tensor, in_a_part: Tensor, noise: float) -> Tensor:
     """0 for the base, 1 for the moving part, and −1 for neither.
 
-    A marker on no part belongs to the base if it is at rest within the joint's ``noise``.
+    If the base is no part, any marker at rest within the joint's ``noise`` belongs to it.
     """
     squares = squared_length(held.displacements())
     is_still = squares.nanmedian(0).values < SEVERAL_TIMES**2 * noise
-    return torch.where(moving, 1, torch.where(base | (is_still & ~others), 0, -1))
+    is_still &= ~in_a_part & ~(base & in_a_part).any()
+    return torch.where(moving, 1, torch.where(base | is_still, 0, -1))
 
 
 def has_unexplained_markers(held: Recording, part: Tensor, kind: JointKind, noise: float) -> bool:
@@ -39,6 +42,22 @@ def has_unexplained_markers(held: Recording, part: Tensor, kind: JointKind, nois
         return False
     positions = held.of(is_used).with_nan().nanmedian(0).values
     return noise > _MOST_NOISE.get(kind, torch.inf) ** 2 * float(positions.var(0).sum()) + held.floor
+
+
+def deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
+    """Whether a large part among the ``used`` markers bends, as a torso with its limbs does.
+
+    Noise is independent between markers, whereas neighbours share most of a deformation.
+    """
+    for members, shape, residuals in zip(parts.members, parts.shape, parts.residuals):
+        markers = evenly((members & used & shape[:, 0].isfinite()).nonzero()[:, 0], _NEIGHBOURHOODS)
+        if len(markers) >= _LARGE_PART:
+            nearest = torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf).argmin(1)
+            own = residuals[:, markers]
+            independent = squared_length(own - own[:, nearest]).nanmedian() / 2
+            if squared_length(own).nanmedian() > SEVERAL_TIMES * (independent + floor):
+                return True
+    return False
 
 
 def discards_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Tensor) -> bool:

@@ -159,7 +159,7 @@ def _fit_inliers(
     for _ in range(_ROUNDS):
         fitted = inliers
         solution = _fit_all(estimator, weights * fitted, _GATING_TOLERANCE)
-        gate = gate._replace(dof=solution.verdict.dof, floor=floor, misfit=solution.verdict.misfit)
+        gate = gate._replace(dof=solution.verdict.dof, floor=floor, drifts=solution.verdict.misfit > 1)
         errors = estimator.errors(solution.problem, solution.state, gate)
         inliers = gate(errors, fitted)
         # A fit that only serves to compare models may stop while a few inliers still change.

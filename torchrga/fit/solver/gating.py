@@ -35,7 +35,7 @@ class Gate(NamedTuple):
     dof: Tensor  # (B,), of the fit from which the errors come
     floor: Tensor  # (B,), the least variance of a weighted residual's component
     threshold: float | None = None
-    misfit: Tensor | None = None  # (B,), as in the Verdict of that fit
+    drifts: Tensor | None = None  # (B,): that fit's residuals are correlated in time
 
     def __call__(self, errors: Tensor, fitted: Tensor | None = None) -> Tensor:
         """The inliers among ``errors`` ``(B, ...)``, which have N numbers for each item.
@@ -48,8 +48,6 @@ class Gate(NamedTuple):
         flat, dof = self.weights * flat, self.dof.clamp_min(1)[:, None]
         ranks = torch.stack([mask * float(rank) for mask, rank in self.groups]).sum(0).double()
         cutoff = (_CUTOFF + _CUTOFF_PER_RANK * ranks) * (1 + _STUDENT / dof) ** 2
-        if self.misfit is not None:  # a misfit varies far more along a recording than noise does
-            cutoff = cutoff * self.misfit[:, None]
         if fitted is None:
             return (self.usable & (flat <= cutoff * self.floor[:, None])).view_as(errors)
         voters = fitted.flatten(1) & self.distinct
