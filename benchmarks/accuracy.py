@@ -1,9 +1,8 @@
 """The largest errors of exp and log over angles from 0 to π, against mpmath."""
 
 import math
-import sys
-from pathlib import Path
 
+import exact
 import mpmath
 import pypose
 import roma
@@ -13,9 +12,6 @@ from kornia.geometry.quaternion import Quaternion
 from timing import describe, row, table
 
 from torchrga import Motor
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import exact
 
 
 def kornia_matrix(twist):

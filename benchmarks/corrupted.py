@@ -75,7 +75,10 @@ def main():
     columns = "cases", "sure and wrong", "with `robust`", "right and determined", "with `robust`"
     table("Corrupted real data", "family", *columns)
     for family, count in sorted(counts.items()):
-        right = [f"{count[x, 'right'] / count['answers']:.0%}" if count["answers"] else "–" for x in (0, 1)]
+        right = [
+            f"{count[x, 'right'] / count['answers']:.0%}" if count["answers"] else "–"
+            for x in (0, 1)
+        ]
         row(family, count["cases"], count[0, "wrong"], count[1, "wrong"], *right)
 
 

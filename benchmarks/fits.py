@@ -17,9 +17,9 @@ from timing import describe, duration, peak_memory, race, row, step, table
 import torchrga as rga
 from torchrga import Motor
 
-sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import learn_hinge
-import problems
+from generators import problems, recordings
 
 problems.INTRINSICS[0, 1] = 0  # OpenCV has no skew
 
@@ -182,6 +182,9 @@ def prepare(fit, *shape):
         if fit == "fit_axis":
             tracks = problems.hinge("point", batch, *sizes, sweep=20, noise=0.01)[0]
             return lambda: rga.fit_axis(tracks)
+        if fit.startswith("fit_joint"):
+            tracks = recordings.recording("revolute", sizes[0], sizes[1] // 2, sizes[1] // 2)
+            return lambda: rga.fit_joint(tracks, robust="robust" in fit)
         if fit == "fit_camera":
             data = problems.scene(batch, *sizes, 0, noise=1.0)[0]
             return lambda: rga.fit_camera(problems.INTRINSICS, **data)
@@ -198,6 +201,14 @@ def growth():
     table("Growth", "fit", "batch × size", "time", "memory")
     shapes = {
         "fit_axis": [(1, 3678, 4), (1, 36780, 4), (1, 3678, 40), (10, 3678, 4)],
+        "fit_joint": [
+            (1, 1000, 20),
+            (1, 10_000, 20),
+            (1, 100, 2000),
+            (1, 100, 20_000),
+            (1, 1000, 2000),
+        ],
+        "fit_joint, robust": [(1, 100, 2000), (1, 100, 20_000)],
         "fit_motor": [(1, 100_000), (1, 1_000_000), (10, 100_000)],
         "fit_camera": [(1, 100_000), (1, 1_000_000), (1, 2_000_000), (10, 100_000)],
     }

@@ -2,20 +2,16 @@
 
 import argparse
 import statistics
-import sys
 import time
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import torch
+from generators import scenes
+from generators.recordings import recording
 from timing import describe, duration, race, row, table
 
 import torchrga as rga
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import scenes
-from recordings import recording
 
 
 def recordings():

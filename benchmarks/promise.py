@@ -6,17 +6,14 @@ if 19 in 20 of its answers are within 0.05 radians, and 5% of the size or distan
 
 import math
 import sys
-from pathlib import Path
 
 import torch
+from generators.problems import INTRINSICS, drifting, element, project, unit
+from generators.values import F64, motors, randn
 from timing import row, table
 
 import torchrga as rga
 from torchrga import Line, Motor, Point
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from common import F64, motors, randn
-from problems import INTRINSICS, drifting, element, project, unit
 
 DRAWS = 100
 Z = Line([0, 0, 1, 0, 0, 0], dtype=F64)

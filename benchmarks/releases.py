@@ -4,10 +4,12 @@ import argparse
 import importlib.util
 import itertools
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
-from timing import describe, race, row, step, table
+from generators import problems, recordings
+from timing import describe, duration, race, row, step, table
 
 import torchrga
 
@@ -61,11 +63,61 @@ def cases(rga, size):
     }
 
 
+def fits():
+    """For each name, a function of the package."""
+    torch.manual_seed(0)
+    truth, lens = torchrga.Motor.random(20, dtype=torch.float64), problems.INTRINSICS
+    points, planes = (problems.pair(("point", x), truth, 200, 0.01, 40) for x in ("point", "plane"))
+    lines, many = (
+        problems.pair(("line", "line"), truth, 50, 0.01),
+        problems.pair(("point", "plane"), truth[0], 10**6, 0.01),
+    )
+    cameras, wrong = (problems.scene(n, 50, 0, 1.0, wrong=x)[0] for n, x in ((1000, 0), (20, 0.3)))
+    doors, long = (
+        problems.hinge("point", *x, 2.0, 0.003)[0] for x in ((100, 30, 4), (1, 3678, 40))
+    )
+    spoilt = problems.hinge("point", 1, 300, 4, 2.0, 0.003, 0.2)[0]
+    edges = problems.hinge("line", 20, 30, 4, 2.0, 0.003)[0].tensor
+    found = {
+        "10⁶ points onto planes": lambda m: m.fit_motor((many[0], m.Plane(many[1].tensor))),
+        "20 × 200 points, robust": lambda m: m.fit_motor(points, robust=True),
+        "200 points onto planes, robust": lambda m: m.fit_motor(
+            (planes[0][0], m.Plane(planes[1].tensor[0])), robust=True
+        ),
+        "20 × 50 lines": lambda m: m.fit_motor([m.Line(x.tensor) for x in lines]),
+        "1,000 cameras": lambda m: m.fit_camera(lens, **cameras),
+        "20 cameras, robust": lambda m: m.fit_camera(lens, **wrong, robust=True),
+        "100 axes": lambda m: m.fit_axis(doors),
+        "an axis, 3,678 × 40": lambda m: m.fit_axis(long),
+        "an axis, robust": lambda m: m.fit_axis(spoilt, robust=True),
+        "20 axes of lines": lambda m: m.fit_axis(m.Line(edges)),
+    }
+    for frames, markers, robust in (
+        (100, 8, False),
+        (100, 8, True),
+        (1000, 20, False),
+        (100, 200, False),
+    ):
+        tracks = recordings.recording("revolute", frames, markers // 2, markers // 2)
+        name = f"a joint, {frames:,} × {markers}" + ", robust" * robust
+        found[name] = lambda m, x=tracks, robust=robust: m.fit_joint(x, robust=robust)
+    return found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout")
-    packages = {"now": torchrga, "then": load(parser.parse_args().checkout)}
+    parser.add_argument("--fits", nargs="?", const="", help="time the fits whose names hold this")
+    options = parser.parse_args()
+    packages = {"now": torchrga, "then": load(options.checkout)}
     describe()
+    if options.fits is not None:
+        table("This checkout's time over the other's", "fit", "time", "ratio")
+        for name, fit in fits().items():
+            if options.fits in name:
+                now, then = race({key: partial(fit, x) for key, x in packages.items()}, 1).values()
+                row(name, duration(now), f"{now / then:.2f}")
+        return
     ratios = {}
     for backward, size in itertools.product((True, False), SIZES):
         both = {key: cases(package, size) for key, package in packages.items()}

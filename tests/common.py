@@ -4,29 +4,15 @@ import contextlib
 import math
 
 import torch
+from generators.values import F64, lines, motors, planes, randn, raw
 from hypothesis import strategies as st
 
 from torchrga import Line, Motor, Plane, Point
 
-F64 = torch.float64
+__all__ = ["F64", "lines", "motors", "planes", "randn", "raw"]  # the tests take them from here too
+
 KINDS = ["xyz", "point", "line", "plane"]
 HARD_ANGLES = [0.0, 1e-8, math.pi, 2 * math.pi]
-
-
-def randn(*shape, dtype=F64):
-    return torch.randn(shape, dtype=dtype)
-
-
-def lines(*shape, dtype=F64):
-    return Line.from_point_direction(randn(*shape, 3), randn(*shape, 3)).to(dtype)
-
-
-def planes(*shape, dtype=F64):
-    return Plane.from_point_normal(randn(*shape, 3), randn(*shape, 3)).to(dtype)
-
-
-def motors(*shape, dtype=F64):
-    return Motor.random(*shape, dtype=dtype)
 
 
 def elements(kind, *shape, dtype=F64):
@@ -37,10 +23,6 @@ def elements(kind, *shape, dtype=F64):
 
 def wrap(kind, tensor):
     return {"xyz": lambda x: x, "point": Point, "line": Line, "plane": Plane}[kind](tensor)
-
-
-def raw(x):
-    return getattr(x, "tensor", x)
 
 
 def close(actual, expected, tolerance=None):

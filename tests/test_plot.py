@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 from common import close, lines, motors, planes, randn
-from problems import hinge
-from recordings import recording
+from generators.problems import hinge
+from generators.recordings import recording
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, plot

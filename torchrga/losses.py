@@ -1,6 +1,7 @@
 """Smooth losses to train on, and errors to report, for axes and poses."""
 
 import math
+from functools import partial
 from typing import TypeAlias, cast
 
 import torch
@@ -160,14 +161,14 @@ def pose_error(
     poses = unwrap("a", a, Motor), unwrap("b", b, Motor)
     point = position("at", at, fills=True)
     if symmetry is None:
-        return compute(losses.pose_error, *poses, point)
+        return compute(partial(dispatch.run, operations.POSE_ERROR), *poses, point)
     if isinstance(symmetry, Line):
         return compute(about_a_line.pose_error, *poses, unwrap("symmetry", symmetry, Line), point)
     (first, second, place), line, dtype = _beside_each_turn(symmetry, *poses, point)
     if line:
         angles, gaps = about_a_line.pose_error(first, second, line[0], place)
     else:
-        angles, gaps = losses.pose_error(first, second, place)
+        angles, gaps = dispatch.run(operations.POSE_ERROR, first, second, place)
     angle, best = angles.min(-1, keepdim=True)
     return angle[..., 0].to(dtype), gaps.gather(-1, best)[..., 0].to(dtype)
 

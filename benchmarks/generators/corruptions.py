@@ -1,10 +1,10 @@
-"""The faults of real recordings. Each takes tracks ``(T, N, 3)`` and their noise, and copies them."""
+"""The faults of real recordings. Each takes tracks ``(T, N, 3)`` and their noise."""
 
 import numpy as np
 
 
 def _stretches(rng, count, share):
-    """A mask over that share of the frames: single frames, or up to three runs. Frame 0 is spared."""
+    """A mask of that share of the frames but the first: single frames, or up to three runs."""
     total = max(1, round(share * count))
     runs = total if rng.random() < 0.5 else min(total, rng.integers(1, 4))
     mask = np.zeros(count, bool)
@@ -37,7 +37,9 @@ def brief_motion(rng, tracks, noise):
 
 def heavy_tails(rng, tracks, noise):
     """Student's t with 1.5 degrees of freedom, at half the recording's own noise."""
-    errors = rng.normal(size=tracks.shape) / np.sqrt(rng.chisquare(1.5, (*tracks.shape[:2], 1)) / 1.5)
+    errors = rng.normal(size=tracks.shape) / np.sqrt(
+        rng.chisquare(1.5, (*tracks.shape[:2], 1)) / 1.5
+    )
     errors[0] = 0
     return tracks + noise / 2 / 3**0.5 * errors
 

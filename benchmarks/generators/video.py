@@ -32,7 +32,9 @@ def frames():
     """The images, and the depth camera's clouds in the colour camera's coordinates."""
     to_colour, images, clouds = np.linalg.inv(np.loadtxt(FOLDER / "depth_M_color.txt")), [], []
     for index in range(30):
-        images.append(cv2.imread(str(FOLDER / f"castel/image_{index:04}.pgm"), cv2.IMREAD_GRAYSCALE))
+        images.append(
+            cv2.imread(str(FOLDER / f"castel/image_{index:04}.pgm"), cv2.IMREAD_GRAYSCALE)
+        )
         depth = np.fromfile(FOLDER / f"castel/depth_image_{index:04}.bin", np.uint16)[4:]
         pixels = np.stack(np.meshgrid(np.arange(640), np.arange(480)), -1).reshape(-1, 2)
         cloud = _lift(pixels, DEPTH_UNIT * depth[:, None], DEPTH)[depth > 0]
@@ -118,9 +120,11 @@ def still(rng):
 
 @functools.cache
 def _errors():
-    """The errors ``(30, N, 3)`` of whole tracks, against the castle's motion or else against rest."""
+    """The errors ``(30, N, 3)`` of whole tracks, against the castle's motion or against rest."""
     tracks = track(list(range(30)))
-    back = np.stack([turn.inv().apply(x - shift) for x, (turn, shift) in zip(tracks, castle_poses())])
+    back = np.stack(
+        [turn.inv().apply(x - shift) for x, (turn, shift) in zip(tracks, castle_poses())]
+    )
     both = np.stack([tracks, back])[:, :, np.isfinite(tracks).all((0, 2))]
     both -= np.median(both, 1, keepdims=True)
     return np.where((both**2).sum((1, 3)).argmin(0)[:, None], both[1], both[0])
@@ -135,7 +139,9 @@ def room(rng):
     """
     tracks = still(rng).tracks[:30]
     middle, errors = np.nanmedian(tracks, 0), _errors()
-    errors = errors[np.linspace(0, 29, len(tracks)).astype(int)][:, rng.permutation(errors.shape[1])[:150]]
+    errors = errors[np.linspace(0, 29, len(tracks)).astype(int)][
+        :, rng.permutation(errors.shape[1])[:150]
+    ]
     errors = errors * 0.004 / np.median(np.linalg.norm(errors, axis=-1))
     is_across = (rng.random(150) < 0.1) & (rng.random(tracks.shape[:2]) < 0.25)
     rays = middle / np.linalg.norm(middle, axis=-1, keepdims=True)
@@ -144,11 +150,14 @@ def room(rng):
 
 
 def moved(scene, kind, count):
-    """A still scene in which one half, with ``count`` tracks, turns by 20° or slides by 0.2 of the depth."""
+    """One half of a scene, with ``count`` tracks, turns by 20° or slides by 0.2 of the depth."""
 
     def make(rng):
         tracks = scene(rng).tracks
-        middle, (across, direction) = np.nanmedian(tracks, 0), Rotation.random(2, rng).apply([1, 0, 0])
+        middle, (across, direction) = (
+            np.nanmedian(tracks, 0),
+            Rotation.random(2, rng).apply([1, 0, 0]),
+        )
         half = np.argsort(middle @ across)[:75]
         point, progress = middle[half[-1]], np.linspace(0, 1, len(tracks))[:, None, None]
         part, lost = np.split(rng.permutation(half), [count])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from common import F64, close, close_up_to_sign, lines, motors, randn, raw
-from problems import check_slice, element, hinge, unit
+from generators.problems import check_slice, element, hinge, unit
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, Point, fit_axis

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from common import close, close_up_to_sign
-from problems import INTRINSICS, check_slice, project, scene
+from generators.problems import INTRINSICS, check_slice, project, scene
 from scipy.optimize import least_squares
 
 from torchrga import Motor, fit_camera

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from common import F64, close, motors, randn
-from scenes import scans
+from generators.scenes import scans
 
 from torchrga.fit.scans.camera import eye_of
 from torchrga.fit.scans.sight import sight_of

@@ -7,7 +7,7 @@ import pytest
 import torch
 from common import F64, close, motors, randn
 from generators import corruptions, measurements
-from recordings import recording, wander
+from generators.recordings import recording, wander
 
 import torchrga as rga
 from torchrga import Line, fit_axis, fit_joint
@@ -71,7 +71,9 @@ def test_a_quiet_rest_does_not_make_a_real_doors_motion_an_outlier(data):
 
 
 @pytest.mark.parametrize("robust", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("step", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3, 5, 8))])
+@pytest.mark.parametrize(
+    "step", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3, 5, 8))]
+)
 def test_a_whole_body_is_no_single_joint(data, step, robust):
     fit = fit_joint(np.load(data / "hip/whole_body.npy")[::step], robust=robust)
     assert not fit.determined and "several parts move" in fit.explain()
@@ -155,7 +157,12 @@ def test_tracks_from_real_video(scene, seed):
 
     if not video.FOLDER.exists():
         pytest.skip("Debian's package visp-images-data is not installed")
-    for suffix in ("", ", half of the tracks turn", ", half of the tracks slide", ", ten tracks turn"):
+    for suffix in (
+        "",
+        ", half of the tracks turn",
+        ", half of the tracks slide",
+        ", ten tracks turn",
+    ):
         joint = video.FAMILIES[scene + suffix](np.random.default_rng(seed))
         verdict = measurements.verdict(fit_joint(joint.tracks, robust=True), joint)
         assert verdict == "right" or (verdict == "refused" and "ten" in suffix), suffix

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from common import F64, close, close_up_to_sign, motors, randn
-from problems import INTRINSICS, drifting, element, hinge, pair, project, scene, unit
+from generators.problems import INTRINSICS, drifting, element, hinge, pair, project, scene, unit
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchrga as rga

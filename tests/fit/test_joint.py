@@ -6,8 +6,17 @@ import numpy as np
 import pytest
 import torch
 from common import F64, close, randn
-from problems import check_slice
-from recordings import AXIS, CENTER, motion, path, recording, strays, third_part, with_gaps
+from generators.problems import check_slice
+from generators.recordings import (
+    AXIS,
+    CENTER,
+    motion,
+    path,
+    recording,
+    strays,
+    third_part,
+    with_gaps,
+)
 
 import torchrga as rga
 from torchrga import Line, Motor

@@ -6,7 +6,7 @@ import pytest
 import roma
 import torch
 from common import F64, close, close_up_to_sign, lines, motors, planes, randn, raw
-from problems import check_slice, element, pair, unit
+from generators.problems import check_slice, element, pair, unit
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 

@@ -4,13 +4,13 @@ import sys
 import pytest
 import torch
 from common import close, motors
-from scenes import THINGS, errors, scans
+from generators.scenes import THINGS, errors, scans
 
 import torchrga as rga
-from torchrga.fit.solver import batches
 from torchrga.fit.scans.joints import Joints
 from torchrga.fit.scans.ranking import Ranked
 from torchrga.fit.scans.verdict import has_a_rival
+from torchrga.fit.solver import batches
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from common import F64, close, close_up_to_sign, motors, randn
-from problems import INTRINSICS, hinge, project, scene, unit
+from generators.problems import INTRINSICS, hinge, project, scene, unit
 
 import torchrga as rga
 from torchrga import Line, Motor, fit_axis, fit_camera, fit_motor

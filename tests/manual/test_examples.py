@@ -10,9 +10,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import scenes
 import torch
 import trimesh
+from generators import scenes
 from spy import kernel_calls
 
 import torchrga as rga

@@ -122,8 +122,8 @@ class Constructors(Value):
             TypeError: if ``axis`` is no Line.
             ValueError: if the shapes do not broadcast.
         """
-        args = unwrap("axis", axis, Line), Arg("angle", angle), Arg("distance", distance)
-        return cls(compute(motors.screw, *args, dtype=dtype, device=device))
+        inputs = unwrap("axis", axis, Line).value, angle, distance
+        return cls(evaluate(operations.SCREW, *inputs, dtype=dtype, device=device))
 
     @classmethod
     def exp(cls, twist: Numbers, *, dtype: Dtype = None, device: Device = None) -> Self:

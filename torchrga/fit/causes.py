@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from enum import Enum
 
-import torch
 from torch import Tensor
 
 
@@ -63,13 +62,17 @@ class Cause(Enum):
     )
 
 
+_POSITIONS = {cause: position for position, cause in enumerate(Cause)}
 Causes = Mapping[Cause, Tensor]  # for each cause that was tested, the items to which it applies
 
 
 def as_mask(causes: Causes) -> Tensor:
     """Booleans ``(..., len(Cause))``."""
-    absent = torch.zeros_like(next(iter(causes.values())))
-    return torch.stack([causes.get(cause, absent) for cause in Cause], -1)
+    first = next(iter(causes.values()))
+    mask = first.new_zeros(*first.shape, len(Cause))
+    for cause, applies in causes.items():
+        mask[..., _POSITIONS[cause]] = applies
+    return mask
 
 
 def describe(mask: Tensor, determined: Tensor) -> str:

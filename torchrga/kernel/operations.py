@@ -79,6 +79,7 @@ JOINTS = {
     for kind in joints.TWISTS
 }
 POSE = fuse("pose", motors.pose, {"q": 4, "translation": 3}, derivatives=2)
+SCREW = fuse("screw_motor", motors.screw, {"axis": 6, "angle": (), "distance": ()})
 EXP = fuse("exp", exponential.exp, {"twist": 6}, derivatives=2)
 
 # Between motors.
@@ -172,6 +173,7 @@ POSE_LOSS = loss("pose_loss", losses.pose, {"a": 8, "b": 8})
 SYMMETRIC_LOSS = loss("symmetric_loss", symmetry.pose_loss, {"a": 8, "b": 8, "symmetry": 6})
 AXIS_LOSS = loss("axis_loss", partial(losses.axis, False), {"a": 6, "b": 6})
 ORIENTED_LOSS = loss("oriented_loss", partial(losses.axis, True), {"a": 6, "b": 6})
+POSE_ERROR = fuse("pose_error", losses.pose_error, {"a": 8, "b": 8, "at": 3}, unfused=True)
 LOSSES = POSE_LOSS, SYMMETRIC_LOSS, AXIS_LOSS, ORIENTED_LOSS
 
 # The fits.

@@ -82,6 +82,13 @@ def fit_axis(
     """
     threshold = inputs.check_threshold(threshold)
     data, w, output = _read(tracks, angle, weights)
+    is_value = isinstance(tracks, Value)
+    return inputs.quickly(lambda: _fit(data, w, robust, threshold, is_value, output), (data, w))
+
+
+def _fit(
+    data: Tracks, w: Tensor, robust: bool, threshold: float | None, is_value: bool, output: Output
+) -> AxisFit[Point | Line | Plane | Motor | Tensor]:
     if data.element in (Line, Plane):
         data = _orient(data, w)
     found = driver.fit(data, w, robust, threshold)
@@ -96,19 +103,24 @@ def fit_axis(
     inliers = data.layout.unpack(found.inliers.view_as(data.layout.frames), False).mT
     if data.element is Motor:
         reference, inliers = reference[:, 0], inliers[..., 0]
-    reference = output(homogeneous(reference) if isinstance(tracks, Point) else reference)
+    reference = output(homogeneous(reference) if is_value and data.element is Point else reference)
     # A tilt ω moves the pivot c along the axis, by ω × c.
-    covariance, across = found.verdict.covariance, state.detach()[:, [9, 8]] * state.new_tensor([1, -1])
+    covariance, across = (
+        found.verdict.covariance,
+        state.detach()[:, [9, 8]] * state.new_tensor([1, -1]),
+    )
     along = (across[:, None] @ covariance[:, :2, :2] @ across[..., None])[:, 0, 0]
     of_positions, of_directions = problem.costs(state)
     return AxisFit(
         axis=Line(output(axis)),
         angle=output(turns),
-        reference=data.element(reference) if isinstance(tracks, Value) else reference,
+        reference=data.element(reference) if is_value else reference,
         rms=output(problem.size * root(of_positions + of_directions)),
         inliers=output(inliers),
         direction_std=output(root(matrices.trace(covariance[:, :2, :2]))),
-        position_std=output(problem.size.detach() * root(matrices.trace(covariance[:, 2:, 2:]) + along)),
+        position_std=output(
+            problem.size.detach() * root(matrices.trace(covariance[:, 2:, 2:]) + along)
+        ),
         **output.verdict(causes),
     )
 
@@ -153,7 +165,9 @@ def _read(
     layout = Layout.of(~gaps.mT)
     x = layout.pack(inputs.flatten(x, batch, *x.shape[-3:], widen=False).transpose(1, 2)).double()
     w = layout.pack(inputs.flatten(w, batch, frames, markers).mT)
-    data = replace(Tracks.of(kind, layout, x, eps), known=None if angle is None else known.nan_to_num())
+    data = replace(
+        Tracks.of(kind, layout, x, eps), known=None if angle is None else known.nan_to_num()
+    )
     return data, (w * layout.is_seen()).flatten(1), Output(batch, dtype)
 
 

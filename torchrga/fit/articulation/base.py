@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..solver import batches, driver, matrices, motors
@@ -47,7 +46,11 @@ def hold(recording: Recording, base: Tensor) -> Held | None:
 
     tracks, weights = part.only(is_posed[:, None]).tracks("free")
     found = driver.fit(tracks, weights)
-    center, size, total = found.problem.center[0], found.problem.size[0], float(weights.detach().sum())
+    center, size, total = (
+        found.problem.center[0],
+        found.problem.size[0],
+        float(weights.detach().sum()),
+    )
     model = found.problem.least_squares
     errors = batches.detach(model).errors(found.state.detach()) * size.detach() ** 2
     moving = by_frame(tracks, errors, 0.0) * part.weights.detach()
@@ -55,7 +58,9 @@ def hold(recording: Recording, base: Tensor) -> Held | None:
     # A base at rest is best left so, since its fitted poses would only add their noise. The median
     # over the markers ignores a few that have strayed onto the base.
     variance = float(moving.sum()) / free_dof + part.floor / 3
-    ratios = (at_rest.sum(0) / rest_dof) / (moving.sum(0) / free_dof + part.floor / 3 * is_seen.sum(0) / is_seen.sum())
+    ratios = (at_rest.sum(0) / rest_dof) / (
+        moving.sum(0) / free_dof + part.floor / 3 * is_seen.sum(0) / is_seen.sum()
+    )
     margin = 1 + _SIGNIFICANT * (2 / free_dof + 2 / rest_dof) ** 0.5
     if ratios.nanmedian() <= max(margin, float(found.verdict.misfit)):
         return in_the_world
@@ -65,7 +70,9 @@ def hold(recording: Recording, base: Tensor) -> Held | None:
     own = Blocks(*batches.detach(model).linearize(found.state.detach()).hessian).own[0]
     turning, mixed, mass = own[:, :3, :3], own[:, :3, 3:], own[:, 3, 3]
     inertia = (turning - mixed @ mixed.mT / mass[:, None, None]).nan_to_num()
-    is_posed = is_posed & matrices.is_above(inertia, (SEVERAL_TIMES**2 * variance + SINGULAR) * mass)
+    is_posed = is_posed & matrices.is_above(
+        inertia, (SEVERAL_TIMES**2 * variance + SINGULAR) * mass
+    )
     if is_posed.sum() < 2:
         return None
 

@@ -1,4 +1,4 @@
-"""Follows sets of markers as rigid bodies, by a robust generalised Procrustes analysis (Gower 1975).
+"""Follows sets of markers as rigid bodies, by robust Procrustes analysis (Gower 1975).
 
 Every statistic here is a median or has bounded weights, so gross outliers do not disturb a body.
 """
@@ -64,7 +64,8 @@ def from_triples(recording: Recording, triples: Tensor) -> Bodies:
     changes = (changes + recording.floor).nan_to_num(torch.inf).masked_fill(~is_seen, torch.inf)
     reference = batches.take(corners, changes.argmin(1, keepdim=True))
     limit = torch.maximum(
-        OUTLIER * batches.median(changes, is_seen), JITTER**2 * squared_length(sides).nanmedian(1, True)[0]
+        OUTLIER * batches.median(changes, is_seen),
+        JITTER**2 * squared_length(sides).nanmedian(1, True)[0],
     )
     members = is_seen.new_zeros(len(triples), recording.points.shape[1]).scatter(1, triples, True)
     poses = kabsch.align(corners, reference.expand_as(corners))
@@ -76,19 +77,14 @@ def measure(recording: Recording, members: Tensor, poses: Tensor, is_posed: Tens
     is_seen = (recording.weights > 0) & is_posed[..., None]
     local = motors.apply(poses[:, :, None], recording.points)
     local = local.masked_fill_(~is_seen[..., None], torch.nan)
-    shape = _median(local)
+    shape = batches.typical(local.movedim(1, -1).contiguous())
     residuals = local.sub_(shape[:, None])
     errors = recording.weights * squared_length(residuals) + recording.floor
     count = is_seen.sum(1)
-    misfit = torch.where(count > 1, _median(errors) * count / (count - 1), torch.inf)
+    misfit = torch.where(
+        count > 1, batches.typical(errors.mT.contiguous()) * count / (count - 1), torch.inf
+    )
     return _with_members(members, poses, is_posed, shape, residuals, errors, misfit)
-
-
-def _median(x: Tensor) -> Tensor:
-    """Over the frames, ignoring NaN. For few frames, the two middle values are averaged."""
-    x = x.movedim(1, -1).contiguous()
-    lower = x.nanmedian(-1).values
-    return lower if x.shape[-1] > 2 * _FEW_FRAMES else (lower - (-x).nanmedian(-1).values) / 2
 
 
 def _with_members(
@@ -129,8 +125,12 @@ def refit(recording: Recording, bodies: Bodies, members: Tensor) -> Bodies:
     def align(errors: Tensor) -> tuple[Tensor, Tensor]:
         """With the weights of Geman and McClure (1987)."""
         trust = batches.share(weights / (1 + errors.nan_to_num(0) / scale) ** 2)
-        poses = kabsch.align(points.expand(*trust.shape, 3), shape[:, None].expand(*trust.shape, 3), trust)
-        return poses, weights * squared_length(motors.apply(poses[:, :, None], points) - shape[:, None])
+        poses = kabsch.align(
+            points.expand(*trust.shape, 3), shape[:, None].expand(*trust.shape, 3), trust
+        )
+        return poses, weights * squared_length(
+            motors.apply(poses[:, :, None], points) - shape[:, None]
+        )
 
     poses, errors = align(errors[..., used])
     is_seen, limit = weights > 0, bodies.limit
@@ -139,7 +139,9 @@ def refit(recording: Recording, bodies: Bodies, members: Tensor) -> Bodies:
     is_spoilt = (seen > 3) & (fitting < (seen * 0.75).ceil().clamp_min(3))
     if is_spoilt.any():
         body, frame = is_spoilt.nonzero().unbind(1)
-        errors[body, frame] = _best_triple(points[frame], shape[body], weights[body, frame], scale[body])
+        errors[body, frame] = _best_triple(
+            points[frame], shape[body], weights[body, frame], scale[body]
+        )
     if (fitting < seen).any():
         poses, errors = align(errors)
     return measure(recording, members, poses, (is_seen & (errors <= limit)).sum(2) >= 3)

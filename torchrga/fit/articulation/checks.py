@@ -16,7 +16,7 @@ _DEVIATIONS = 3
 # Jumps as shares of a track's extent. Least squares can bend the joint through a large outlier and
 # leave no trace of it. A smaller outlier stays visible in the residuals.
 _LARGE_JUMP = 0.5
-_SMALL_JUMP = 0.1
+_SMALL_JUMP = 0.2
 _VISIBLE_MISFIT = 0.03  # as a share of the motion
 
 

@@ -9,13 +9,14 @@ from ..results import JointKind
 from ..solver import driver, significance
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.flats import squared_length
-from . import verdict
+from . import motion
 from .bodies import PLAY
 from .checks import ROUGH
 from .recording import Recording, by_frame
 
 # The kinds for which RANSAC has minimal samples. A screw and a free body rely on rigidity alone.
 KINDS: tuple[JointKind, ...] = ("fixed", "prismatic", "revolute", "ball")
+_UNEXPLAINED = 0.1  # the share of a joint's moving frames that may be unexplained
 _ANY_JOINT_FITS = 3  # the number of stray observations through which a joint can always pass
 
 
@@ -61,5 +62,19 @@ def _of_kind(kind: JointKind, part: Recording, is_rigid: Tensor) -> Consensus:
         variance=variance + part.floor / 3,
         chance=found.chance,
         is_significant=not found.causes[Cause.CHANCE] and bool(found.verdict.dof > 0),
-        discards_move=verdict.discards_move(part, errors, inliers, is_rigid),
+        discards_move=discards_move(part, errors, inliers, is_rigid),
     )
+
+
+def discards_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Tensor) -> bool:
+    """Whether the part as a whole leaves what its joint allows, for more than a moment.
+
+    Three markers or more show that by keeping their shape, and fewer by following a smooth path.
+    """
+    moved = squared_length(part.only(inliers).displacements()).nanmean().nan_to_num()
+    is_astray = is_rigid & ~inliers & (errors > PLAY**2 * moved) & part.is_new()
+    by_shape = motion.is_in_a_run(is_astray) & (is_rigid.sum(1, keepdim=True) >= 3)
+    is_astray = by_shape | motion.is_on_a_path(part.points, is_astray)
+    frames = int((2 * is_astray.sum(1) > is_rigid.sum(1)).sum())
+    explained = int((part.is_moving() & inliers).any(1).sum())
+    return frames >= max(motion.SHORTEST_PATH, _UNEXPLAINED * explained)

@@ -49,7 +49,10 @@ def joint(model: Model, start: Start) -> Tensor:
         # The rotation is the shortest arc from z, or from −z after a half turn if that is nearer.
         x, y, height = z.unbind(-1)
         zero = torch.zeros_like(x)
-        up, down = torch.stack([-y, x, zero, 1 + height], -1), torch.stack([1 - height, zero, x, -y], -1)
+        up, down = (
+            torch.stack([-y, x, zero, 1 + height], -1),
+            torch.stack([1 - height, zero, x, -y], -1),
+        )
         state[:, :8] = motors.make(torch.where(z[:, 2:] > 0, up, down), z.new_zeros(3))
     if model.kind == "ball":
         state[:, PIVOT] = _center(model, model.vectors)

@@ -1,6 +1,5 @@
 """``fit_joint``: read, segment, fit each kind, select, judge, and report."""
 
-from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -12,28 +11,14 @@ from ...elements import Point
 from ...motor import Motor
 from ..causes import Cause
 from ..results import JointFit, JointKind
-from ..solver import batches, driver
+from ..solver import batches, driver, inputs
 from ..solver.driver import Solution
-from . import checks, consensus, pairing, recording, report, segmentation, selection, verdict
-from .base import Held, hold
+from . import checks, consensus, pairing, recording, report, segmentation, verdict
 from .bodies import Bodies
 from .model import KINDS
+from .pairing import Pair
 from .problem import JointProblem
-from .recording import Recording, by_frame
-from .selection import Comparison
-
-_MOST_PAIRS = 6  # all pairs of four parts
-
-
-class Pair(NamedTuple):
-    """Two sets of markers, and the kinds of joint between them."""
-
-    base: Tensor  # (N,)
-    moving: Tensor  # (N,)
-    held: Held
-    is_rigid: Tensor  # (T, M): the moving part's observations that keep its shape
-    comparison: Comparison
-    discards_move: bool
+from .recording import Recording
 
 
 class Answer(NamedTuple):
@@ -87,105 +72,63 @@ def fit_joint(
     if isinstance(tracks, Motor) and base is not None:
         raise TypeError("base names markers, and poses have none. Pass base.inverse() @ poses.")
     given = recording.read_base(base, data)
+    are_poses = isinstance(tracks, Motor)
+    return inputs.quickly(lambda: _fit(data, given, kind, robust, are_poses, dtype), data)
+
+
+def _fit(
+    data: Recording,
+    given: Tensor | None,
+    kind: JointKind | None,
+    robust: bool,
+    are_poses: bool,
+    dtype: torch.dtype,
+) -> JointFit:
     constant = batches.detach(data)
     parts = segmentation.find(constant, given)
 
-    answer = _judge(_select(data, parts, given, robust), parts, kind, robust)
+    answer = _answer(data, parts, given, kind, robust)
     if not robust:
         answer.causes[Cause.OUTLIERS] = _is_pulled_by_outliers(constant, parts, given, kind, answer)
     return report.of_a_recording(
         answer.solution,
         answer.pair.held.covariance,
         answer.pair.comparison.mean_errors,
-        answer.labels[:1] if isinstance(tracks, Motor) else answer.labels,
+        answer.labels[:1] if are_poses else answer.labels,
         answer.causes,
         dtype,
     )
 
 
 def _is_pulled_by_outliers(
-    data: Recording, parts: Bodies | None, given: Tensor | None, kind: JointKind | None, answer: Answer
+    data: Recording,
+    parts: Bodies | None,
+    given: Tensor | None,
+    kind: JointKind | None,
+    answer: Answer,
 ) -> Tensor:
     """Where a track jumps, a plain fit is trusted only if a robust fit confirms it."""
     plain, (used, _) = batches.detach(answer.solution), data.of(answer.labels >= 0).tracks("fixed")
     (is_suspect,) = checks.may_have_outliers(used.feet(), used.layout.is_seen(), plain)
     if not is_suspect or any(answer.causes.values()):
         return is_suspect
-    robust = _judge(_select(data, parts, given, True), parts, kind, True)
+    robust = _answer(data, parts, given, kind, True)
     is_same_part = torch.equal(robust.pair.moving, answer.pair.moving)
     return ~(checks.agree(plain, robust.solution)[0] & is_same_part)
 
 
-def _select(data: Recording, parts: Bodies | None, given: Tensor | None, robust: bool) -> Pair:
-    """The likeliest pair that has a joint, or else the likeliest pair."""
-    usable = data.weights > 0
-    if robust and parts is not None:
-        usable = segmentation.rigid_observations(parts, usable)
-    pairs = []
-    for base, moving in islice(pairing.proposals(batches.detach(data), parts, given), _MOST_PAIRS):
-        held = hold(data, usable & base)
-        if held is None or not held.recording.weights[:, moving].any():
-            continue
-        pairs.append(_compare(base, moving, held, usable[:, moving], robust))
-        # One or two markers fit a screw or a ball too easily to outrank a likelier pair.
-        joints = ("prismatic", "revolute", *(("screw", "ball") if moving.sum() >= 3 else ()))
-        if pairs[-1].comparison.simplest() in joints:
-            return pairs[-1]
-    if pairs:
-        return pairs[0]
-    if given is None:  # no base has a pose, so the largest part is fitted against the world
-        return _select(data, None, None, robust)
-    raise ValueError(
-        "the base moves, and fewer than two frames show both the moving part and three of the "
-        "base's markers that are not on one line. To hold the world still, pass a base of all "
-        "False."
-    )
-
-
-def _compare(base: Tensor, moving: Tensor, held: Held, is_rigid: Tensor, robust: bool) -> Pair:
-    part = batches.detach(held.recording.of(moving))
-    is_rigid = is_rigid & (part.weights > 0)
-    frames, markers = selection.sample_of(part)
-    part, rigid = part.at(frames).of(markers), is_rigid[frames][:, markers]
-    discards_move = False
-    if robust and rigid.any():
-        found = consensus.find(part, rigid)
-        discards_move = found.discards_move or not (rigid & found.inliers).any()
-        part = part.only(rigid if discards_move else rigid & found.inliers)
-    return Pair(base, moving, held, is_rigid, selection.compare(part), discards_move)
-
-
-def _judge(pair: Pair, parts: Bodies | None, forced: JointKind | None, robust: bool) -> Answer:
-    """Fit the selected kind to the whole part, and collect the causes for doubt."""
-    comparison, held = pair.comparison, batches.detach(pair.held.recording)
-    kind = forced or comparison.simplest()
-    part = pair.held.recording.of(pair.moving)
-    if robust and len(KINDS[kind].basis) + (kind == "screw") > 1 and pair.is_rigid.any():
+def _answer(
+    data: Recording,
+    parts: Bodies | None,
+    given: Tensor | None,
+    forced: JointKind | None,
+    robust: bool,
+) -> Answer:
+    """Select a pair and a kind, fit that kind to the whole part, and judge it."""
+    pair = pairing.select(data, parts, given, robust)
+    kind, part = forced or pair.comparison.simplest(), pair.held.recording.of(pair.moving)
+    if robust and kind in ("screw", "ball", "free") and pair.is_rigid.any():
         part = part.only(pair.is_rigid)
-    tracks, weights = part.tracks(kind)
-    solution = driver.fit(tracks, weights, robust and kind in consensus.KINDS)
-
-    noise = float(solution.verdict.cost * solution.problem.size.detach() ** 2) + held.floor
-    in_a_part = torch.zeros_like(pair.moving) if parts is None else parts.members.any(0)
-    labels = verdict.labels(held, pair.base, pair.moving, in_a_part, noise)
-    is_unexplained = pair.discards_move and kind in consensus.KINDS[:3]
-    if solution.errors is not None:
-        fitted = by_frame(tracks, solution.errors, 0.0), by_frame(tracks, solution.inliers, False)
-        is_unexplained |= verdict.discards_move(batches.detach(part), *fitted, pair.is_rigid)
-    if kind == "fixed":
-        is_unexplained |= verdict.strays_move(held)
-        is_unexplained |= not comparison.is_at_rest() and comparison.costs[kind] > comparison.jitter
-    is_loose = kind != "fixed" and (pair.moving & ~in_a_part).sum() >= 3  # they are not rigid
-    is_loose |= parts is not None and verdict.deforms(parts, labels >= 0, held.floor)
-    observations = (held.weights[:, pair.moving] > 0).sum()
-    doubts = {
-        Cause.OTHER_KIND: comparison.is_in_doubt(forced),
-        Cause.UNEXPLAINED_MARKERS: is_loose or verdict.has_unexplained_markers(held, labels, kind, noise),
-        Cause.UNEXPLAINED_MOTION: is_unexplained,
-        Cause.UNLINKED: not checks.is_linked(batches.detach(solution.problem.least_squares)),
-        Cause.TOO_FEW: comparison.dofs[kind] <= 0 or 2 * solution.inliers.sum() < observations,
-    }
-    causes = {cause: x[0] for cause, x in solution.causes.items()}
-    for cause, applies in doubts.items():
-        causes[cause] = causes.get(cause, labels.new_zeros((), dtype=torch.bool)) | bool(applies)
+    solution = driver.fit(*part.tracks(kind), robust and kind in consensus.KINDS)
+    labels, causes = verdict.judge(*batches.detach((pair, solution)), parts, forced)
     return Answer(pair, solution, labels, causes)

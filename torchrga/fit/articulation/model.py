@@ -160,7 +160,11 @@ class Model(LeastSquares):
             rotations = self.layout.at_observations(motors.matrix(coordinates)[..., :3, :3])
             rows = concat(rows, -rotations.mT.expand(*rows.shape[:-1], 3))
         back = rows[..., 0]
-        own = (back @ table.turning).unflatten(-1, table.sliding.shape) if table.turning.numel() else back[..., :0, None]
+        own = (
+            (back @ table.turning).unflatten(-1, table.sliding.shape)
+            if table.turning.numel()
+            else back[..., :0, None]
+        )
         own = own[..., : self.freedoms]
         if self.kind in ("prismatic", "free"):
             own = own - table.sliding
@@ -195,7 +199,9 @@ class Model(LeastSquares):
         weights, (_, residuals, own) = self.weights[..., None, None], rows
         total = (residuals * weights).flatten(1, 4).mT @ residuals.flatten(1, 4)
         weighted, width = weights * own, residuals.shape[-1]
-        sums = self._frame_products(weighted, concat(residuals[..., KINDS[self.kind].moved, :], own))
+        sums = self._frame_products(
+            weighted, concat(residuals[..., KINDS[self.kind].moved, :], own)
+        )
         shared = sums[..., :0]
         if is_coupled and self.freedoms:
             scaled = weighted.detach() * (weights.detach().sum(3, keepdim=True) + TINY).rsqrt()

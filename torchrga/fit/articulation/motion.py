@@ -12,6 +12,8 @@ _STEPS = 3
 _LARGE_STEP = 0.1  # as a share of the longest distance that a track covers in eight frames
 _FEWEST_MOVING = 5  # frames. Fewer may seem to move by chance, and then no frame counts as a rest.
 _FEWEST_RESTING = 4  # the frames of a rest that are always kept
+_SHORTEST_THINNED = 48  # frames. A shorter track has too few to spare, if some are outliers.
+SHORTEST_PATH = 3  # frames. Outliers can form a shorter path by chance.
 _LEAST_REPEATS = 0.1  # the share of exactly repeated observations that marks a quantised sensor
 _JUMP_OVER_MEDIAN = 5  # Gaussian noise exceeds five times its median length once in 10¹² draws
 
@@ -29,10 +31,11 @@ def is_moving(points: Tensor, usable: Tensor) -> Tensor:
     usual = steps.masked_fill(~usable, torch.nan).nanmedian(2, keepdim=True).values
     is_fast = speed > _STEPS**2 * usual
     is_fast &= speed > _LARGE_STEP**2 * (covered * is_fast).amax((1, 2), keepdim=True)
-    moves = usable & (is_fast | (covered > _STEPS**2 * speed.maximum(usual)))
+    is_steady = covered > _STEPS**2 * speed.maximum(usual).maximum(squared_length(points - smooth))
+    moves = usable & (is_fast | is_steady)
     # Outliers hide the steadiness of a motion, but not the distance that it covers.
-    typical = covered.masked_fill(~moves, torch.nan).nanmedian(2, keepdim=True).values
-    return moves | (usable & (_STEPS**2 * covered > typical))
+    typical = covered.masked_fill(~moves, torch.nan).flatten(1).nanmedian(1).values
+    return moves | (usable & (_STEPS**2 * covered > typical[:, None, None]))
 
 
 def without_long_rests(moves: Tensor, usable: Tensor) -> Tensor:
@@ -40,9 +43,10 @@ def without_long_rests(moves: Tensor, usable: Tensor) -> Tensor:
     moves = moves & usable
     rests, count = usable & ~moves, moves.sum(-1, keepdim=True)
     share = (count / 2).clamp_min(_FEWEST_RESTING) / rests.sum(-1, keepdim=True).clamp_min(1)
+    is_thinned = (count >= _FEWEST_MOVING) & (usable.sum(-1, keepdim=True) >= _SHORTEST_THINNED)
     order = rests.cumsum(-1)
     is_kept = (order * share).floor() > ((order - 1) * share).floor()
-    return moves | (rests & (is_kept | (count < _FEWEST_MOVING)))
+    return moves | (rests & (is_kept | ~is_thinned))
 
 
 def dilution(points: Tensor, usable: Tensor) -> Tensor:
@@ -76,7 +80,11 @@ def resolution(points: Tensor, coarsest: Tensor) -> float:
     returns = (points[3:] == points[1:-2]).all(-1) | (points[3:] == points[:-3]).all(-1)
     flickers = steps[2:][returns & (steps[2:] > 0) & (steps[2:] < coarsest)]
     is_quantised = (steps == 0).sum() > _LEAST_REPEATS * steps.isfinite().sum()
-    return float(flickers.median()) / 2 if is_quantised and len(flickers) > points.shape[1] / 10 else 0.0
+    return (
+        float(flickers.median()) / 2
+        if is_quantised and len(flickers) > points.shape[1] / 10
+        else 0.0
+    )
 
 
 def is_in_a_run(mask: Tensor) -> Tensor:

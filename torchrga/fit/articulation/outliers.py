@@ -111,7 +111,7 @@ def scored_part(model: Model, drawn: Tensor) -> tuple[Model, Tensor]:
 def _invariants(kind: JointKind, y: Tensor) -> Tensor:
     """What the joint's motion leaves unchanged, such as a hinge's radius and height."""
     if kind == "revolute":
-        return torch.stack([torch.hypot(y[..., 0], y[..., 1]), y[..., 2]], -1)
+        return torch.stack([(y.square() @ y.new_tensor([1, 1, 0])).sqrt(), y[..., 2]], -1)
     if kind == "ball":
         return squared_length(y).sqrt()[..., None]
     return y[..., :2] if kind == "prismatic" else y
@@ -119,8 +119,9 @@ def _invariants(kind: JointKind, y: Tensor) -> Tensor:
 
 def _invariant_errors(model: Model, y: Tensor) -> Tensor:
     """Errors that need no frame's coordinates: the invariants' distances from their medians."""
-    invariants = _invariants(model.kind, y)
-    return squared_length(invariants - median(invariants, model.weights[..., None] > 0, 3)).sum(1)
+    invariants = _invariants(model.kind, y).mT.contiguous()
+    middle = batches.typical(invariants.masked_fill(model.weights[..., None, :] == 0, torch.nan))
+    return (invariants - middle[..., None]).square().sum((1, 3))
 
 
 def errors_of_a_hypothesis(model: Model, joint: Tensor, gate: ScaledGate) -> Tensor:
@@ -133,7 +134,9 @@ def errors_of_a_hypothesis(model: Model, joint: Tensor, gate: ScaledGate) -> Ten
         coordinates = initial.link(replace(voters, known=None), joint, y)
     if model.known is not None:  # the hypothesis may have either sign of the direction
         known, has_data = model.known[..., None], (voters.counts() > 0)[..., None]
-        scores = [torch.polar(has_data.double(), coordinates - x).sum(1).abs() for x in (known, -known)]
+        scores = [
+            torch.polar(has_data.double(), coordinates - x).sum(1).abs() for x in (known, -known)
+        ]
         coordinates = torch.where((scores[0] > scores[1])[..., None], known, -known)
     for remaining in reversed(range(_VOTES + 1 if model.freedoms else 1)):
         back = model.taken_back(y, joint, coordinates)
@@ -179,13 +182,17 @@ def allowing_for_play(model: Model, errors: Tensor) -> Tensor:
     the noise would cut off the part of the travel in which that happens.
     """
     typical = median(errors.flatten(1), model.weights.flatten(1) > 0)[..., None]
-    changes = errors.sqrt().diff(dim=2, prepend=errors[..., :1].sqrt(), append=errors[..., -1:].sqrt())
+    changes = errors.sqrt().diff(
+        dim=2, prepend=errors[..., :1].sqrt(), append=errors[..., -1:].sqrt()
+    )
     is_gradual = changes[..., 1:].abs().maximum(changes[..., :-1].abs()) ** 2 < errors / 4
     is_small = errors < _PLAY**2 * matrices.trace(initial.scatter(model))[:, None, None]
     return torch.where(is_gradual & is_small, errors.minimum(_SEVERAL_MEDIANS * typical), errors)
 
 
-def _proposals(model: Model, joint: Tensor, y: Tensor, shape: Tensor, voters: Tensor) -> list[Tensor]:
+def _proposals(
+    model: Model, joint: Tensor, y: Tensor, shape: Tensor, voters: Tensor
+) -> list[Tensor]:
     """Coordinates for each frame: the median of its voters' travels, if any, and their mean."""
     shape = shape.nan_to_num()
     mean = initial.align(model, y, shape, voters[:, None].double())
@@ -198,7 +205,9 @@ def _proposals(model: Model, joint: Tensor, y: Tensor, shape: Tensor, voters: Te
     return [mean + middle[..., None], mean]
 
 
-def _checked(model: Model, errors: Tensor, usable: Tensor, fitted: Tensor, gate: ScaledGate) -> Tensor:
+def _checked(
+    model: Model, errors: Tensor, usable: Tensor, fitted: Tensor, gate: ScaledGate
+) -> Tensor:
     """Raise the errors of observations that are small only because nothing checks them."""
     errors, count = errors.nan_to_num(torch.inf, torch.inf), usable.sum(2, keepdim=True)
     if errors.shape[2] > 1:  # a marker's only inlier would fit its own shape exactly

@@ -94,7 +94,10 @@ class JointProblem(Problem):
         # The rounding of the complement is relative to the terms that have cancelled in it.
         hessian = hessian - ROUNDING * torch.diag_embed(blocks.joint.diagonal(0, 1, 2))
         # The Jacobian becomes the total derivative, with the frames' coordinates following.
-        rows, sensitivities = found.residuals, model.layout.at_observations(sensitivities.nan_to_num())
+        rows, sensitivities = (
+            found.residuals,
+            model.layout.at_observations(sensitivities.nan_to_num()),
+        )
         for own, row in zip(found.own.split(1, -1), sensitivities.split(1, -2)):
             if model.freedoms:
                 rows[..., KINDS[model.kind].moved, 1:] -= model.deviation(own * row)
@@ -122,7 +125,9 @@ class JointProblem(Problem):
         groups = []
         for rank, vectors in zip(self.ranks, (slice(1), slice(1, None))):
             # The groups share the frames' unknowns by how strongly each constrains them.
-            share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(self.ranks) * TINY)
+            share = (leverage[:, vectors].sum(1) + TINY) / (
+                leverage.sum(1) + len(self.ranks) * TINY
+            )
             free = rank - share * unknowns / spare.clamp_min(1)
             e, j = (x[:, vectors].movedim(1, 3).flatten(3, 4) for x in (residuals, jacobian))
             groups.append(drift.noise(e, j, copies, free, inverse))
@@ -142,7 +147,8 @@ class JointProblem(Problem):
         scatters = [covariance.scatter_of(group) for group in groups]
         scatters = self._with_common_noise(scatters, scores, inverse, (counts > 0).sum(1))
         if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
-            hidden = groups[0].drift * (motion.dilution(model.vectors[:, 0], is_seen) - 1)
+            dilution = motion.dilution(model.vectors[:, 0], is_seen)
+            hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
             scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
         return [group._replace(scatter=x) for group, x in zip(groups, scatters)]
 

@@ -79,7 +79,9 @@ class Recording(NamedTuple):
         shares = (self.is_moving().sum(1) / is_seen.sum(1))[frames]
         # Some markers always seem to move by chance, so compare with the quietest frames.
         is_moving = shares > 2 * shares.kthvalue(1 + len(shares) // 10).values
-        return evenly(frames[motion.without_long_rests(is_moving, torch.ones_like(is_moving))], most)
+        return evenly(
+            frames[motion.without_long_rests(is_moving, torch.ones_like(is_moving))], most
+        )
 
 
 def by_frame(tracks: Tracks, x: Tensor, gap: float) -> Tensor:
@@ -131,7 +133,9 @@ def read(tracks: object, weights: Numbers | None) -> tuple[Recording, torch.dtyp
     size = squared_length(some - some.median(0).values).quantile(0.75).sqrt()
     floor = max(eps, SINGULAR) ** 2 * (squared_length(some).median() + size**2) + TINY
     if element is Point and size > 0:
-        floor = floor + 3 * repeats.grid_variance(some[None], some[None, :, 0].isfinite(), size[None])
+        floor = floor + 3 * repeats.grid_variance(
+            some[None], some[None, :, 0].isfinite(), size[None]
+        )
     recording = Recording(x, w * (len(seen) / w.sum()), eps, float(floor))
     resolution = motion.resolution(recording.with_nan(), _COARSEST_STEP**2 * size**2)
     return recording._replace(floor=recording.floor + resolution), dtype

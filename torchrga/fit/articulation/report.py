@@ -66,7 +66,9 @@ def of_a_recording(
     middle = shape[(model.weights[0, 0] > 0).any(1)].mean(0)
 
     # A step tilts the joint about its own x and y, and shifts it along its own axes.
-    steps = identity(6, state)[[0, 1, 3, 4, 5, 2]] * (torch.arange(6, device=state.device) < 5)[:, None]
+    steps = (
+        identity(6, state)[[0, 1, 3, 4, 5, 2]] * (torch.arange(6, device=state.device) < 5)[:, None]
+    )
     steps = steps[KINDS[kind].parameters]
     covariance = steps.mT @ solution.verdict.covariance[0] @ steps
     covariance = motors.unscaled_covariance(state[0, :8], covariance, center, size) + of_the_base

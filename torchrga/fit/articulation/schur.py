@@ -76,7 +76,9 @@ def _solve_frames(own: Tensor, shared: Tensor, right: Tensor) -> Tensor:
         return _conjugate_gradients(own, coupling, right.flatten(1, 2))
     if rows <= columns:
         blocks = torch.diag_embed(own.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2)
-        matrix = torch.baddbmm(blocks.reshape(len(own), rows, rows), coupling, coupling.mT, alpha=-1)
+        matrix = torch.baddbmm(
+            blocks.reshape(len(own), rows, rows), coupling, coupling.mT, alpha=-1
+        )
         return _cholesky_solve(matrix, right.flatten(1, 2))
     # Woodbury's identity leaves a system of the shape's size.
     inverse = _inverse(own)

@@ -62,7 +62,9 @@ class Comparison(NamedTuple):
     def is_in_doubt(self, forced: JointKind | None) -> bool:
         if forced is not None:
             return not self.is_at_rest() and self._is_beaten(forced, SEVERAL_TIMES)
-        return self.simplest(SEVERAL_TIMES / _CLOSE_CALL) != self.simplest(SEVERAL_TIMES * _CLOSE_CALL)
+        return self.simplest(SEVERAL_TIMES / _CLOSE_CALL) != self.simplest(
+            SEVERAL_TIMES * _CLOSE_CALL
+        )
 
     def _is_beaten(self, kind: JointKind, ratio: float) -> bool:
         richer = list(KINDS)[list(KINDS).index(kind) + 1 :]
@@ -71,7 +73,7 @@ class Comparison(NamedTuple):
         return any(self._beats(other, kind, ratio) for other in richer)
 
     def _beats(self, richer: JointKind, simpler: JointKind, ratio: float) -> bool:
-        """A real joint never fits down to the noise, so a likelihood test would take the richest."""
+        """A ratio decides, since a likelihood test would take the richest for any real joint."""
         if self.dofs[simpler] <= 0:
             return False
         is_exact = self.dofs[richer] <= 0
@@ -108,7 +110,11 @@ def sample_of(part: Recording) -> tuple[Tensor, Tensor]:
     most = max(most, 4 * len(frames) * len(markers) // int(is_seen[:, markers].sum()))
     if len(frames) > most:
         key = part.of(markers).key_frames(len(frames))
-        frames = evenly(frames, most) if len(key) > most else torch.cat([evenly(frames, most), key]).unique()
+        frames = (
+            evenly(frames, most)
+            if len(key) > most
+            else torch.cat([evenly(frames, most), key]).unique()
+        )
     return frames, markers
 
 

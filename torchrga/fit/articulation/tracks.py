@@ -72,7 +72,11 @@ class Tracks(Estimator[JointProblem, JointSample]):
     def moves(self) -> Tensor:
         """``(B, N, L)``: the observations in motion. A fixed joint must take them for outliers."""
         is_seen = self.layout.is_seen()
-        return torch.zeros_like(is_seen) if self.kind == "fixed" else motion.is_moving(self.feet(), is_seen)
+        return (
+            torch.zeros_like(is_seen)
+            if self.kind == "fixed"
+            else motion.is_moving(self.feet(), is_seen)
+        )
 
     def keys(self) -> tuple[Tensor, Tensor]:
         """An observation can only be a copy of one of its own marker's."""

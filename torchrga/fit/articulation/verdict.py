@@ -3,48 +3,87 @@
 import torch
 from torch import Tensor
 
+from ..causes import Cause
 from ..results import JointKind
 from ..solver.covariance import SEVERAL_TIMES
+from ..solver.driver import Solution
 from ..solver.flats import squared_length
-from . import motion
+from . import checks, consensus, motion
 from .bodies import JITTER, OUTLIER, PLAY, Bodies
+from .pairing import Pair
+from .problem import JointProblem
 from .recording import Recording, evenly
 
-_FEWEST_FRAMES = 3  # of unexplained motion. Outliers can form a shorter path by chance.
-_UNEXPLAINED = 0.1  # the share of a joint's moving frames that may be unexplained
-# In a scene that counts as fixed, this share of the markers may be strays.
-_MOST_STRAYS = 0.2
+_MOST_STRAYS = 0.2  # the share of the markers that may be strays in a scene that counts as fixed
 # These kinds have no motion against which to judge the noise, so the markers' spread serves.
 _MOST_NOISE: dict[JointKind, float] = {"fixed": JITTER, "free": PLAY}
 _LARGE_PART = 12  # markers. The soft tissue of one limb carries fewer, and may deform.
 _NEIGHBOURHOODS = 48  # so few markers of a part lie too far apart to share a tracker's errors
 _MOST_COMPARED = 256  # strays that are compared with each other
+_NEAR = 0.7  # the distance within which two markers are neighbours, relative to the scene's size
 
 
-def labels(held: Recording, base: Tensor, moving: Tensor, in_a_part: Tensor, noise: float) -> Tensor:
-    """0 for the base, 1 for the moving part, and −1 for neither.
+def judge(
+    pair: Pair, solution: Solution[JointProblem], parts: Bodies | None, forced: JointKind | None
+) -> tuple[Tensor, dict[Cause, Tensor]]:
+    """The markers' labels, and the causes for doubt, with the driver's among them."""
+    held, model, comparison = pair.held.recording, solution.problem.least_squares, pair.comparison
+    noise = float(solution.verdict.cost * solution.problem.size**2) + held.floor
+    in_a_part = torch.zeros_like(pair.moving) if parts is None else parts.members.any(0)
+    is_base = pair.base
+    if not (is_base & in_a_part).any():  # the base is the world, so every marker at rest is on it
+        moved = squared_length(held.displacements()).nanmedian(0).values
+        is_base = is_base | (~in_a_part & (moved < SEVERAL_TIMES**2 * noise))
+    labels = torch.where(pair.moving, 1, torch.where(is_base, 0, -1))
 
-    If the base is no part, any marker at rest within the joint's ``noise`` belongs to it.
-    """
-    squares = squared_length(held.displacements())
-    is_still = squares.nanmedian(0).values < SEVERAL_TIMES**2 * noise
-    is_still &= ~in_a_part & ~(base & in_a_part).any()
-    return torch.where(moving, 1, torch.where(base | is_still, 0, -1))
+    is_rigid = model.kind == "fixed" or int((pair.moving & ~in_a_part).sum()) < 3
+    is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
+    observations = (held.weights[:, pair.moving] > 0).sum()
+    doubts = {
+        Cause.OTHER_KIND: comparison.is_in_doubt(forced),
+        Cause.UNEXPLAINED_MARKERS: not is_rigid or _leaves_markers(held, labels, model.kind, noise),
+        Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, solution),
+        Cause.UNLINKED: not checks.is_linked(model),
+        Cause.TOO_FEW: comparison.dofs[model.kind] <= 0
+        or 2 * solution.inliers.sum() < observations,
+    }
+    causes = {cause: x[0] for cause, x in solution.causes.items()}
+    for cause, applies in doubts.items():
+        causes[cause] = causes.get(cause, in_a_part.new_zeros(())) | bool(applies)
+    return labels, causes
 
 
-def has_unexplained_markers(held: Recording, part: Tensor, kind: JointKind, noise: float) -> bool:
+def _leaves_markers(held: Recording, labels: Tensor, kind: JointKind, noise: float) -> bool:
     """Whether too many markers are on neither part, or the parts are too noisy to be rigid."""
     is_usable = (held.weights > 0).sum(0) > 1
     most = _MOST_STRAYS if kind == "fixed" else 0.5
-    if ((part < 0) & is_usable).sum() > most * is_usable.sum():
+    if ((labels < 0) & is_usable).sum() > most * is_usable.sum():
         return True
-    if (is_used := is_usable & (part >= 0)).sum() < 2:
+    if kind not in _MOST_NOISE or (is_used := is_usable & (labels >= 0)).sum() < 2:
         return False
-    positions = held.of(is_used).with_nan().nanmedian(0).values
-    return noise > _MOST_NOISE.get(kind, torch.inf) ** 2 * float(positions.var(0).sum()) + held.floor
+    spread = float(held.of(is_used).with_nan().nanmedian(0).values.var(0).sum())
+    return noise > _MOST_NOISE[kind] ** 2 * spread + 2 * held.floor
 
 
-def deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
+def _leaves_motion(pair: Pair, solution: Solution[JointProblem]) -> bool:
+    """Whether what the joint does not explain is a motion, and not random."""
+    held, model, comparison = pair.held.recording, solution.problem.least_squares, pair.comparison
+    if model.kind == "fixed":
+        is_still = comparison.is_at_rest() or comparison.costs["fixed"] <= comparison.jitter
+        if not is_still or _strays_move(held):
+            return True
+    if solution.errors is None:
+        return False
+    errors, inliers = (
+        model.layout.unpack(x.view_as(model.layout.frames), 0)[0].mT
+        for x in (solution.errors, solution.inliers)
+    )
+    # Kinds were compared on all rigid observations if the discards moved. A ball may explain those.
+    is_left = pair.discards_move and model.kind != "ball"
+    return is_left or consensus.discards_move(held.of(pair.moving), errors, inliers, pair.is_rigid)
+
+
+def _deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
     """Whether a large part among the ``used`` markers bends, as a torso with its limbs does.
 
     Noise is independent between markers, whereas neighbours share most of a deformation.
@@ -52,7 +91,9 @@ def deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
     for members, shape, residuals in zip(parts.members, parts.shape, parts.residuals):
         markers = evenly((members & used & shape[:, 0].isfinite()).nonzero()[:, 0], _NEIGHBOURHOODS)
         if len(markers) >= _LARGE_PART:
-            nearest = torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf).argmin(1)
+            nearest = (
+                torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf).argmin(1)
+            )
             own = residuals[:, markers]
             independent = squared_length(own - own[:, nearest]).nanmedian() / 2
             if squared_length(own).nanmedian() > SEVERAL_TIMES * (independent + floor):
@@ -60,27 +101,13 @@ def deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
     return False
 
 
-def discards_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Tensor) -> bool:
-    """Whether the part as a whole leaves what its joint allows, for more than a moment.
-
-    Three markers or more show that by keeping their shape, and fewer by following a smooth path.
-    """
-    moved = squared_length(part.only(inliers).displacements()).nanmean().nan_to_num()
-    is_astray = is_rigid & ~inliers & (errors > PLAY**2 * moved) & part.is_new()
-    by_shape = motion.is_in_a_run(is_astray) & (is_rigid.sum(1, keepdim=True) >= 3)
-    is_astray = by_shape | motion.is_on_a_path(part.points, is_astray)
-    frames = int((2 * is_astray.sum(1) > is_rigid.sum(1)).sum())
-    explained = int((part.is_moving() & inliers).any(1).sum())
-    return frames >= max(_FEWEST_FRAMES, _UNEXPLAINED * explained)
-
-
-def strays_move(held: Recording) -> bool:
+def _strays_move(held: Recording) -> bool:
     """Whether, in a scene that seems fixed, many markers move or a few neighbours move alike."""
     displacements, is_seen = held.displacements(), held.weights > 0
     squares = squared_length(displacements)
     is_far = squares > OUTLIER * (squares.nanmedian() + held.floor)
     is_astray = motion.is_on_a_path(held.points, is_far)
-    if (is_astray.sum(1) > _MOST_STRAYS / 2 * is_seen.sum(1)).sum() >= _FEWEST_FRAMES:
+    if (is_astray.sum(1) > _MOST_STRAYS / 2 * is_seen.sum(1)).sum() >= motion.SHORTEST_PATH:
         return True
     counts = is_astray.sum(0)
     strays = counts.topk(min(int(counts.count_nonzero()), _MOST_COMPARED)).indices
@@ -92,5 +119,5 @@ def strays_move(held: Recording) -> bool:
     is_alike = torch.cdist(paths, paths) ** 2 < SEVERAL_TIMES**-2 * (energies[:, None] + energies)
     positions = held.with_nan().nanmedian(0).values
     scene = positions[is_seen.any(0)].var(0).sum()
-    is_near = torch.cdist(positions[strays], positions[strays]) ** 2 < 10 * JITTER * scene
+    is_near = torch.cdist(positions[strays], positions[strays]) ** 2 < _NEAR**2 * scene
     return bool(((is_alike & is_near).sum(1) >= 3).any())

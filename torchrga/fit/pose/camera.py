@@ -1,10 +1,11 @@
 """The pose problem of a pinhole camera, and its estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...elements import Point
 from ...formulas.residuals import LOST
@@ -13,7 +14,7 @@ from ..solver import batches, flats, inputs, motors, repeats
 from ..solver.flats import Flat
 from ..solver.ransac import Sampler
 from . import camera_starts, p3p, quadratic
-from .correspondences import Correspondences
+from .correspondences import Correspondences, PoseSample
 from .problem import Frame, PoseProblem, Terms
 from .reprojection import Reprojection, View
 
@@ -27,6 +28,7 @@ _SMALL_COST = 0.01
 class CameraProblem(PoseProblem):
     least_squares: Reprojection
     focal: Tensor
+    start: Tensor | None  # a state near the answer, which makes P3P unnecessary
 
     def starts(self, stage: int, best: Tensor | None) -> Tensor | None:
         """The stages are: the guess and P3P; the mirror image; all orientations; their mirror."""
@@ -36,7 +38,9 @@ class CameraProblem(PoseProblem):
         if best is not None:
             return camera_starts.mirrored(problem, best)
         found = [] if self.init is None else [camera_starts.in_front(problem, self.init[:, None])]
-        if self.search and problem.view.counts[0]:
+        if self.start is not None:
+            found.append(self.start[:, None])
+        elif self.search and problem.view.counts[0]:
             found.append(camera_starts.from_a_wide_triangle(problem))
         return torch.cat(found or [self.floor.new_full((len(self.floor), 1, 8), torch.nan)], 1)
 
@@ -78,6 +82,7 @@ class Camera(Correspondences[CameraProblem, Tensor]):
     lens: Tensor  # as in View
     focal: Tensor
     principal_point: Tensor  # (B, 2)
+    start: Tensor | None = None  # a motor near the answer
 
     @property
     def minimal(self) -> int:
@@ -124,7 +129,18 @@ class Camera(Correspondences[CameraProblem, Tensor]):
             frame=frame,
             search=self.search,
             focal=self.focal,
+            start=frame.enter(self.start),
         )
+
+    def near(self, owner: PoseProblem | PoseSample, state: Tensor) -> Self:
+        return replace(self, start=owner.frame.leave(state))
+
+    def polish(self, frame: Frame, state: Tensor, inliers: Tensor) -> Tensor:
+        """A pose from three pixels is rough, so it is refined on its inliers (Chum et al. 2003)."""
+        cost = Reprojection(self._view(frame), batches.share(inliers))
+        linear = cost.linearize(state)
+        moved = cost.move(state, cost.solve(linear, torch.zeros_like(linear.cost)))
+        return batches.where(inliers.count_nonzero(1) > _ENOUGH_POINTS, moved, state)
 
     def sample_frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
         near = flats.nearer_half([[Flat(Point, self._positions(), None)]], weights)
@@ -148,8 +164,9 @@ class Camera(Correspondences[CameraProblem, Tensor]):
 
     def errors_in(self, frame: Frame, states: Tensor) -> Tensor:
         errors = self._view(frame).errors(states)
-        is_lost = errors >= LOST / 2
-        return errors.mul_(self.focal[:, None, None] ** 2).masked_fill_(is_lost, torch.inf)
+        # threshold replaces small values, so the errors are negated to make the lost ones infinite.
+        negated = torch.nn.functional.threshold_(errors.neg_(), -LOST / 2, -torch.inf)
+        return negated.mul_(-(self.focal[:, None, None] ** 2))
 
 
 def _without_padding(states: Tensor) -> Tensor:

@@ -57,7 +57,9 @@ def mirrored(problem: Reprojection, state: Tensor) -> Tensor:
     positions = torch.cat([view.points, view.segments.flatten(1, 2)], 1)
     weights = torch.cat([of_points, of_segments.repeat_interleave(2, -1)], 1)
     scatter = (positions * weights[..., None]).mT @ positions
-    normals = cross(scatter, scatter.roll(1, 1))  # for a flat scene, the adjugate's rows are normals
+    normals = cross(
+        scatter, scatter.roll(1, 1)
+    )  # for a flat scene, the adjugate's rows are normals
     normal = batches.take(normals, dot(normals, normals)[..., 0].argmax(1))
     sight = motors.translation(state)
     half_turns = [torch.nn.functional.pad(unit(x), (0, 5)) for x in (sight, normal)]
@@ -69,7 +71,7 @@ def mirrored(problem: Reprojection, state: Tensor) -> Tensor:
 
 
 def from_all_orientations(problem: Reprojection) -> Tensor:
-    """The minima of the distances from rays and planes in space, from evenly spread orientations."""
+    """The minima of the distances from rays and planes in space, from all orientations."""
     parts = [part for part in problem.weights.split(problem.view.counts, -1) if part.shape[1]]
     terms = [(rows, w) for group, w in zip(in_space(problem.view), parts) for rows in group]
     states = quadratic.explore(Quadratic.of(terms), _SEEDS, _MINIMA, penalty(terms))

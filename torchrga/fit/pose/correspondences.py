@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -68,6 +68,10 @@ class Correspondences(Estimator[ItsPose, "PoseSample"], Generic[ItsPose, Side]):
         """The user's guess as a hypothesis."""
         return frame.enter(self.init)
 
+    def polish(self, frame: Frame, state: Tensor, inliers: Tensor) -> Tensor:
+        """RANSAC's best hypothesis, improved on its inliers' weights if that saves a full refit."""
+        return state
+
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return tuple(x.split([group.length for group in self.data], -1))
 
@@ -76,7 +80,9 @@ class Correspondences(Estimator[ItsPose, "PoseSample"], Generic[ItsPose, Side]):
 
     def groups(self) -> Sequence[tuple[Tensor, int]]:
         like = next(batches.tensors(self.data))
-        labels = concat(*(like.new_full((1, x.length), i, dtype=torch.long) for i, x in enumerate(self.data)))
+        labels = concat(
+            *(like.new_full((1, x.length), i, dtype=torch.long) for i, x in enumerate(self.data))
+        )
         return [(labels == i, group.rank) for i, group in enumerate(self.data) if group.length]
 
     def errors(self, owner: "PoseProblem | PoseSample", state: Tensor, gate: Gate) -> Tensor:
@@ -105,15 +111,18 @@ class Correspondences(Estimator[ItsPose, "PoseSample"], Generic[ItsPose, Side]):
             ranks=ranks.double().expand_as(weights),
             floor=floor,
             minimal=some.minimal,
-            data=some,
+            data=cast(AnyCorrespondences, some),
             frame=frame,
             init=some.guess(frame, weights > 0),
         )
 
 
+AnyCorrespondences = Correspondences[PoseProblem, Flat] | Correspondences[PoseProblem, Tensor]
+
+
 @dataclass(frozen=True, kw_only=True)
 class PoseSample(Sample):
-    data: Correspondences[PoseProblem, Flat] | Correspondences[PoseProblem, Tensor]
+    data: AnyCorrespondences
     frame: Frame
     init: Tensor | None
 
@@ -171,12 +180,15 @@ class PoseSample(Sample):
             chance = self.chance(candidates[:, 0], found.limit)[:, None]
             count = usable.sum(-1, keepdim=True)
             competes &= significance.is_significant(others, count, self.minimal, chance)
-        if self.init is None:
-            return candidates[:, 0], competes.any(1)
-
-        # The consensus nearest to the guess is the one whose data the guess explains best.
-        competes[:, 0] = True
-        of_the_guess = errors[:, -1:].expand_as(errors)
-        distance = batches.median(of_the_guess, inliers)[..., 0].nan_to_num(torch.inf)
-        index = distance.masked_fill(~competes, torch.inf).argmin(1)
-        return batches.take(candidates, index), torch.zeros_like(competes[:, 0])
+        index, is_ambiguous = torch.zeros_like(best[:, 0]), competes.any(1) & (self.init is None)
+        if self.init is not None:
+            # The consensus nearest to the guess is the one whose data the guess explains best.
+            competes[:, 0] = True
+            of_the_guess = errors[:, -1:].expand_as(errors)
+            distance = batches.median(of_the_guess, inliers)[..., 0].nan_to_num(torch.inf)
+            index = distance.masked_fill(~competes, torch.inf).argmin(1)
+        chosen, weights = (
+            batches.take(candidates, index),
+            self.weights * batches.take(inliers, index),
+        )
+        return self.data.polish(self.frame, chosen, weights), is_ambiguous

@@ -44,10 +44,13 @@ def solve(points: Tensor, rays: Tensor) -> Tensor:
     misses = ((both - y) ** 2 + (1 + both) * (1 + y) * e23 - a23 * g_at).abs()
     x = torch.where(misses[0] < misses[1], both[0], both[1])
     depths = torch.stack([torch.ones_like(x), 1 + x, 1 + y], -1) / g_at.sqrt()[..., None]
-    is_valid = ((depths > 0) & depths.isfinite()).all(-1, keepdim=True)
-    seen = torch.where(is_valid, depths, 1.0)[..., None] * rays[..., None, :, :]
-    motors = kabsch.align(points[..., None, :, :].expand_as(seen), seen)
-    return motors.masked_fill(~is_valid, torch.nan)
+    is_valid = ((depths > 0) & depths.isfinite()).all(-1)
+    seen = depths[..., None] * rays[..., None, :, :]
+    motors = seen.new_full((*is_valid.shape, 8), torch.nan)
+    motors[is_valid] = kabsch.align(
+        points[..., None, :, :].expand_as(seen)[is_valid], seen[is_valid]
+    )
+    return motors
 
 
 def _times(p: list[Tensor], q: list[Tensor]) -> list[Tensor]:

@@ -38,7 +38,9 @@ def _rows(group: Group[Flat], frame: Frame) -> tuple[Rows, ...]:
     inverse = CONSTRAINTS[group.source.kind] < CONSTRAINTS[group.target.kind]
     (inner, center), (outer, outer_center) = sides[::-1] if inverse else sides
     planes = outer.planes(outer_center, frame.size)
-    distance = Rows(homogeneous(inner.about(center).foot / frame.size[:, None, None]), planes, inverse)
+    distance = Rows(
+        homogeneous(inner.about(center).foot / frame.size[:, None, None]), planes, inverse
+    )
     if inner.direction is None:
         return (distance,)
     if inner.kind is Plane:
@@ -109,7 +111,9 @@ class Pairs(Correspondences[PairProblem, Flat]):
 
     def _problem(self, frame: Frame, rounding: Tensor, weights: Tensor) -> PairProblem:
         groups = tuple(_rows(group, frame) for group in self.data)
-        grams = tuple(tuple(x.gram(w) for x in rows) for rows, w in zip(groups, self.split(weights)))
+        grams = tuple(
+            tuple(x.gram(w) for x in rows) for rows, w in zip(groups, self.split(weights))
+        )
         return PairProblem(
             least_squares=Quadratic.summed([x for both in zip(groups, grams) for x in zip(*both)]),
             floor=(rounding / frame.size.detach()) ** 2,

@@ -67,7 +67,9 @@ def fit_camera(
     """
     threshold = inputs.check_threshold(threshold)
     camera, w, packings, output = _read(intrinsics, points, lines, weights, init, search)
-    return report(driver.fit(camera, w, robust, threshold), packings, output)
+    return inputs.quickly(
+        lambda: report(driver.fit(camera, w, robust, threshold), packings, output), (camera, w)
+    )
 
 
 def _read(

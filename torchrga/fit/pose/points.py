@@ -17,6 +17,9 @@ from . import kabsch
 from .correspondences import Correspondences
 from .problem import Frame, PoseCost, PoseProblem, Terms
 
+# A smaller cost, relative to the data's size, loses too many digits when it comes from the moments.
+_SMALL_COST = 1e-5
+
 
 @dataclass(frozen=True)
 class Moments(PoseCost):
@@ -36,9 +39,10 @@ class PointProblem(PoseProblem):
     least_squares: Moments
     closed_form: Tensor
     source: Tensor
+    target: Tensor
     weights: Tensor
-    errors: Tensor  # (B, N), at the closed form. The moments would lose small errors to rounding.
-    misfit: Tensor  # the weighted mean of those errors
+    misfit: Tensor  # the weighted mean of the errors at the closed form
+    hessian: Tensor  # the true one, at the closed form
 
     def starts(self, stage: int, best: Tensor | None) -> Tensor | None:
         return self.closed_form[:, None]
@@ -46,17 +50,16 @@ class PointProblem(PoseProblem):
     def terms(self, state: Tensor, factors: Tensor | None = None) -> Sequence[Terms]:
         area = self.frame.size**2
         if factors is None:
-            (hessian,) = self.least_squares.linearize(state).hessian
-            return [Terms(self.misfit / area, hessian, slice(None), 3)]
+            return [Terms(self.misfit / area, self.hessian, slice(None), 3)]
         p = (self.source - self.frame.source[:, None]) / self.frame.size[:, None, None]
         whole, weights = identity(3, p).expand(*p.shape, 3), self.weights * factors
         jacobian = concat(cross(p[..., None, :], whole), whole)  # (−[p], I)
         hessian = (jacobian * weights[..., None, None]).flatten(1, 2).mT @ jacobian.flatten(1, 2)
-        return [Terms((weights * self.errors).sum(-1) / area, hessian, slice(None), 3)]
+        errors = _errors(self.source, self.target, concat(*self.frame[:2]), state)
+        return [Terms((weights * errors).sum(-1) / area, hessian, slice(None), 3)]
 
     def newton(self, state: Tensor) -> Callable[[Tensor], Tensor]:
-        """The Hessian of the moments is already the true one."""
-        return implicit.dense_newton(self.least_squares.linearize(state).hessian[0], self.floor)
+        return implicit.dense_newton(self.hessian, self.floor)
 
     def mean_error(self, state: Tensor) -> Tensor:
         if not batches.is_differentiated(self.least_squares):
@@ -79,24 +82,29 @@ class Points(Correspondences[PointProblem, Tensor]):
         reach = torch.linalg.vector_norm(centers.view(-1, 2, 3), dim=-1)
         reach = reach @ reach.new_tensor([eps / max(self.eps) for eps in self.eps])
         size, rounding = flats.size_of(square[:, 0] / 2, reach, max(self.eps))
-        state = kabsch.rotation(outer)
-        motion = concat(centers, motors.matrix(state)[:, :3, :3].flatten(1))
-        errors = dispatch.run(operations.MISFITS, source, target, motion[:, None])[..., 0]
+        state, area = kabsch.rotation(outer), size**2
+        moments = Moments(outer / area[:, None], square[:, 0] / area)
+        cost, _, (hessian,) = moments.linearize(state)
+        misfit = cost * area
+        if (cost < _SMALL_COST).any():
+            misfit = torch.linalg.vecdot(_errors(source, target, centers, state), constant)
 
-        if batches.is_differentiated((self.data, weights)):
+        if batches.is_differentiated((*self.keys(), weights)):
             centers, outer, square = self._attach(sums, weights)
-        frame, area = Frame(centers[:, :3], centers[:, 3:], size), size**2
+            moments = Moments(outer / area[:, None], square[:, 0] / area)
+        frame = Frame(centers[:, :3], centers[:, 3:], size)
         return PointProblem(
-            least_squares=Moments(outer / area[:, None], square[:, 0] / area),
+            least_squares=moments,
             floor=rounding**2 / area,
             init=frame.enter(self.init),
             closed_form=state,
             frame=frame,
             search=self.search,
             source=source,
+            target=target,
             weights=constant,
-            errors=errors,
-            misfit=torch.linalg.vecdot(errors, constant),
+            misfit=misfit,
+            hessian=hessian,
         )
 
     def _attach(self, sums: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,3 +134,9 @@ class Points(Correspondences[PointProblem, Tensor]):
     def errors_in(self, frame: Frame, states: Tensor) -> Tensor:
         source, target = (x.double()[:, None] for x in self.keys())
         return dispatch.run(operations.POINT_ERROR, frame.leave(states)[:, :, None], source, target)
+
+
+def _errors(source: Tensor, target: Tensor, centers: Tensor, state: Tensor) -> Tensor:
+    """``(B, N)``, after a rotation about both centres ``(B, 6)``."""
+    motion = concat(centers, motors.matrix(state)[:, :3, :3].flatten(1))
+    return dispatch.run(operations.MISFITS, source, target, motion[:, None])[..., 0]

@@ -72,9 +72,10 @@ class PoseProblem(Problem):
         return None
 
     def curvature(self, state: Tensor, copies: Tensor) -> Curvature:
-        terms, distinct = self.terms(state), copies.sign()
+        terms, has_copies = self.terms(state), bool(copies.max() > 1) if copies.numel() else False
+        distinct = copies.sign() if has_copies else copies
         noise = [Noise(x.cost, x.rank * distinct[:, x.data].sum(-1), x.hessian) for x in terms]
-        if not torch.equal(copies, distinct):
+        if has_copies:
             both = zip(noise, self.terms(state, copies**2), self.terms(state, distinct))
             noise = [covariance.with_copies(group, a.hessian, b.cost) for group, a, b in both]
         hessian = sum((x.hessian for x in terms[1:]), terms[0].hessian)

@@ -48,7 +48,9 @@ class Rows(NamedTuple):
     def gram(self, weights: Tensor) -> Tensor:
         """G ``(B, 16, 16)``: the weighted cost is mᵀGm, for the 16 entries m of M."""
         total = weights.new_zeros(len(weights), 16, 16)
-        for x, g, w in zip(*(part.split(_CHUNK, 1) for part in (self.points, self.planes, weights))):
+        for x, g, w in zip(
+            *(part.split(_CHUNK, 1) for part in (self.points, self.planes, weights))
+        ):
             # The data come last, so that the products run over contiguous memory.
             x, g = x.mT.contiguous(), g.permute(0, 2, 3, 1).contiguous()
             of_points = (x * w[:, None])[:, :, None] * x[:, None]

@@ -73,25 +73,46 @@ def fit_motor(
             "multiply the source by it."
         )
     data, w, packings, output = _read(pairs, weights, init, search)
-    are_points = all(group.source.kind is group.target.kind is Point for group in data.data)
-    if scale and not are_points:
+    if scale and not _are_points(data):
         raise ValueError(
             "scale=True is for points onto points, but the pairs hold lines or planes. Fit the "
             "scale on points alone, and apply it to the sources first."
         )
-    if not are_points:
+    return inputs.quickly(
+        lambda: _fit(data, w, robust, threshold, scale, packings, output), (data, w)
+    )
+
+
+def _are_points(data: Pairs) -> bool:
+    return all(group.source.kind is group.target.kind is Point for group in data.data)
+
+
+def _fit(
+    data: Pairs,
+    w: Tensor,
+    robust: bool,
+    threshold: float | None,
+    scale: bool,
+    packings: list[Packing],
+    output: Output,
+) -> MotorFit:
+    if not _are_points(data):
         return report(driver.fit(data, w, robust, threshold), packings, output)
     source = inputs.join([group.source.foot for group in data.data])
     target = inputs.join([group.target.foot for group in data.data])
     if scale:
         source, target = source.double(), target.double()
-    points = (ScaledPoints if scale else Points)((Group(source, target, 3),), data.init, search, data.eps)
+    points = (ScaledPoints if scale else Points)(
+        (Group(source, target, 3),), data.init, data.search, data.eps
+    )
     found = driver.fit(points, w, robust, threshold)
     fit = report(found, packings, output)
     if not isinstance(found.problem, ScaledProblem):
         return fit
     added = found.problem.added_covariance(found.state, found.verdict.covariance)
-    return replace(fit, covariance=fit.covariance + output(added), scale=output(found.problem.scale))
+    return replace(
+        fit, covariance=fit.covariance + output(added), scale=output(found.problem.scale)
+    )
 
 
 def _read(
@@ -130,7 +151,9 @@ def _read(
         given = list(given[0].double().expand(*batch, sum(counts)).split(counts, -1))
 
     data, kept, packings = [], [], []
-    widen = any(isinstance(x, Value) for x in sides)  # plain points keep their dtype, to avoid a copy
+    widen = any(
+        isinstance(x, Value) for x in sides
+    )  # plain points keep their dtype, to avoid a copy
     for i, (w, count) in enumerate(zip(given, counts)):
         both = 2 * i, 2 * i + 1
         kinds = [type(sides[j]) if isinstance(sides[j], Value) else None for j in both]

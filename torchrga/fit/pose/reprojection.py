@@ -53,7 +53,7 @@ class View(NamedTuple):
         return concat(errors, self.segment_rows(matrices, False).square().mean((-2, -1)))
 
     def segment_rows(self, matrices: Tensor, with_jacobian: bool = True) -> Tensor:
-        """``(B, K, M, 2, 7)``: each observed end's distance from the line's image, and its Jacobian.
+        """``(B, K, M, 2, 7)``: each observed end's distance from the line, and its Jacobian.
 
         The images a and b of the segment's ends span the line l = a × b, and the residual is
         end · l / |l_xy|. If g is its gradient by l, those by a and b are b × g and g × a.
@@ -112,4 +112,3 @@ class Reprojection(PoseCost):
             rows = view.segment_rows(matrices)[:, 0]
             parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
         return inputs.join(parts).sum(1)
-

@@ -88,7 +88,9 @@ def fit_joint_from_scans(
         rest = identity(8, center)[3]
         covariance = motors.unscaled_covariance(rest, found.covariance, center, size)
         scale = report.Scale(center, size, dtype)
-        fit = report.joint_fit(found._replace(part=part, covariance=covariance), scale, torch.tensor(True))
+        fit = report.joint_fit(
+            found._replace(part=part, covariance=covariance), scale, torch.tensor(True)
+        )
     return fit.to(tensors[0].device)
 
 
@@ -198,7 +200,16 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
     }
     costs: dict[JointKind, Tensor] = {"fixed": cost, kind: cost}
     return report.Found(
-        kind, frame, rest[0], rest[:1], rest[None], nowhere, 0 * identity(6, rest), costs, _labels(before), causes
+        kind,
+        frame,
+        rest[0],
+        rest[:1],
+        rest[None],
+        nowhere,
+        0 * identity(6, rest),
+        costs,
+        _labels(before),
+        causes,
     )
 
 

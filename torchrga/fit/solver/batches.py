@@ -10,6 +10,8 @@ from ..._torch_internals import is_transformed
 
 T = TypeVar("T")
 
+_SHORT_ROW = 12  # in a longer row, the two middle values hardly differ
+
 
 def _children(tree: object) -> tuple[object, ...] | None:
     if isinstance(tree, tuple):
@@ -69,14 +71,24 @@ def is_differentiated(tree: object) -> bool:
 
 def take(x: Tensor, index: Tensor) -> Tensor:
     """The elements ``index`` ``(B, ...)`` of ``x`` ``(B, N, ...)``."""
+    if len(x) == 1:
+        return x[0].index_select(0, index.flatten()).view(*index.shape, *x.shape[2:])
     items = torch.arange(len(x), device=x.device)
     return x[items.view(-1, *[1] * (index.dim() - 1)), index]
 
 
 def share(weights: Tensor, dim: int = -1) -> Tensor:
     """The weights scaled to sum to 1. Weights that are all zero stay zero."""
-    total = weights.sum(dim, keepdim=True)
-    return weights / torch.where(total > 0, total, 1.0)
+    compact = unexpanded(weights)
+    total = compact.sum(dim, keepdim=True) * (weights.shape[dim] // max(compact.shape[dim], 1))
+    return (compact / torch.where(total > 0, total, 1.0)).expand_as(weights)
+
+
+def unexpanded(x: Tensor) -> Tensor:
+    """``x`` with length 1 in the dimensions that only repeat it, as uniform weights do."""
+    if x.requires_grad or 0 not in x.stride():
+        return x
+    return x[tuple(slice(None) if step else slice(1) for step in x.stride())]
 
 
 def median(x: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
@@ -85,6 +97,12 @@ def median(x: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
     lower = x.nanmedian(dim, keepdim=True).values
     upper = -(-x).nanmedian(dim, keepdim=True).values
     return (lower + upper) / 2
+
+
+def typical(x: Tensor) -> Tensor:
+    """The median over the last dimension, ignoring NaN. Of a long row, the lower middle value."""
+    lower = x.nanmedian(-1).values
+    return lower if x.shape[-1] > _SHORT_ROW else (lower - (-x).nanmedian(-1).values) / 2
 
 
 def latest(mask: Tensor) -> Tensor:

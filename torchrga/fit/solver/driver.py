@@ -56,7 +56,9 @@ def explore(problem: Problem) -> Descent:
     return batches.each(lambda x: batches.take(x, minima.cost.argmin(1)), minima)
 
 
-def _fit_all(estimator: Estimator[ItsProblem, ItsSample], weights: Tensor, tolerance: float = 0.0) -> Solution[ItsProblem]:
+def _fit_all(
+    estimator: Estimator[ItsProblem, ItsSample], weights: Tensor, tolerance: float = 0.0
+) -> Solution[ItsProblem]:
     weights = batches.share(weights)
     counted, copies = repeats.count(estimator.keys(), weights)
     solution = _solve(estimator.normalise(weights), counted, copies, tolerance)
@@ -67,13 +69,17 @@ def _fit_all(estimator: Estimator[ItsProblem, ItsSample], weights: Tensor, toler
     return solution
 
 
-def _solve(problem: ItsProblem, counted: Tensor, copies: Tensor, tolerance: float) -> Solution[ItsProblem]:
-    constant = batches.detach(problem)
+def _solve(
+    problem: ItsProblem, counted: Tensor, copies: Tensor, tolerance: float
+) -> Solution[ItsProblem]:
+    is_differentiated = batches.is_differentiated(problem)
+    constant = batches.detach(problem) if is_differentiated else problem
 
     def judge(state: Tensor) -> Verdict:
         return covariance.judge(constant.curvature(state, copies), constant.floor)
 
-    state, causes = constant.closed_form, {}
+    state = constant.closed_form
+    causes: dict[Cause, Tensor] = {}
     if state is None:
         state, verdict, causes = _search(constant, judge, max(tolerance, problem.tolerance))
     else:
@@ -81,7 +87,7 @@ def _solve(problem: ItsProblem, counted: Tensor, copies: Tensor, tolerance: floa
     causes[Cause.DEGENERATE] = ~verdict.is_well_conditioned
     if constant.init is not None and not verdict.is_well_conditioned.all():
         state = _towards_init(constant, state, constant.init, verdict)
-    if batches.is_differentiated(problem):
+    if is_differentiated:
         state = implicit.attach(problem, state)
     return Solution(problem, state, verdict, counted, causes)
 
@@ -156,10 +162,14 @@ def _fit_inliers(
     first_floor = floor.maximum(found.variance / _LMEDS_EXCESS)
     gate = Gate(weights, usable, distinct, estimator.groups(), dof, first_floor, threshold)
     inliers = gate(estimator.errors(sample, hypothesis, gate))
+    near = estimator.near(sample, hypothesis)
     for _ in range(_ROUNDS):
         fitted = inliers
-        solution = _fit_all(estimator, weights * fitted, _GATING_TOLERANCE)
-        gate = gate._replace(dof=solution.verdict.dof, floor=floor, drifts=solution.verdict.misfit > 1)
+        solution = _fit_all(near, weights * fitted, _GATING_TOLERANCE)
+        near = estimator.near(solution.problem, solution.state)
+        gate = gate._replace(
+            dof=solution.verdict.dof, floor=floor, drifts=solution.verdict.misfit > 1
+        )
         errors = estimator.errors(solution.problem, solution.state, gate)
         inliers = gate(errors, fitted)
         # A fit that only serves to compare models may stop while a few inliers still change.

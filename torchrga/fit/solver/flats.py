@@ -11,7 +11,7 @@ from ...elements import Line, Plane, Point
 from ...formulas.incidence import position
 from ...formulas.motors import unit_halves
 from ...formulas.vectors import concat, cross, dot, identity, root, unit
-from .batches import median, share
+from .batches import share
 from .tolerances import SINGULAR
 
 # The number of equations that put a point on an element.
@@ -57,7 +57,7 @@ class Flat(NamedTuple):
         return self._replace(foot=self.foot - shift)
 
     def planes(self, center: Tensor, size: Tensor) -> Tensor:
-        """``(B, N, R, 4)``, about ``center`` in units of ``size``: a plane itself, or (P, −foot)."""
+        """``(B, N, R, 4)``, about ``center`` in units of ``size``: a plane, or else (P, −foot)."""
         if self.kind is Plane and self.direction is not None:
             offsets = self.heights(center) / -size[:, None]
             return concat(self.direction, offsets[..., None])[:, :, None]
@@ -104,16 +104,24 @@ def normal_matrix(flat: Flat, weights: Tensor) -> Tensor:
 
 
 def nearer_half(sides: Sequence[Sequence[Flat]], weights: Tensor) -> Tensor:
-    """Weights ``(B, N)`` for the half of the data nearest the centre, which outliers cannot move."""
+    """Weights ``(B, N)`` for the half of the data nearest the centre, which has no outliers."""
     counts = [x.foot.shape[1] for x in sides[0]]
     usable = is_near = weights > 0
+    if all(len(flats) == 1 and flats[0].kind is Point for flats in sides):  # points have a median
+        feet = [x.foot.masked_fill(~usable[..., None], torch.nan) for (x,) in sides]
+        offsets = concat(*(x - x.nanmedian(1, keepdim=True).values for x in feet))
+        return share(weights * _is_lower_half(squared_length(offsets)))
     for _ in range(3):
         squares = torch.zeros_like(weights)
         for flats in sides:
             center = locate(flats, share(weights * is_near).split(counts, -1))
             squares += torch.cat([x.squares(center) for x in flats], 1)
-        is_near = squares <= median(squares, usable)
+        is_near = _is_lower_half(squares.masked_fill(~usable, torch.nan))
     return share(weights * is_near)
+
+
+def _is_lower_half(x: Tensor) -> Tensor:
+    return x <= x.nanmedian(1, keepdim=True).values
 
 
 def size_of(square: Tensor, reach: Tensor, eps: float) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import NamedTuple, TypedDict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -18,9 +18,13 @@ from ...elements import Line, Plane, Point
 from ...formulas.motors import unitize
 from ...motor import Motor
 from ..causes import Cause, Causes, as_mask
-from .batches import take
+from ..results import Result
+from .batches import is_differentiated, take
+
+ItsResult = TypeVar("ItsResult", bound=Result)
 
 _WEIGHT: dict[type, slice] = {Point: slice(3, 4), Line: slice(3), Plane: slice(3), Motor: slice(4)}
+_NOT_CONVERGED = list(Cause).index(Cause.NOT_CONVERGED)
 _LARGEST_THRESHOLD = 1e100  # sums of its square stay finite, and it excludes nothing
 
 
@@ -44,8 +48,29 @@ class Output(NamedTuple):
 
     def verdict(self, causes: Causes) -> Flags:
         mask = self(as_mask(causes))
-        converged = ~mask[..., list(Cause).index(Cause.NOT_CONVERGED)]
+        converged = ~mask[..., _NOT_CONVERGED]
         return Flags(determined=~mask.any(-1), converged=converged, _causes=mask)
+
+
+def quickly(fit: Callable[[], ItsResult], data: object) -> ItsResult:
+    """Run a fit, in inference mode if ``data`` need no gradient. That saves a fifth of its time.
+
+    The result is copied into ordinary tensors, which the user may change or use in a graph.
+    """
+    if is_differentiated(data) or torch.compiler.is_compiling():
+        return fit()
+    with torch.inference_mode():
+        result = fit()
+
+    def copy(x: object) -> object:
+        if isinstance(x, dict):
+            return {key: copy(value) for key, value in x.items()}
+        if isinstance(x, Value):
+            return type(x)(x.tensor.clone())
+        return x.clone() if isinstance(x, Tensor) else x
+
+    vars(result).update({name: copy(x) for name, x in vars(result).items()})
+    return result
 
 
 class Read(NamedTuple):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from . import batches, implicit, matrices
 from .gating import Gate
@@ -149,6 +150,10 @@ class Estimator(ABC, Generic[ItsProblem, ItsSample]):
     @abstractmethod
     def errors(self, owner: ItsProblem | ItsSample, state: Tensor, gate: Gate, /) -> Tensor:
         """``(B, N)`` in the data's units, for a state of a problem or a hypothesis of a sample."""
+
+    def near(self, owner: ItsProblem | ItsSample, state: Tensor, /) -> Self:
+        """The same data, whose next search may start from this state in place of a costly one."""
+        return self
 
     def reweightings(self) -> Sequence[Callable[[ItsProblem, Tensor], ItsProblem | None]]:
         """Functions that each turn a solved problem into a better weighted one, or into None."""

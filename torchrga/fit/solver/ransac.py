@@ -69,9 +69,10 @@ def consensus(sample: Sample, threshold: float | None) -> Consensus:
     at_once = max(1, _MOST_ERRORS // (4 * _MOST_DRAWS_AT_ONCE * sample.weights.shape[1]))
     found = []
     for start in range(0, len(sample.weights), at_once):
-        some = batches.select(sample, slice(start, start + at_once))
+        is_whole = at_once >= len(sample.weights)
+        some = sample if is_whole else batches.select(sample, slice(start, start + at_once))
         found.append(_least_median(some) if threshold is None else _adaptive(some, threshold))
-    return batches.each(lambda *parts: torch.cat(parts), *found)
+    return found[0] if len(found) == 1 else batches.each(lambda *x: torch.cat(x), *found)
 
 
 def lmeds_draws(minimal: int) -> int:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...formulas.registration import fingerprint
 from ...kernel import dispatch, operations
+from .batches import unexpanded
 from .tolerances import NEGLIGIBLE
 
 _FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down
@@ -18,11 +19,12 @@ def count(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, Tensor]
 
     The first of k equal data has k copies, and the others have 0.
     """
-    weights = weights.detach()
-    counted = weights > NEGLIGIBLE * weights.amax(-1, keepdim=True)
+    compact = unexpanded(weights.detach())
+    counted = compact > NEGLIGIBLE * compact.amax(-1, keepdim=True)
     first, second = (key.detach() for key in keys)
-    copies = dispatch.run(operations.COPIES, first, second, counted[..., None].double())
-    return counted, copies[..., 0]
+    flags = counted.double().expand_as(weights)[..., None]
+    copies = dispatch.run(operations.COPIES, first, second, flags)
+    return counted.expand_as(weights).contiguous(), copies[..., 0]
 
 
 def as_keys(*groups: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,9 @@ def is_significant(inliers: Tensor, count: Tensor, minimal: Tensor | int, chance
     return (k == n) | ((k > s) & (log_alarms < 0))
 
 
-def may_be_lucky(draws: int, errors: Tensor, inliers: Tensor, usable: Tensor, dof: Tensor) -> Tensor:
+def may_be_lucky(
+    draws: int, errors: Tensor, inliers: Tensor, usable: Tensor, dof: Tensor
+) -> Tensor:
     """Whether the outliers may be good data that only look far off beside a lucky subset.
 
     The luckiest of m subsets shows about m^(−2 / dof) of the true variance. That matters only

@@ -140,25 +140,53 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
   }
 }
 
-// A hash table of the pairs that have been met, with linear probing.
-template <class T> void copies(const Array* in, Index b, Index size, double* out) {
+// The top bits of the result are a hash of the pair.
+inline std::uint64_t hash_of(Vector p, Vector q) {
   constexpr std::uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // 2⁶⁴ / φ mixes the bits well
+  const double key = dot(p, {0.54, -0.42, -0.99}) + dot(q, {-0.65, 0.28, 0.96}) + 0.0;
+  std::uint64_t bits;
+  std::memcpy(&bits, &key, sizeof bits);
+  return (bits ^ bits >> 32) * kGoldenRatio;
+}
+
+inline int bits_for(Index count) {
+  int bits = 6;
+  while ((Index(1) << bits) < count) bits++;
+  return bits;
+}
+
+// Most data have no copies. So a first pass marks the hashes that occur twice in a set of bits,
+// and only the pairs with such a hash enter a hash table, which uses linear probing.
+template <class T> void copies(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> counted{in[2], b};
-  int bits = 2;
-  while ((Index(1) << bits) < 4 * size)
-    bits++;  // a table that is a quarter full is seldom probed
-  const Index last = (Index(1) << bits) - 1;
-  std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
+  struct Marks {
+    std::uint32_t once, twice;
+  };
+  const int mark_bits = std::min(bits_for(32 * size), 31);
+  std::unique_ptr<Marks[]> marks(new (std::nothrow) Marks[Index(1) << (mark_bits - 5)]());
+  std::unique_ptr<std::uint32_t[]> hashes(new (std::nothrow) std::uint32_t[size]);
+  Index repeats = 0;
   for (Index n = 0; n < size; n++) {
     out[n] = counted(n);
-    if (!out[n] || !firsts) continue;
+    if (!out[n] || !marks || !hashes) continue;
+    hashes[n] = hash_of(source.vector(n), target.vector(n)) >> (64 - mark_bits);
+    Marks& word = marks[hashes[n] / 32];
+    const std::uint32_t bit = 1u << hashes[n] % 32;
+    repeats += (word.once & bit) != 0;
+    word.twice |= word.once & bit;
+    word.once |= bit;
+  }
+  if (!repeats) return;
+
+  const int bits = bits_for(8 * repeats);  // at most twice as many enter, so it is a quarter full
+  const Index last = (Index(1) << bits) - 1;
+  std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
+  for (Index n = 0; firsts && n < size; n++) {
+    if (!out[n] || !(marks[hashes[n] / 32].twice >> hashes[n] % 32 & 1)) continue;
     const Vector p = source.vector(n);
     const Vector q = target.vector(n);
-    const double key = dot(p, {0.54, -0.42, -0.99}) + dot(q, {-0.65, 0.28, 0.96}) + 0.0;
-    std::uint64_t hash;
-    std::memcpy(&hash, &key, sizeof hash);
-    Index slot = (hash ^ hash >> 32) * kGoldenRatio >> (64 - bits);
+    Index slot = hash_of(p, q) >> (64 - bits);
     auto is_other = [&](Index first) {
       return p != source.vector(first) || q != target.vector(first);
     };

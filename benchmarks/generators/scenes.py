@@ -9,10 +9,11 @@ import random
 from typing import NamedTuple
 
 import torch
-from common import F64, motors, randn
 
 from torchrga import Line, Motor
 from torchrga.losses import axis_error
+
+from .values import F64, motors, randn
 
 
 class Solid(NamedTuple):

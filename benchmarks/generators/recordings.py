@@ -3,9 +3,10 @@
 import math
 
 import torch
-from common import F64, motors, randn
 
 from torchrga import Line, Motor
+
+from .values import F64, motors, randn
 
 AXIS = Line.from_point_direction([0.3, -0.2, 0.1], [0.6, 0, 0.8], dtype=F64)
 CENTER = torch.tensor([0.3, -0.2, 0.1], dtype=F64)

@@ -1,10 +1,11 @@
 """Random fitting problems with known answers, in batches."""
 
 import torch
-from common import F64, motors, randn, raw
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane
+
+from .values import F64, motors, randn, raw
 
 INTRINSICS = torch.tensor([[800.0, 2, 320], [0, 760, 240], [0, 0, 1]], dtype=F64)
 
