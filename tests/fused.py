@@ -59,6 +59,8 @@ def sample(name, batch, size):
         return root @ root.mT / 6 + torch.eye(6)
     if name == "view":  # the points are well in front of it
         return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
+    if name == "root":  # of P3P, which needs a positive depth
+        return torch.rand(batch, dtype=F64)
     if name == "scale":
         return 0.5 + torch.rand(batch, dtype=F64)
     if name in ("motor", "other"):

@@ -15,6 +15,7 @@ from ..formulas import (
     losses,
     matrices,
     motors,
+    p3p,
     registration,
     residuals,
     shared,
@@ -202,6 +203,9 @@ REPROJECTION_GRADIENT = fuse(
 REPROJECTION_ROWS = fuse(
     "reprojection_rows", residuals.reprojection_rows, {**_SEEN, "factor": ()}, derivatives=0
 )
+_TRIANGLE = {"corners": (3, 3), "rays": (3, 3)}
+P3P_QUARTIC = fuse("p3p_quartic", p3p.quartic, _TRIANGLE, derivatives=0)
+P3P_DEPTHS = fuse("p3p_depths", p3p.depths, {**_TRIANGLE, "root": ()}, derivatives=0)
 HINGE_ROWS = fuse(
     "hinge_rows",
     residuals.hinge_rows,

@@ -1,10 +1,11 @@
-"""The poses that put three points on three rays, by Grunert's quartic (Haralick et al. 1994)."""
+"""The poses that put three points on three rays. formulas/p3p.py has the derivation."""
 
 import cmath
 
 import torch
 from torch import Tensor
 
+from ...kernel import dispatch, operations
 from . import kabsch
 
 # Noise can part a double root into a complex pair. Its real part is then still a fair start.
@@ -12,38 +13,11 @@ _NEARLY_REAL = 0.3
 
 
 def solve(points: Tensor, rays: Tensor) -> Tensor:
-    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, NaN where there are fewer.
-
-    Let the depths be d, (1 + x) d and (1 + y) d, so that a far scene loses no digits. With a for
-    the points' squared distances and e for the rays', the law of cosines gives
-
-        1 / d² = g(y) = (y² + (1 + y) e₁₃) / a₁₃
-        x² + e₁₂ x + e₁₂ − a₁₂ g = 0
-        (x − y)² + (1 + x) (1 + y) e₂₃ − a₂₃ g = 0
-
-    The last two differ by x D(y) + N(y), and x = −N / D makes the second a quartic in y.
-    """
-    a12, a23, a13 = (points - points.roll(-1, -2)).square().sum(-1, keepdim=True).unbind(-2)
-    e12, e23, e13 = (rays - rays.roll(-1, -2)).square().sum(-1, keepdim=True).unbind(-2)
-    # Polynomials in y, from the constant up.
-    g = [e13 / a13, e13 / a13, 1 / a13]
-    d = [e23 - e12, e23 - 2]
-    n = [
-        constant + (a12 - a23) * term
-        for constant, term in zip((e23 - e12, e23, torch.ones_like(e23)), g)
-    ]
-    rest = [e12 - a12 * g[0], -a12 * g[1], -a12 * g[2]]
-    mixed = [*_times(n, d), torch.zeros_like(e12)]
-    quartic = [a - e12 * b + c for a, b, c in zip(_times(n, n), mixed, _times(rest, _times(d, d)))]
-    y = _real_roots(quartic)
-
-    # D vanishes for a symmetric view, so x is the root of the second that better suits the third.
-    g_at = (y * y + (1 + y) * e13) / a13
-    half_gap = (e12 * e12 / 4 - e12 + a12 * g_at).clamp_min(0).sqrt()
-    both = torch.stack([half_gap, -half_gap]) - e12 / 2
-    misses = ((both - y) ** 2 + (1 + both) * (1 + y) * e23 - a23 * g_at).abs()
-    x = torch.where(misses[0] < misses[1], both[0], both[1])
-    depths = torch.stack([torch.ones_like(x), 1 + x, 1 + y], -1) / g_at.sqrt()[..., None]
+    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN."""
+    roots = _real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays).split(1, -1))
+    depths = dispatch.run(
+        operations.P3P_DEPTHS, points[..., None, :, :], rays[..., None, :, :], roots
+    )
     is_valid = ((depths > 0) & depths.isfinite()).all(-1)
     seen = depths[..., None] * rays[..., None, :, :]
     motors = seen.new_full((*is_valid.shape, 8), torch.nan)
@@ -53,15 +27,7 @@ def solve(points: Tensor, rays: Tensor) -> Tensor:
     return motors
 
 
-def _times(p: list[Tensor], q: list[Tensor]) -> list[Tensor]:
-    product = [torch.zeros_like(p[0])] * (len(p) + len(q) - 1)
-    for i, a in enumerate(p):
-        for j, b in enumerate(q):
-            product[i + j] = torch.addcmul(product[i + j], a, b)
-    return product
-
-
-def _real_roots(quartic: list[Tensor]) -> Tensor:
+def _real_roots(quartic: tuple[Tensor, ...]) -> Tensor:
     """``(..., 4)``, by Ferrari's method. Roots that are far from real are NaN."""
     e, d, c, b = (term / quartic[4] for term in quartic[:4])
     # With y = z − b / 4, it is z⁴ + p z² + q z + r.

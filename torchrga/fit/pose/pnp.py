@@ -174,16 +174,18 @@ def _check_intrinsics(k: Tensor) -> None:
     check_finite("intrinsics", k, 2)
     fx, fy, last = k[..., 0, 0], k[..., 1, 1], k[..., 2, 2]
     area = (fx * fy - k[..., 0, 1] * k[..., 1, 0]).abs()
+    is_regular = (area > _FLAT_LENS * k[..., :2, :2].square().sum((-2, -1))) & (last != 0)
+    is_upright = k[..., 2, :2].abs().amax(-1) <= _ZERO * last.abs()
+    looks_ahead = (last > 0) | ((fx < 0) & (fy < 0))
     require(
-        (area > _FLAT_LENS * k[..., :2, :2].square().sum((-2, -1))) & (last != 0),
-        "intrinsics{at} is singular. It must be [[fx, 0, cx], [0, fy, cy], [0, 0, 1]].",
+        is_regular, "intrinsics{at} is singular. It must be [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]."
     )
     require(
-        k[..., 2, :2].abs().amax(-1) <= _ZERO * last.abs(),
+        is_upright,
         "intrinsics{at} must have the bottom row 0 0 1. If it is transposed, pass its .mT.",
     )
     require(
-        (last > 0) | ((fx < 0) & (fy < 0)),
+        looks_ahead,
         "intrinsics{at} is of a camera that looks along −z, as in OpenGL and Blender, but here z "
         "is forward and y down. Pass intrinsics * [1, -1, -1]. OpenGL's pose is then "
         "Motor.from_rotvec([math.pi, 0, 0]) @ fit.motor.",

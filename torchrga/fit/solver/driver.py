@@ -163,9 +163,12 @@ def _fit_inliers(
     gate = Gate(weights, usable, distinct, estimator.groups(), dof, first_floor, threshold)
     inliers = gate(estimator.errors(sample, hypothesis, gate))
     near = estimator.near(sample, hypothesis)
+    tolerance = (
+        _GATING_TOLERANCE if threshold is None else 0.0
+    )  # a threshold mostly needs one round
     for _ in range(_ROUNDS):
         fitted = inliers
-        solution = _fit_all(near, weights * fitted, _GATING_TOLERANCE)
+        solution = _fit_all(near, weights * fitted, tolerance)
         near = estimator.near(solution.problem, solution.state)
         gate = gate._replace(
             dof=solution.verdict.dof, floor=floor, drifts=solution.verdict.misfit > 1
@@ -176,7 +179,7 @@ def _fit_inliers(
         if ((inliers != fitted).sum(-1) <= solution.problem.tolerance * fitted.sum(-1)).all():
             break
 
-    if solution.problem.closed_form is None and not solution.problem.tolerance:
+    if tolerance and solution.problem.closed_form is None and not solution.problem.tolerance:
         final = minimise(solution.problem.least_squares, solution.state)
         causes = {**solution.causes, Cause.NOT_CONVERGED: _is_unfinished(final)}
         solution = solution._replace(state=final.state, causes=causes)
