@@ -17,7 +17,7 @@ lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/*
+	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/* tests/cuda_simulator/*.c*
 
 benchmark: .venv/.benchmark
 	for name in hinges pixels speed modes memory motors bodies deformations accuracy heads fits promise corrupted joints; do \
@@ -27,10 +27,9 @@ benchmark: .venv/.benchmark
 programs: | .venv/.package
 	$(BIN)/python -m torchrga.kernel.generate.trace
 
-# The GPU's kernels without a GPU: in Triton's interpreter, and compiled ahead of time.
+# The compiled CUDA route without a GPU, on the simulator in tests/cuda_simulator.
 triton: .venv/.triton
-	TORCHRGA_KERNEL=triton TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernel/triton_route/test_interpreted.py
-	$(BIN)/python -m pytest -n 2 tests/kernel/triton_route/test_compiled.py
+	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 tests/cuda
 
 gpu: .venv/.triton
 	$(BIN)/python benchmarks/gpu.py

@@ -96,6 +96,13 @@ _saving_hooks: Callable[[bool], object] = _function(
     "torch._C._autograd", "_top_saved_tensors_default_hooks", "the formulas' backward is slower"
 )
 
+# Autograd copies these thread-local objects to the thread that runs a GPU's backward pass.
+_NO_SWITCH = "kernel.disabled() does not reach a backward pass on a GPU"
+_store_local: Callable[[str, bool], None] = _function("torch._C", "_stash_obj_in_tls", _NO_SWITCH)
+_has_local: Callable[[str], bool] = _function("torch._C", "_is_key_in_tls", _NO_SWITCH)
+_get_local: Callable[[str], bool] = _function("torch._C", "_get_obj_in_tls", _NO_SWITCH)
+_HAS_LOCALS = _moved not in (_store_local, _has_local, _get_local)
+
 # These are the steps by which torch itself takes an autograd.Function through torch.func. Its own
 # route creates a class and flattens pytrees in every call, which takes as long as ten small steps.
 _NO_FUNC = "torch.func runs on the slower formulas"
@@ -263,6 +270,19 @@ def has_default_device_alone() -> bool:
 def saves_through_hooks() -> bool:
     """True where hooks get what autograd saves, as in checkpointing, and if there is no telling."""
     return _saving_hooks is _moved or _saving_hooks(False) is not None
+
+
+def set_flag(name: str, value: bool) -> None:
+    """Set a flag for this thread, and for the threads on which autograd runs its backward pass."""
+    if _HAS_LOCALS and not torch.compiler.is_compiling():
+        _store_local(name, value)
+
+
+def flag(name: str) -> bool:
+    """The value that ``set_flag`` gave, or False."""
+    if not _HAS_LOCALS or torch.compiler.is_compiling():
+        return False
+    return _has_local(name) and _get_local(name)
 
 
 def extension_file() -> str:

@@ -12,6 +12,7 @@ from typing import TypeVar, overload
 import torch
 from torch import Tensor
 
+from ._arguments.constants import constant
 from ._arguments.convert import compute
 from ._arguments.types import Arg, Numbers
 from ._values.base import Value, unwrap
@@ -58,17 +59,17 @@ def _table() -> tuple[list[list[int]], list[list[int]]]:
     return partner, sign
 
 
-_TABLE = _table()
-_REVERSAL = [_parity(_missing(blade)[::-1]) for blade in _BASIS]
+_TABLE = [tuple(map(tuple, table)) for table in _table()]
+_REVERSAL = tuple(_parity(_missing(blade)[::-1]) for blade in _BASIS)
 
 
 def _antiproduct(a: Tensor, b: Tensor) -> Tensor:
-    partner, sign = (torch.tensor(table, device=a.device) for table in _TABLE)
+    partner, sign = (constant(table, torch.int64, a.device) for table in _TABLE)
     return (sign * a[..., None, :] * b[..., partner]).sum(-1)
 
 
 def _antireverse(a: Tensor) -> Tensor:
-    return a * torch.tensor(_REVERSAL, device=a.device)
+    return a * constant(_REVERSAL, torch.int64, a.device)
 
 
 def _embed(tensor: Tensor, kind: type[Value]) -> Tensor:

@@ -11,7 +11,7 @@ from ._arguments.messages import check_broadcast, check_choice, describe
 from ._arguments.types import Arg, Numbers
 from ._values import blending
 from ._values.base import unwrap
-from .formulas.precision import without_autocast
+from .formulas.precision import product, without_autocast
 from .kernel import composites, dispatch, operations
 from .motor import Motor
 
@@ -71,7 +71,7 @@ def skin(
 def _linear(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> Tensor:
     rows = dispatch.run(operations.AS_MATRIX, motor)[..., :3, :].flatten(-2)
     if index is None:
-        return dispatch.run(operations.AFFINE, weights @ rows, points)
+        return dispatch.run(operations.AFFINE, product(weights, rows), points)
     return blending.gather(composites.GATHERED_AFFINE, rows, index, weights, points)
 
 

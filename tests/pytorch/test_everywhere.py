@@ -239,15 +239,6 @@ def fake_cuda(op):
         run()
 
 
-@check(torch.float32)
-def cuda(op):
-    if not torch.cuda.is_available():
-        pytest.skip("there is no GPU")
-    inputs, module = op.inputs(), copy.deepcopy(op.module).cuda()
-    found = with_gradients(module, module, [x.to("cuda") for x in inputs])
-    same(tree_map(torch.Tensor.cpu, found), with_gradients(op.module, op.module, inputs))
-
-
 @check(F64)
 def copies_of_the_result(op):
     with torch.no_grad():

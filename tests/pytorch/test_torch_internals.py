@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -100,6 +101,13 @@ def test_a_default_device_is_told_from_other_modes():
         assert _torch_internals.has_default_device_alone()
         with torch.overrides.BaseTorchFunctionMode():
             assert not _torch_internals.has_default_device_alone()
+
+
+def test_a_flag_belongs_to_its_thread():
+    _torch_internals.set_flag("a test", True)
+    with ThreadPoolExecutor(1) as other:
+        assert not other.submit(_torch_internals.flag, "a test").result()
+    assert _torch_internals.flag("a test")
 
 
 def test_hooks_on_saved_tensors_are_noticed():

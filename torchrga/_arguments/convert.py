@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import from_list, upload
 from .messages import batch_shape, check_broadcast, describe
 from .types import Arg, Device, Dtype
 
@@ -82,8 +83,8 @@ def _common_device(args: Sequence[Arg], values: list[object]) -> Device:
 def transfer(x: Tensor, device: Device, dtype: torch.dtype) -> Tensor:
     """``x.to(device, dtype)`` in two steps, since Apple's MPS has no float64 even in passing."""
     if dtype == torch.float64:
-        return x.to(device=device).to(dtype=dtype)
-    return x.to(dtype=dtype).to(device=device)
+        return upload(x, device).to(dtype=dtype)
+    return upload(x.to(dtype=dtype), device)
 
 
 def _convert(arg: Arg, value: object, dtype: torch.dtype, device: Device) -> Tensor:
@@ -93,7 +94,7 @@ def _convert(arg: Arg, value: object, dtype: torch.dtype, device: Device) -> Ten
         tensor = torch.full((), typing.cast(float, value), dtype=dtype, device=device)
     else:
         try:
-            tensor = torch.tensor(value, dtype=dtype, device=device)
+            tensor = from_list(value, dtype, device)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{arg.name} is no regular list of numbers: {error}.") from None
     return tensor.expand(arg.size) if arg.fills and arg.size and not tensor.dim() else tensor

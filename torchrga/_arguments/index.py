@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import from_list, upload
 from .messages import describe
 from .types import Numbers
 
@@ -11,9 +12,9 @@ from .types import Numbers
 def read_index(index: Numbers, weights: Tensor) -> Tensor:
     """The indices in int64, beside the weights ``(..., N, K)``. Their values are not read."""
     if isinstance(index, np.ndarray) and index.dtype.kind in "iu":
-        index = torch.from_numpy(np.array(index, np.int64, order="C")).to(weights.device)
+        index = upload(torch.from_numpy(np.array(index, np.int64, order="C")), weights.device)
     elif isinstance(index, (list, tuple, range)):
-        index = torch.tensor(index, device=weights.device)
+        index = from_list(index, None, weights.device)
     if not isinstance(index, Tensor) or not _holds_integers(index):
         dtype = f" and dtype {index.dtype}" if isinstance(index, (Tensor, np.ndarray)) else ""
         raise TypeError(f"index must hold whole numbers, but is {describe(index)}{dtype}.")

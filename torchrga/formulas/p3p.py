@@ -36,7 +36,9 @@ def quartic(corners: Tensor, rays: Tensor) -> Tensor:
     (a12, a23, a13), (e12, e23, e13) = _squared_sides(corners), _squared_sides(rays)
     g = [e13 / a13, e13 / a13, 1 / a13]
     d = [e23 - e12, e23 - 2]
-    n = [first + (a12 - a23) * term for first, term in zip((e23 - e12, e23, 1), g)]
+    n = [
+        first + (a12 - a23) * term for first, term in zip((e23 - e12, e23, torch.ones_like(e23)), g)
+    ]
     rest = [e12 - a12 * g[0], -a12 * g[1], -a12 * g[2]]
     mixed = [*_times(n, d), torch.zeros_like(e12)]
     terms = zip(_times(n, n), mixed, _times(rest, _times(d, d)))

@@ -29,3 +29,11 @@ def matmul_is_exact(x: Tensor) -> bool:
         return False
     backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
     return backend.matmul.fp32_precision in ("none", "ieee")
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b``, in float64 where TF32 or bfloat16 would round it. A graph follows the setting."""
+    is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+    if is_eager and (a.is_cuda or a.is_cpu) and not matmul_is_exact(a):
+        return (a.double() @ b.double()).to(a.dtype)
+    return a @ b

@@ -7,7 +7,7 @@ from .matrices import alignment
 from .motors import canonical, compose, inverse, pose, translation_of
 from .skinning import affine
 from .transform import transform_direction, transform_line, transform_xyz
-from .vectors import concat, cross, dot, identity
+from .vectors import concat, cross, dot, identity, spread
 
 # The error of a point that is behind the camera, or ten focal lengths from its pixel. It is
 # finite, so that such a point counts for as little as its weight says.
@@ -33,7 +33,8 @@ def unscaled_covariance(motor: Tensor, covariance: Tensor, target: Tensor, size:
     placed = pose(motor[..., :4], size[..., None] * translation_of(motor) + target)[..., None, :]
     for _ in range(2):  # a twist transforms as a line does: first the rows, then the columns
         turn, shift = covariance.chunk(2, -1)
-        covariance = transform_line(placed, concat(turn, size[..., None, None] * shift)).mT
+        shift = size[..., None, None] * shift
+        covariance = transform_line(placed, concat(spread(turn, shift), shift)).mT
     return covariance.contiguous()
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .eigenvector import scatter
 from .motors import canonical, unitize
+from .precision import product
 from .transform import transform_xyz
 from .vectors import concat, dot, identity
 
@@ -73,11 +74,11 @@ def mix_motors(
     turns = motors.detach()[..., :4]
     # The points go last in each product: BLAS is twice as slow where that side is short.
     weights = weights.mT.contiguous()
-    mean = mean_rotation((outer_products(motors).mT @ weights.detach().abs()).mT)
+    mean = mean_rotation(product(outer_products(motors).mT, weights.detach().abs()).mT)
     mean = mean.nan_to_num(0.0)  # a row without weight has no mean
     # A motor at right angles to the mean keeps its sign. This array is the largest, so in place.
-    sides = (turns @ mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
-    return (motors.mT @ sides.mul_(weights)).mT
+    sides = product(turns, mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
+    return product(motors.mT, sides.mul_(weights)).mT
 
 
 def affine(rows: Tensor, point: Tensor) -> Tensor:

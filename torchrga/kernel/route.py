@@ -50,20 +50,26 @@ class _Switch(threading.local):
         self.on = True
 
 
+# The compiler can read and guard on the switch. Only the flag reaches autograd's device threads.
 _switch = _Switch()
+_DISABLED = "torchrga.kernel.disabled"
 
 
 @contextlib.contextmanager
 def disabled() -> Iterator[None]:
     """Run on the formulas alone, in this thread, for the length of a ``with`` block.
 
-    It turns off both the CPU's kernel and the GPU's. The results differ only by rounding.
+    It turns off both the CPU's kernel and the GPU's, also in a backward pass that starts inside the
+    block. The results differ only by rounding.
     """
-    before, _switch.on = _switch.on, False
+    before, was_flagged = _switch.on, _torch_internals.flag(_DISABLED)
+    _switch.on = False
+    _torch_internals.set_flag(_DISABLED, True)
     try:
         yield
     finally:
         _switch.on = before
+        _torch_internals.set_flag(_DISABLED, was_flagged)
 
 
 def choose(
@@ -100,7 +106,8 @@ def choose(
     elif x.is_cpu and _USES_CPP:
         route = "cpp"
     elif SETTING == "triton" or (SETTING == "" and x.is_cuda):
-        route = "triton" if operation.traversal == "elementwise" else "formulas"
+        is_served = operation.traversal == "elementwise" and not _torch_internals.flag(_DISABLED)
+        route = "triton" if is_served else "formulas"
     else:
         route = "formulas"
         if x.is_cpu and _WANTS_CPP and _largest(inputs) >= _WORTH_A_WARNING:

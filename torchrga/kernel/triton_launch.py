@@ -1,63 +1,43 @@
-"""Compiles, checks and launches the Triton kernels. It is imported at the first call on a GPU."""
+"""Compiles and launches the Triton kernels. It is imported at the first call on a GPU."""
 
+import contextlib
 import functools
 import importlib.util
 import itertools
 import linecache
-import math
 import os
 import warnings
 import zlib
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import by_formula
+from . import by_formula, triton_check, triton_plan
 from .by_formula import Gradients
-from .generate import derive, program, triton_source
-from .generate.triton_source import BLOCK, Layout
+from .generate import triton_source
 from .operation import Operation, Tensors
-
-Wanted = tuple[bool, ...] | None  # the inputs whose gradients a kernel gives; None for forward
+from .triton_plan import ALIGNMENT, Geometry, Plan, Variant, Wanted
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
-# A shorter row would leave most of a block idle, so torch sums the elements' gradients instead.
-_SHORTEST_SUMMED_ROW = BLOCK // 4
-_NARROW = 2**31 - 1 - BLOCK  # the largest offset that 32 bits serve
 # Fused products would round a − b unevenly, and a loss at its target would get a gradient.
-OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": False}
+OPTIONS = {"num_warps": triton_source.BLOCK // 32, "enable_fp_fusion": False}
 if torch.version.hip is None:
-    OPTIONS["maxnreg"] = 255  # all that a thread can have: left to choose, ptxas spills a few
-
-_checked: set["Variant"] = set()
-_failed: set[Operation[Tensors]] = set()
-
-
-class Variant(NamedTuple):
-    """One kernel: all that its text depends on."""
-
-    operation: Operation[Tensors]
-    dtype: str
-    wanted: Wanted
-    layout: Layout
+    OPTIONS["maxnreg"] = 255  # the most that a thread can have. With its own choice, ptxas spills.
 
 
 class _Kernel(Protocol):
-    """A function of Triton: ``kernel[grid](*arguments)`` launches it."""
+    """``kernel[grid](*arguments)`` launches it. A function of Triton then returns its binary."""
 
-    def __getitem__(self, grid: tuple[int], /) -> Callable[..., object]: ...
+    def __getitem__(self, grid: tuple[int, int, int], /) -> Callable[..., "_Kernel | None"]: ...
 
 
-class _Plan(NamedTuple):
-    """How a kernel runs on arrays of given shapes and strides."""
-
-    variant: Variant
-    blocks: int
-    integers: tuple[int, ...]
-    shapes: tuple[tuple[int, ...], ...]  # of the buffers that it fills
+# The binary of each kernel that has passed its check. Triton's interpreter has no binaries.
+_checked: dict[tuple[Variant, torch.device], _Kernel | None] = {}
+_failed: set[Operation[Tensors]] = set()
 
 
 def forward(operation: Operation[Tensors], inputs: tuple[Tensor | None, ...]) -> Tensors | None:
@@ -99,21 +79,30 @@ def _run(
     operation: Operation[Tensors], wanted: Wanted, arrays: tuple[Tensor, ...]
 ) -> list[Tensor] | None:
     first = arrays[0]
-    if operation in _failed or not _is_installed():
+    device, dtype = first.device, _DTYPES.get(first.dtype)
+    if dtype is None or operation in _failed or not _is_usable(first.is_cuda):
         return None
-    if not all(
-        _is_readable(x) and (x.dtype, x.device) == (first.dtype, first.device) for x in arrays
-    ):
+    described = _describe(arrays)
+    if described is None:
         return None
-    geometry = tuple((tuple(x.shape), x.stride()) for x in arrays)
-    plan = _plan(operation, _DTYPES[first.dtype], wanted, geometry)
+    addresses, geometry = described
+    plan = triton_plan.plan(operation, dtype, wanted, geometry)
+    _check_storage(arrays, plan.extents)
+    key = plan.variant, device
     try:
-        if plan.variant not in _checked:
-            if first.is_cuda and _is_capturing(first.device):
-                return None  # the check reads numbers, which a CUDA graph cannot
-            _check(plan.variant, first)
-            _checked.add(plan.variant)
-        return _launch(plan, arrays)
+        if key not in _checked:
+            with _on(device):
+                if first.is_cuda and torch.cuda.is_current_stream_capturing():
+                    return None  # the check reads numbers, which a CUDA graph cannot do
+            _checked[key] = _compile_and_check(*key)
+        outputs = [first.new_empty(shape) for shape in plan.shapes]
+        binary = _checked[key]
+        with _on(device):
+            if binary is None:
+                _launch_function(plan, [*arrays, *outputs])
+            else:  # this skips Triton's binder, which would inspect each argument again
+                binary[plan.grid](*addresses, *[y.data_ptr() for y in outputs], *plan.integers)
+        return outputs
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
@@ -128,176 +117,103 @@ def _run(
 
 
 @functools.cache
-def _is_installed() -> bool:
-    """torch's CUDA builds bring Triton on Linux. Elsewhere the formulas serve, without a word."""
-    found = importlib.util.find_spec("triton") is not None
-    if not found and os.environ.get("TORCHRGA_KERNEL") == "triton":
-        warnings.warn("TORCHRGA_KERNEL is triton, which is not installed.", RuntimeWarning, 2)
-    return found
-
-
-def _is_capturing(device: torch.device) -> bool:
-    with torch.cuda.device(device):
-        return torch.cuda.is_current_stream_capturing()
-
-
-def _is_readable(x: Tensor) -> bool:
-    """Whether the tensor's numbers lie in memory as its address and strides say."""
-    if type(x) not in (Tensor, torch.nn.Parameter) or x.dtype not in _DTYPES or x.is_neg():
-        return False
-    if x.is_meta or not x.numel():
+def _is_usable(on_gpu: bool) -> bool:
+    """Whether Triton is installed and starts. torch's CUDA builds bring it only on Linux."""
+    if importlib.util.find_spec("triton") is None:
+        if os.environ.get("TORCHRGA_KERNEL") == "triton":
+            warnings.warn("TORCHRGA_KERNEL is triton, which is not installed.", RuntimeWarning, 2)
         return False
     try:
-        storage = x.untyped_storage()
-        address, held = storage.data_ptr(), storage.nbytes()
-    except RuntimeError:  # it has no storage, as a batched gradient has none
-        return False
-    needed = (int(x.storage_offset()) + _reach(x.shape, x.stride()) + 1) * x.element_size()
-    if needed > held:
-        raise RuntimeError(
-            f"a tensor of shape {tuple(x.shape)} needs {needed} bytes, but its storage holds "
-            f"{held}. It was freed or resized: restore it before this call and its backward pass."
+        if on_gpu:  # Triton compiles its launcher, a C extension, when its driver starts
+            importlib.import_module("triton.runtime").driver.active.get_current_device()
+    except Exception as error:
+        warnings.warn(
+            "Triton does not start, so torchrga runs its slower formulas on the GPU. Triton needs "
+            "a C compiler and Python.h: on Debian or Ubuntu, install gcc and python3-dev. "
+            f"TORCHRGA_KERNEL=cpu skips Triton. {type(error).__name__}: {error}",
+            RuntimeWarning,
+            stacklevel=2,
         )
-    return address != 0 and address % x.element_size() == 0
+        return False
+    return True
 
 
-def _reach(shape: tuple[int, ...], strides: tuple[int, ...]) -> int:
-    return sum((size - 1) * stride for size, stride in zip(shape, strides))
+def _describe(arrays: tuple[Tensor, ...]) -> tuple[list[int], tuple[Geometry, ...]] | None:
+    """Each array's address and geometry, or None if those do not tell where its numbers are."""
+    dtype, device, item_size = arrays[0].dtype, arrays[0].device, arrays[0].itemsize
+    addresses, geometry = [], []
+    for x in arrays:
+        if type(x) not in (Tensor, torch.nn.Parameter) or x.dtype != dtype or x.device != device:
+            return None
+        try:
+            address = x.data_ptr()
+        except RuntimeError:  # the tensor has no storage, as a batched gradient has none
+            return None
+        if not address or address % item_size or x.is_neg() or not x.numel():
+            if x.numel() and not x.is_meta:
+                _check_storage([x], [1])  # a freed storage has no address
+            return None
+        addresses.append(address)
+        geometry.append((x.shape, x.stride(), address // item_size % ALIGNMENT))
+    return addresses, tuple(geometry)
 
 
-_entries = functools.cache(derive.entries)
+def _check_storage(arrays: Sequence[Tensor], extents: Sequence[int]) -> None:
+    for x, extent in zip(arrays, extents):
+        held = x.untyped_storage().nbytes()
+        if (x.storage_offset() + extent) * x.itemsize > held:
+            raise RuntimeError(
+                f"a tensor of shape {tuple(x.shape)} needs more than the {held} bytes that its "
+                "storage holds. It was freed or resized: restore it before this call and its "
+                "backward pass."
+            )
 
 
-@functools.cache
-def _program(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> program.Program:
-    entry = _entries()[operation.program]
-    whole = entry.programs[dtype]
-    if operation.first:
-        whole = derive.join(_entries()[operation.first].programs[dtype], whole)
-    if entry.is_tangent:
-        whole = derive.last_output(whole)
-    return derive.lower(whole if wanted is None else derive.backward(whole, wanted), dtype)
+_HERE = contextlib.nullcontext()
 
 
-@functools.lru_cache(maxsize=512)
-def _plan(
-    operation: Operation[Tensors],
-    dtype: str,
-    wanted: Wanted,
-    geometry: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...],
-) -> _Plan:
-    steps = _program(operation, dtype, wanted)
-    batches = [shape[: len(shape) - len(own)] for (shape, _), own in zip(geometry, steps.inputs)]
-    batch = tuple(torch.broadcast_shapes(*batches))
-    aligned = [(1,) * (len(batch) - len(own)) + own for own in batches]
-
-    # An input that whole rows share gets one sum for each block of a row.
-    ends = [_shared_from(own, batch) for own, on in zip(aligned, wanted or ()) if on]
-    cut = max(ends, key=lambda end: -1 if end is None else end, default=None) or 0
-    summed = tuple(end is not None for end in ends) or (False,) * len(steps.outputs)
-    length = math.prod(batch[cut:])
-    blocks = -(-length // BLOCK)
-    partial_sums = (*batch[:cut], blocks, *[1] * (len(batch) - cut - 1))
-    shapes = tuple((*(partial_sums if on else batch), *s) for on, s in zip(summed, steps.outputs))
-
-    strides = [
-        [0] * (len(batch) - len(own)) + [step * (size > 1) for size, step in zip(own, given)]
-        for own, (_, given) in zip(batches, geometry)
-    ]
-    sizes, strides = _coalesce(batch, strides)
-    integers = [length, blocks, *sizes[1:]]
-    for outer, own, (_, given) in zip(strides, batches, geometry):
-        integers += [*outer, *given[len(own) :]]
-    reach = max(*(_reach(*array) for array in geometry), *map(math.prod, shapes), math.prod(batch))
-    layout = Layout(len(sizes), summed, wide=reach > _NARROW)
-    grid = math.prod(batch[:cut]) * blocks
-    return _Plan(Variant(operation, dtype, wanted, layout), grid, tuple(integers), shapes)
+def _on(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Triton launches on the current device, in that device's current stream."""
+    if device.index is None or device.index == torch.cuda.current_device():
+        return _HERE
+    return torch.cuda.device(device)
 
 
-def _shared_from(own: tuple[int, ...], batch: tuple[int, ...]) -> int | None:
-    """The dimension from which an input is broadcast to the end, if those rows are long enough."""
-    start = len(batch)
-    while start and own[start - 1] == 1:
-        start -= 1
-    return start if math.prod(batch[start:]) >= _SHORTEST_SUMMED_ROW else None
+def _compile_and_check(variant: Variant, device: torch.device) -> _Kernel | None:
+    """The kernel's binary, once it has given its formula's results."""
+    binaries = []
+
+    def launch(plan: Plan, samples: list[Tensor]) -> list[Tensor]:
+        inputs = [x.to(device) for x in samples]
+        outputs = [inputs[0].new_empty(shape) for shape in plan.shapes]
+        with _on(device):
+            binaries.append(_launch_function(plan, inputs + outputs))
+        return [y.cpu() for y in outputs]
+
+    # torch keeps its modes for each thread: saved-tensor hooks, checkpointing, autocast, inference
+    # mode and the default device. In a new thread, none of the caller's modes affects the check.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(triton_check.check, variant, launch).result()
+    return binaries[0]
 
 
-def _coalesce(
-    batch: tuple[int, ...], strides: list[list[int]]
-) -> tuple[list[int], list[list[int]]]:
-    """Drops dimensions of size 1, and joins those that every array walks as one."""
-    sizes: list[int] = []
-    columns: list[tuple[int, ...]] = []
-    for size, column in zip(batch, zip(*strides)):
-        if columns and columns[-1] == tuple(size * stride for stride in column):
-            sizes[-1] *= size
-            columns[-1] = column
-        elif size > 1:
-            sizes.append(size)
-            columns.append(column)
-    if not sizes:
-        return [1], [[0] for _ in strides]
-    return sizes, [list(row) for row in zip(*columns)]
+def _launch_function(plan: Plan, tensors: list[Tensor]) -> _Kernel | None:
+    # Triton's interpreter computes with NumPy, which would warn of NaN in the threads left idle.
+    with np.errstate(all="ignore"):
+        return function(plan.variant)[plan.grid](*tensors, *plan.integers, **OPTIONS)
 
 
 @functools.cache
-def kernel(variant: Variant) -> _Kernel:
+def function(variant: Variant) -> _Kernel:
     """The variant as a function of Triton, which compiles it at its first launch."""
     triton = importlib.import_module("triton")
     name = variant.operation.name + ("" if variant.wanted is None else "_backward")
-    steps = _program(variant.operation, variant.dtype, variant.wanted)
-    text = triton_source.source(name, steps, variant.dtype, variant.layout)
+    text = triton_source.source(name, variant.program, variant.dtype, variant.layout)
     # Triton reads a function's source, which Python looks for in this cache before the disk.
     path = f"<torchrga {name} {zlib.crc32(text.encode()):x}>"
     linecache.cache[path] = len(text), None, text.splitlines(keepends=True), path
     scope = {"__name__": __name__, "tl": importlib.import_module("triton.language")}
     exec(compile(text, path, "exec"), scope)
-    # Without specialising, the binary that was checked is the one that runs on all data.
-    pointers, integers = triton_source.parameters(steps, variant.layout)
+    # Without specialising, the binary that was checked is right for all arguments.
+    pointers, integers = triton_source.parameters(variant.program, variant.layout)
     return triton.jit(scope[name], do_not_specialize=pointers + integers)
-
-
-def _launch(plan: _Plan, arrays: tuple[Tensor, ...]) -> list[Tensor]:
-    first = arrays[0]
-    outputs = [first.new_empty(shape) for shape in plan.shapes]
-    # Triton takes the current device and its current stream. Its interpreter computes with NumPy,
-    # which would warn of the NaN in lanes that are not used.
-    with torch.cuda.device(first.device) if first.is_cuda else np.errstate(all="ignore"):
-        kernel(plan.variant)[(plan.blocks,)](*arrays, *outputs, *plan.integers, **OPTIONS)
-    return outputs
-
-
-@torch.inference_mode(False)
-def _check(variant: Variant, like: Tensor) -> None:
-    """Raise unless the kernel equals its formula, on the CPU, for a few random elements."""
-    steps = _program(variant.operation, variant.dtype, variant.wanted)
-    batch = (*[1] * (variant.layout.dims - 2), 2, 5)[-variant.layout.dims :]
-    generator = torch.Generator("cpu").manual_seed(0)
-    draw = functools.partial(torch.randn, generator=generator, dtype=like.dtype, device="cpu")
-    samples = [draw((*batch, *shape)) for shape in steps.inputs]
-    expected = _by_formula(variant.operation, variant.wanted, samples)
-
-    integers = (batch[-1], 1, *batch[1:], *(stride for x in samples for stride in x.stride()))
-    expected = [
-        y.sum(len(batch) - 1) if on else y for y, on in zip(expected, variant.layout.summed)
-    ]
-    plan = _Plan(variant, math.prod(batch[:-1]), integers, tuple(y.shape for y in expected))
-    found = _launch(plan, tuple(x.to(like.device) for x in samples))
-    # A fault shows in the first digits, and rounding in no more than the last half.
-    tolerance = torch.finfo(like.dtype).eps ** 0.5
-    for actual, y in zip(found, expected):
-        error = (actual.cpu() - y).abs().max() / (1 + y.abs().max())
-        if not error <= tolerance:
-            raise ArithmeticError(f"it is off from its formula by {error.item():.3g}.")
-
-
-def _by_formula(
-    operation: Operation[Tensors], wanted: Wanted, samples: list[Tensor]
-) -> list[Tensor]:
-    inputs, upstream = samples[: len(operation.inputs)], samples[len(operation.inputs) :]
-    if wanted is not None:
-        return list(
-            by_formula.present(by_formula.vjp(operation.definition, inputs, upstream, wanted))
-        )
-    result = operation.definition(*inputs)
-    return list(result) if isinstance(result, tuple) else [result]

@@ -165,7 +165,7 @@ class Camera(Correspondences[CameraProblem, Tensor]):
     def errors_in(self, frame: Frame, states: Tensor) -> Tensor:
         errors = self._view(frame).errors(states)
         # threshold replaces small values, so the errors are negated to make the lost ones infinite.
-        negated = torch.nn.functional.threshold_(errors.neg_(), -LOST / 2, -torch.inf)
+        negated = torch.threshold_(errors.neg_(), -LOST / 2, -torch.inf)
         return negated.mul_(-(self.focal[:, None, None] ** 2))
 
 

@@ -1,5 +1,6 @@
 """From traced programs to those that run: joined, differentiated, and in the targets' steps."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -110,6 +111,41 @@ def backward(program: Program, wanted: Sequence[bool]) -> Program:
             gradients[arg] = build("add", gradients[arg], part)
     outputs = [program.inputs[index] for index in chosen]
     return build.finish(shapes, [False] * len(shapes), outputs, [gradients[at] for at in sources])
+
+
+def through_matrix(matrix_program: Program, wanted: Sequence[bool] | None) -> Program:
+    """An action, or its backward pass, for elements that share the inputs of ``matrix_program``.
+
+    Those inputs come first, and the element follows. The matrix's gradient is summed over the
+    elements by ``total`` steps, so that the backward pass of ``matrix_program`` runs only once.
+    """
+    (shape,) = matrix_program.outputs
+    product = _product(*shape)
+    if wanted is None:
+        return join(matrix_program, product)
+    build = Builder()
+    shapes = matrix_program.inputs + product.outputs * 2
+    inputs = [build.input(index) for index in range(width(shapes))]
+    shared, each = inputs[: width(matrix_program.inputs)], inputs[width(matrix_program.inputs) :]
+    matrix = _replay(matrix_program, build, shared)
+    gradients = _replay(backward(product, [True, wanted[-1]]), build, matrix + each)
+    totals = [build("total", place) for place in gradients[: len(matrix)]]
+    of_shared = _replay(backward(matrix_program, wanted[:-1]), build, shared + totals)
+    outputs = [shape for shape, on in zip(shapes, wanted) if on]
+    return build.finish(
+        shapes, [False] * len(shapes), outputs, of_shared + gradients[len(matrix) :]
+    )
+
+
+def _product(rows: int, size: int) -> Program:
+    """A row vector times a matrix. A row beyond the vector's size is a translation."""
+    build = Builder()
+    vector = [*(build.input(rows * size + row) for row in range(size)), build.const(1)]
+    results = [build.const(0)] * size
+    for row, column in itertools.product(range(rows), range(size)):
+        term = build("mul", vector[row], build.input(row * size + column))
+        results[column] = build("add", results[column], term)
+    return build.finish([(rows, size), (size,)], [True, True], [(size,)], results)
 
 
 def _varying(steps: Sequence[Step], sources: Sequence[int], results: Sequence[int]) -> set[int]:

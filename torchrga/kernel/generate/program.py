@@ -27,6 +27,7 @@ class Step(NamedTuple):
     less equal      give a mask, for ``select(mask, a, b)``
     detach          passes no gradient
     vanish          is 0 · x: zero, but NaN where x is not finite
+    total           sums over the elements that one thread of a Triton kernel computes
     """
 
     op: str

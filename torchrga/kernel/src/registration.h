@@ -151,7 +151,8 @@ inline std::uint64_t hash_of(Vector p, Vector q) {
 
 inline int bits_for(Index count) {
   int bits = 6;
-  while ((Index(1) << bits) < count) bits++;
+  while ((Index(1) << bits) < count)
+    bits++;
   return bits;
 }
 
