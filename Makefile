@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test slow lint benchmark programs triton gpu sanitize clean
+.PHONY: demo test slow lint benchmark programs triton gpu wheels targets windows sanitize clean
 
 demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
@@ -17,7 +17,7 @@ lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/* tests/cuda_simulator/*.c*
+	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/* tests/cuda_simulator/*.c* building/*.h
 
 benchmark: .venv/.benchmark
 	for name in hinges pixels speed modes memory motors bodies deformations accuracy heads fits promise corrupted joints; do \
@@ -34,11 +34,21 @@ triton: .venv/.triton
 gpu: .venv/.triton
 	$(BIN)/python benchmarks/gpu.py
 
+wheels: .venv/.wheels
+	$(BIN)/python building/wheels.py
+
+# Only checks that the C++ compiles for each wheel's target.
+targets: .venv/.wheels
+	$(BIN)/python building/wheels.py --check
+
+windows: .venv/.wheels
+	building/windows.sh
+
 # The kernel's tests on a copy of the package, built with AddressSanitizer and UBSan (gcc, Linux).
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: .venv/.test
 	rm -rf build/sanitized && mkdir -p build/sanitized
-	cp -r torchrga setup.py build/sanitized && rm -f build/sanitized/torchrga/kernel/*.so
+	cp -r torchrga building setup.py build/sanitized && rm -f build/sanitized/torchrga/kernel/*.so
 	cd build/sanitized && CFLAGS="$(SANITIZERS)" CXXFLAGS="$(SANITIZERS)" LDFLAGS="$(SANITIZERS)" \
 	  ../../$(BIN)/python setup.py --quiet build_ext --inplace
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 \
@@ -48,7 +58,7 @@ sanitize: .venv/.test
 clean:
 	rm -rf .venv build dist *.egg-info torchrga/kernel/*.so
 
-.venv/.package: constraints.txt pyproject.toml setup.py $(wildcard torchrga/kernel/src/* torchrga/kernel/generate/*.*)
+.venv/.package: constraints.txt pyproject.toml building/compiler.py $(wildcard torchrga/kernel/src/* torchrga/kernel/generate/*.*)
 	$(PYTHON) -m venv .venv
 	$(INSTALL) -e .
 	touch $@

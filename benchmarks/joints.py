@@ -1,6 +1,7 @@
 """The time of fit_joint beside fit_axis, and how often two scans give their joint."""
 
 import argparse
+import multiprocessing
 import statistics
 import time
 from functools import partial
@@ -9,6 +10,7 @@ from itertools import product
 import torch
 from generators import scenes
 from generators.recordings import recording
+from generators.things import OTHER_THINGS, THINGS
 from timing import describe, duration, race, row, table
 
 import torchrga as rga
@@ -30,8 +32,10 @@ def recordings():
         )
 
 
-def attempt(name, is_view, seed, tilted=False):
+def attempt(case):
     """Whether it is right, that and determined, and far off and determined; and the seconds."""
+    torch.set_num_threads(1)
+    name, is_view, seed, tilted = case
     pair = scenes.scans(name, is_view, seed, tilted=tilted)
     start = time.perf_counter()
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
@@ -45,21 +49,23 @@ def scans(seeds):
     def report(name, results):
         *counts, seconds = zip(*results)
         shares = (f"{statistics.mean(x):.1%}" for x in counts)
-        row(
-            name, len(results), *shares, f"{statistics.median(seconds):.1f} s, {max(seconds):.1f} s"
-        )
+        times = f"{statistics.median(seconds):.1f} s, {max(seconds):.1f} s"
+        row(name, len(results), *shares, times)
 
     columns = "pairs", "within 3° and 3%", "and determined", "beyond 10° or 10%, and determined"
     table("Two scans", "scans", *columns, "median and longest time")
-    every = []
-    for is_view, label in ((False, "whole"), (True, "in a depth view")):
-        for name in scenes.THINGS:
-            results = [attempt(name, is_view, seed) for seed in seeds]
-            report(f"{name}, {label}", results)
-            every += results
-    report("all", every)
-    few = product(scenes.THINGS, (False, True), seeds[: len(seeds) // 8 + 1])
-    report("with a tilted axis", [attempt(*case, tilted=True) for case in few])
+    groups = {"the first six things": THINGS, "the other six": OTHER_THINGS}
+    views = {"whole": False, "in a depth view": True}
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for (group, things), (label, is_view) in product(groups.items(), views.items()):
+            every = []
+            for name in things:
+                results = pool.map(attempt, [(name, is_view, seed, False) for seed in seeds], 1)
+                report(f"{name}, {label}", results)
+                every += results
+            report(f"**{group}, {label}**", every)
+        few = product(THINGS, (False, True), seeds[: len(seeds) // 8 + 1], [True])
+        report("with a tilted axis", pool.map(attempt, few, 1))
 
 
 if __name__ == "__main__":

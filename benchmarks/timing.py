@@ -5,13 +5,17 @@ import os
 import platform
 import random
 import statistics
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
 
 import torch
+
+if hasattr(sys.stdout, "reconfigure"):  # a pipe on Windows would take the local code page
+    sys.stdout.reconfigure(encoding="utf-8")
 
 
 def race(rivals, seconds=0.25, device="cpu", rounds=7):
@@ -47,7 +51,7 @@ def step(function, leaves, backward=True):
 
 
 def peak_memory(prepare, *args):
-    """The bytes by which the function ``prepare(*args)`` raises a new process's memory (Linux)."""
+    """The bytes by which the function ``prepare(*args)`` raises a new process's memory."""
     # With this setting glibc gives freed blocks back, so that none is used again unseen.
     with (
         mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"),
@@ -61,10 +65,26 @@ def _peak_memory(prepare, *args):
         return 1024 * int(Path("/proc/self/status").read_text().split(name)[1].split()[0])
 
     function = prepare(*args)
+    if sys.platform != "linux":
+        return _sampled_peak(function)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = read("VmRSS:")
     function()
     return read("VmHWM:") - before
+
+
+def _sampled_peak(function):
+    """Only Linux can reset the peak. Elsewhere the size is read every millisecond."""
+    import psutil
+
+    sizes = [psutil.Process().memory_info().rss]
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(function)
+        while not running.done():
+            sizes.append(psutil.Process().memory_info().rss)
+            time.sleep(0.001)
+    running.result()
+    return max(sizes) - sizes[0]
 
 
 def fastest(times, prefixes):

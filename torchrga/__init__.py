@@ -1,7 +1,7 @@
 """Turn points, lines and planes about any line in space, and learn that line."""
 
 from . import algebra, kernel, losses, nn, plot, testing
-from ._values.combine import cat, stack, where
+from ._combine import cat, stack, where
 from .elements import Line, Plane, Point
 from .fit import (
     AxisFit,

@@ -1,17 +1,20 @@
 """Points, lines and planes."""
 
 from functools import partial
+from typing import TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from ._arguments.convert import compute
+from ._arguments.evaluate import evaluate
 from ._arguments.messages import describe
 from ._arguments.types import Arg, Device, Numbers
 from ._values.base import Value
 from .formulas import incidence
 from .formulas.vectors import concat, cross, dot, norm, unit
 from .kernel import dispatch
+from .kernel.operation import Operation
 from .kernel.operations import UNITIZE_LINE
 
 
@@ -22,7 +25,7 @@ class Point(Value):
     """
 
     _size = 4
-    _mend = "Make one with Point.from_xyz(xyz)."
+    _hint = "Make one with Point.from_xyz(xyz)."
 
     @classmethod
     def from_xyz(
@@ -80,7 +83,7 @@ class Line(Value):
     """
 
     _size = 6
-    _mend = "Make one with Line.from_point_direction(point, direction)."
+    _hint = "Make one with Line.from_point_direction(point, direction)."
 
     @classmethod
     def from_point_direction(
@@ -167,7 +170,7 @@ class Plane(Value):
     """
 
     _size = 4
-    _mend = "Make one with Plane.from_point_normal(point, normal)."
+    _hint = "Make one with Plane.from_point_normal(point, normal)."
 
     @classmethod
     def from_point_normal(
@@ -248,3 +251,31 @@ def position(name: str, value: object, *, fills: bool = False) -> Arg:
     elif isinstance(value, Value):
         raise TypeError(f"{name} must be a Point or (..., 3) numbers, but is {describe(value)}.")
     return Arg(name, value, (3,), fills)
+
+
+Element = TypeVar("Element", Point, Line, Plane)
+Movable: TypeAlias = Point | Line | Plane | Numbers
+Moved: TypeAlias = Point | Line | Plane | Tensor
+
+# In operations.ACTIONS, the actions on these kinds follow the action on bare points.
+_KINDS: tuple[type[Point | Line | Plane], ...] = Point, Line, Plane
+_evaluate_in_degrees = partial(evaluate, degrees=True)
+
+
+def move(
+    x: Movable,
+    actions: tuple[Operation[Tensor], ...],
+    inputs: tuple[object, ...],
+    degrees: bool = False,
+) -> Moved:
+    """Apply the action for the kind of ``x``. The action makes its motor from ``inputs``."""
+    run = _evaluate_in_degrees if degrees else evaluate
+    if not isinstance(x, Value):
+        return run(actions[0], *inputs, x)
+    for kind, action in zip(_KINDS, actions[1:]):
+        if isinstance(x, kind):
+            return kind(run(action, *inputs, x.tensor))
+    raise TypeError(
+        f"x must be (..., 3) points or a Point, Line or Plane, but is {describe(x)}. "
+        "To move a motor, compose: a @ b."
+    )

@@ -1,26 +1,35 @@
 """Motors: rigid motions, and the rotation about a line."""
 
-from typing import Literal, overload
+from typing import Literal, TypeGuard, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
+from ._arguments import rigidity
 from ._arguments.convert import cast, compute, gather
 from ._arguments.evaluate import evaluate
 from ._arguments.index import read_index
 from ._arguments.messages import check_broadcast, check_choice, describe
 from ._arguments.tree import PerJoint, read_parents
-from ._arguments.types import Arg, Numbers
+from ._arguments.types import Arg, Device, Dtype, Layout, Numbers, Order, Sizes
 from ._matmul_patch import compile_matmul
 from ._values import blending
-from ._values.base import unwrap
-from ._values.constructors import Constructors
-from ._values.conversions import Conversions
-from ._values.move import Element, Movable, Moved, move
-from .elements import Line
-from .formulas import exponential
+from ._values.base import Value, unwrap
+from ._values.batch import sizes
+from ._values.misuse import mark_as_constructor
+from .elements import Element, Line, Movable, Moved, Plane, Point, move
+from .formulas import between, exponential
+from .formulas import motors as motor_formulas
 from .formulas.vectors import dot, norm
+from .geometry import Operand, Table, pairwise
 from .kernel import composites, dispatch, operations
+
+_BETWEEN: Table = {
+    (Point, Point): between.between_points,
+    (Line, Line): between.between_lines,
+    (Plane, Plane): between.between_planes,
+}
 
 
 @overload
@@ -52,7 +61,7 @@ def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> 
     return move(x, operations.ROTATION.actions, (line, angle), degrees)
 
 
-class Motor(Constructors, Conversions):
+class Motor(Value):
     """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
 
     The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
@@ -65,7 +74,143 @@ class Motor(Constructors, Conversions):
     """
 
     _size = 8
-    _mend = "Make one with Motor.rotation, Motor.from_matrix or Motor.from_quaternion."
+    _hint = "Make one with Motor.rotation, Motor.from_matrix or Motor.from_quaternion."
+
+    @classmethod
+    def identity(cls, *shape: Sizes, dtype: Dtype = None, device: Device = None) -> Self:
+        """Motors that move nothing.
+
+        Args:
+            shape: the batch shape, as several numbers or as one sequence.
+            dtype, device: by default, torch's.
+        """
+        shift = torch.zeros(*sizes(shape), 3, dtype=dtype, device=device)
+        return cls.translation(shift, dtype=dtype)
+
+    @classmethod
+    def random(
+        cls,
+        *shape: Sizes,
+        generator: torch.Generator | None = None,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """Motors uniform in orientation, with a standard normal translation.
+
+        Args:
+            shape: the batch shape, as several numbers or as one sequence.
+            generator, dtype, device: by default, torch's.
+        """
+        draw = torch.randn(*sizes(shape), 7, generator=generator, dtype=dtype, device=device)
+        return cls(evaluate(operations.POSE, draw[..., :4], draw[..., 4:]))
+
+    @classmethod
+    def rotation(
+        cls,
+        axis: Line,
+        angle: Numbers,
+        *,
+        degrees: bool = False,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """The rotation about a line: R = l sin φ + 𝟙 cos φ, for the angle 2φ.
+
+        Args:
+            axis: Lines ``(...)`` of any length. One without a direction gives NaN.
+            angle: ``(...)``, in radians, right-handed about the axis's direction.
+            degrees: True if ``angle`` is in degrees.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            TypeError: if ``axis`` is no Line.
+            ValueError: if the shapes do not broadcast.
+        """
+        line = unwrap("axis", axis, Line).value
+        turn = operations.ROTATION.motor
+        return cls(evaluate(turn, line, angle, degrees=degrees, dtype=dtype, device=device))
+
+    @classmethod
+    def translation(cls, t: Numbers, *, dtype: Dtype = None, device: Device = None) -> Self:
+        """The shift x ↦ x + t. To read a motor's translation, use ``as_translation``.
+
+        Args:
+            t: ``(..., 3)``, in the data's units.
+            dtype, device: by default, those of ``t``.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: if ``t`` has another shape.
+        """
+        return cls(
+            compute(motor_formulas.translation, Arg("t", t, (3,)), dtype=dtype, device=device)
+        )
+
+    @classmethod
+    def screw(
+        cls,
+        axis: Line,
+        angle: Numbers,
+        distance: Numbers,
+        *,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """A turn about a line, with a slide along it.
+
+        Args:
+            axis: Lines ``(...)`` of any length.
+            angle: ``(...)``, in radians, right-handed about the axis's direction.
+            distance: ``(...)``, along that direction, in the data's units.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            TypeError: if ``axis`` is no Line.
+            ValueError: if the shapes do not broadcast.
+        """
+        inputs = unwrap("axis", axis, Line).value, angle, distance
+        return cls(evaluate(operations.SCREW, *inputs, dtype=dtype, device=device))
+
+    @classmethod
+    def exp(cls, twist: Numbers, *, dtype: Dtype = None, device: Device = None) -> Self:
+        """The motion that a constant velocity reaches in unit time. ``log`` is its inverse.
+
+        Args:
+            twist: ``(..., 6)``: the angular velocity in radians, then the origin's velocity. The
+                latter is not the translation: for that, use ``from_rotvec``.
+            dtype, device: by default, those of ``twist``.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: if ``twist`` has another shape.
+        """
+        return cls(evaluate(operations.EXP, twist, dtype=dtype, device=device))
+
+    @classmethod
+    def between(cls, a: Operand, b: Operand) -> Self:
+        """The least motion that takes one element onto another, orientation and all.
+
+        Args:
+            a, b: two Points or positions ``(..., 3)``, two Lines or two Planes ``(...)``.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            TypeError: if the kinds differ.
+            ValueError: if the shapes do not broadcast.
+        """
+        return cls(pairwise("between", _BETWEEN, a, b))
 
     @overload
     def apply(self, x: Element) -> Element: ...
@@ -219,6 +364,229 @@ class Motor(Constructors, Conversions):
             cast(dispatch.run(composites.ACCUMULATE, local, read_parents(parents, local)), dtype)
         )
 
+    @classmethod
+    def from_matrix(
+        cls,
+        m: Numbers,
+        translation: Numbers | None = None,
+        *,
+        check: bool = True,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """From matrices that act on column vectors.
+
+        Args:
+            m: ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)``. One whose columns are up to
+                0.01 from orthonormal gives the nearest rotation.
+            translation: ``(..., 3)``, in the data's units. It goes with a 3×3 ``m``.
+            check: False skips reading the numbers, which on a GPU waits for them.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: for a matrix that is mirrored, scaled, sheared, transposed or not finite.
+        """
+        if translation is None and dtype is None and device is None and _is_float_4x4(m):
+            motor = evaluate(operations.FROM_MATRIX[4, 4], m)  # the usual case needs no conversion
+            if check and rigidity.can_read(m):
+                rigidity.check_rigid((4, 4), (m,), m.dtype)
+            return cls(motor)
+
+        (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
+        size = tuple(int(n) for n in m.shape[-2:])
+        if size not in operations.FROM_MATRIX:
+            raise ValueError(f"m must be 3×3, 3×4 or 4×4 matrices, but is {describe(m)}.")
+        if size != (3, 3) and translation is not None:
+            raise ValueError("m has a translation of its own. With translation, pass a 3×3 m.")
+        if not torch.jit.is_tracing():
+            check_broadcast([("m", tuple(m.shape[:-2])), ("translation", tuple(t.shape[:-1]))])
+        inputs = (m, t) if size == (3, 3) else (m,)
+        if check and rigidity.can_read(m):
+            rigidity.check_rigid(size, inputs, dtype)
+        return cls(dispatch.run(operations.FROM_MATRIX[size], *inputs).to(dtype))
+
+    @classmethod
+    def from_quaternion(
+        cls,
+        q: Numbers,
+        translation: Numbers | None = None,
+        *,
+        order: Order,
+        check: bool = True,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """The motion x ↦ R(q) x + translation.
+
+        Args:
+            q: quaternions ``(..., 4)`` of any length.
+            translation: ``(..., 3)``, in the data's units.
+            order: "xyzw" as in SciPy, RoMa and PyPose, or "wxyz" as in Kornia.
+            check: False skips reading the numbers, which on a GPU waits for them.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: for another order, a zero quaternion, or numbers that are not finite.
+        """
+        rigidity.check_order(order)
+        (q, t), dtype = gather(Arg("q", q, (4,)), _shift(translation), dtype=dtype, device=device)
+        motor = dispatch.run(operations.FROM_QUATERNION[order], q, t)
+        if check and rigidity.is_doubtful(motor):
+            rigidity.check_quaternion("q", q)
+            rigidity.check_finite("translation", t)
+        return cls(motor.to(dtype))
+
+    @classmethod
+    def from_dual_quaternion(
+        cls,
+        dq: Numbers,
+        *,
+        order: Order,
+        check: bool = True,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """From dual quaternions.
+
+        Args:
+            dq: ``(..., 8)``, the real part first, of any length.
+            order: "xyzw" or "wxyz", within each part.
+            check: False skips reading the numbers, which on a GPU waits for them.
+            dtype, device: by default, those of ``dq``.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: for another order, a zero real part, or numbers that are not finite.
+        """
+        rigidity.check_order(order)
+        (dq,), dtype = gather(Arg("dq", dq, (8,)), dtype=dtype, device=device)
+        motor = dispatch.run(operations.FROM_DUAL_QUATERNION[order], dq)
+        if check and rigidity.is_doubtful(motor):
+            rigidity.check_quaternion("dq", dq)
+        return cls(motor.to(dtype))
+
+    @classmethod
+    def from_rotvec(
+        cls,
+        v: Numbers,
+        translation: Numbers | None = None,
+        *,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """The motion x ↦ R(v) x + translation, as OpenCV's ``rvec`` and ``tvec`` mean it.
+
+        Args:
+            v: rotation vectors ``(..., 3)``: the axis's direction times the angle in radians.
+            translation: ``(..., 3)``, in the data's units.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``.
+
+        Raises:
+            ValueError: if a shape is wrong, or the two do not broadcast.
+        """
+        if translation is None:
+            return cls(evaluate(operations.FROM_ROTVEC, v, dtype=dtype, device=device))
+        return cls(evaluate(operations.POSE_OF_ROTVEC, v, translation, dtype=dtype, device=device))
+
+    @classmethod
+    def from_6d(
+        cls,
+        x: Numbers,
+        translation: Numbers | None = None,
+        *,
+        layout: Layout,
+        dtype: Dtype = None,
+        device: Device = None,
+    ) -> Self:
+        """From the continuous six numbers that networks predict for a rotation (Zhou et al. 2019).
+
+        Args:
+            x: ``(..., 6)``. ``x[..., :3]`` and ``x[..., 3:]`` are made orthonormal by Gram–Schmidt,
+                and are then the first two columns or rows of the rotation matrix.
+            translation: ``(..., 3)``, in the data's units.
+            layout: "columns" as in Zhou et al. and RoMa, or "rows" as in PyTorch3D.
+            dtype, device: by default, those of the arguments.
+
+        Returns:
+            Unitized motors ``(...)``; NaN where the two halves of ``x`` span no plane.
+
+        Raises:
+            ValueError: for another layout, a wrong shape, or shapes that do not broadcast.
+        """
+        check_choice("layout", layout, operations.FROM_6D)
+        (x, t), dtype = gather(Arg("x", x, (6,)), _shift(translation), dtype=dtype, device=device)
+        return cls(dispatch.run(operations.FROM_6D[layout], x, t).to(dtype))
+
+    def as_6d(self, *, layout: Layout) -> Tensor:
+        """The rotation as ``from_6d`` takes it. The translation is ``as_translation()``.
+
+        Args:
+            layout: "columns" or "rows".
+
+        Returns:
+            ``(..., 6)``: the first column or row of the rotation matrix, and then the second.
+
+        Raises:
+            ValueError: for another layout.
+        """
+        check_choice("layout", layout, operations.AS_6D)
+        return evaluate(operations.AS_6D[layout], self.tensor)
+
+    def as_matrix(self) -> Tensor:
+        """Matrices ``(..., 4, 4)`` that act on homogeneous column vectors."""
+        return evaluate(operations.AS_MATRIX, self.tensor)
+
+    def as_quaternion(self, *, order: Order) -> tuple[Tensor, Tensor]:
+        """What ``from_quaternion`` takes.
+
+        Args:
+            order: "xyzw" or "wxyz".
+
+        Returns:
+            The quaternions ``(..., 4)``, and the translations ``(..., 3)``.
+
+        Raises:
+            ValueError: for another order.
+        """
+        rigidity.check_order(order)
+        return evaluate(operations.AS_QUATERNION[order], self.tensor)
+
+    def as_dual_quaternion(self, *, order: Order) -> Tensor:
+        """What ``from_dual_quaternion`` takes.
+
+        Args:
+            order: "xyzw" or "wxyz", within each part.
+
+        Returns:
+            Dual quaternions ``(..., 8)``, the real part first.
+
+        Raises:
+            ValueError: for another order.
+        """
+        rigidity.check_order(order)
+        if order == "xyzw":
+            return self.tensor.clone()
+        return evaluate(operations.AS_DUAL_WXYZ, self.tensor)
+
+    def as_rotvec(self) -> Tensor:
+        """Rotation vectors ``(..., 3)``: the axis's direction times an angle of at most π."""
+        return evaluate(operations.AS_ROTVEC, self.tensor)
+
+    def as_translation(self) -> Tensor:
+        """Where the motors take the origin, ``(..., 3)``: the last column of ``as_matrix``."""
+        return evaluate(operations.AS_TRANSLATION, self.tensor)
+
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:
         v, m = x.chunk(2, -1)
@@ -230,4 +598,17 @@ class Motor(Constructors, Conversions):
         }
 
 
+def _is_float_4x4(m: Numbers) -> TypeGuard[Tensor]:
+    if type(m) is not Tensor or m.is_nested or torch.jit.is_tracing():
+        return False
+    return m.dtype in (torch.float32, torch.float64) and tuple(m.shape)[-2:] == (4, 4)
+
+
+def _shift(translation: Numbers | None) -> Arg:
+    missing = translation is None
+    return Arg("translation", 0.0 if missing else translation, (3,), fills=missing)
+
+
+mark_as_constructor(Motor, "translation", "Use motor.as_translation().")
+mark_as_constructor(Motor, "rotation", "Use motor.as_rotvec(), or motor.as_matrix()[..., :3, :3].")
 compile_matmul(Motor)

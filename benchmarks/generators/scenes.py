@@ -1,7 +1,7 @@
 """Pairs of scans of household things, made harsh on purpose.
 
-A thing is built of boxes and cylinders, stands on z = 0 and faces −y. It is scanned either whole,
-as a mesh would be sampled, or by one depth camera, with a table, a wall and often a hand.
+A thing is scanned either whole, as a mesh would be sampled, or by one depth camera, with a table, a
+wall and often a hand.
 """
 
 import math
@@ -13,24 +13,8 @@ import torch
 from torchrga import Line, Motor
 from torchrga.losses import axis_error
 
+from .things import OTHER_THINGS, THINGS, box, line, rod, vector
 from .values import F64, motors, randn
-
-
-class Solid(NamedTuple):
-    pose: Motor
-    half: torch.Tensor  # of its extents. A cylinder stands along z.
-    is_round: bool = False
-
-    def moved(self, motor):
-        return self._replace(pose=motor @ self.pose)
-
-
-class Thing(NamedTuple):
-    base: list
-    part: list
-    axis: Line
-    travels: tuple
-    kind: str = "revolute"
 
 
 class Pair(NamedTuple):
@@ -42,109 +26,6 @@ class Pair(NamedTuple):
     size: float  # the diagonal of the thing's box
     travel: float
     eye: torch.Tensor | None  # of a depth view
-
-
-def vector(*numbers):
-    return torch.tensor(numbers, dtype=F64)
-
-
-def box(x0, x1, y0, y1, z0, z1, is_round=False):
-    low, high = vector(x0, y0, z0), vector(x1, y1, z1)
-    return Solid(Motor.translation((low + high) / 2), (high - low).abs() / 2, is_round)
-
-
-def rod(start, end, radius):
-    along = end - start
-    turn = Motor.between(line([0, 0, 0], [0, 0, 1]), line([0, 0, 0], along))
-    half = vector(radius, radius, along.norm() / 2)
-    return Solid(Motor.translation((start + end) / 2) @ turn, half, True)
-
-
-def line(point, direction):
-    return Line.from_point_direction(point, direction, dtype=F64).unitize()
-
-
-def two_angles(u, most):
-    """At least 20° apart, in either order, and one of them often shut."""
-    low = 0 if u(0, 1) < 0.4 else u(0, most - 40)
-    angles = math.radians(low), math.radians(u(low + 20, most))
-    if low == 0 and u(0, 1) < 0.3:
-        angles = 0, math.pi / 2  # a box's faces then match in other ways too
-    return angles if u(0, 1) < 0.5 else angles[::-1]
-
-
-def walls(w, d, h, t):
-    return [
-        box(0, t, 0, d, 0, h),
-        box(w - t, w, 0, d, 0, h),
-        box(0, w, d - t, d, 0, h),
-        box(0, w, 0, d, 0, t),
-    ]
-
-
-def laptop(u):
-    w, d, h, t = u(0.28, 0.38), u(0.2, 0.26), u(0.01, 0.025), u(0.004, 0.01)
-    lid = [box(0, w, 0, d, h, h + t)]
-    return Thing([box(0, w, 0, d, 0, h)], lid, line([0, d, h], [-1, 0, 0]), two_angles(u, 130))
-
-
-def chest(u):
-    """Its lid is square to within a tenth."""
-    w, h, t = u(0.2, 0.4), u(0.1, 0.3), u(0.004, 0.03)
-    d = w * u(0.9, 1.1)
-    base = [*walls(w, d, h, 0.01), box(0, w, 0, 0.01, 0, h)]
-    return Thing(base, [box(0, w, 0, d, h, h + t)], line([0, d, h], [-1, 0, 0]), two_angles(u, 120))
-
-
-def cabinet(u):
-    w, d, h = u(0.3, 0.6), u(0.25, 0.45), u(0.3, 0.7)
-    base = [
-        *walls(w, d, h, 0.018),
-        box(0, w, 0, d, h - 0.018, h),
-        box(0, w, 0.02, d, h / 2, h / 2 + 0.018),
-    ]
-    door = [box(0, w * u(0.7, 1), -0.018, 0, 0.01, h)]
-    if u(0, 1) < 0.5:
-        door.append(rod(vector(0.6 * w, -0.04, 0.5 * h), vector(0.6 * w, -0.04, 0.8 * h), 0.008))
-    return Thing(base, door, line([0, 0, 0], [0, 0, -1]), two_angles(u, 120))
-
-
-def bin_(u):
-    r, h = u(0.1, 0.17), u(0.25, 0.45)
-    lid = [box(-r, r, 0, 2 * r, h, h + u(0.01, 0.03), True)]
-    base = [box(-r, r, 0, 2 * r, 0, h, True), box(-0.03, 0.03, -0.04, 0.02, 0.01, 0.02)]
-    return Thing(base, lid, line([0, 2 * r, h], [-1, 0, 0]), two_angles(u, 100))
-
-
-def tap(u):
-    r, h, reach = u(0.018, 0.028), u(0.12, 0.25), u(0.14, 0.22)
-    tip = vector(0, -reach, h + u(-0.02, 0.06))
-    spout = [rod(vector(0, 0, h - r), tip, 0.7 * r), rod(tip, tip - vector(0, 0, 0.04), 0.7 * r)]
-    base = [box(-r, r, -r, r, 0, h, True), box(-0.08, 0.08, -0.03, 0.03, 0, 0.02)]
-    first = u(-1, 0.3)
-    return Thing(base, spout, line([0, 0, 0], [0, 0, 1]), (first, first + u(0.5, 1.5)))
-
-
-def drawer(u):
-    w, d, h = u(0.3, 0.6), u(0.3, 0.45), u(0.3, 0.6)
-    low, t = h * u(0.4, 0.7), 0.015
-    base = [*walls(w, d, h, t), box(0, w, 0, d, h - t, h), box(0, w, -t, 0, 0, low)]
-    inside = Motor.translation(vector(0.02, 0, low + 0.01))
-    tray = [x.moved(inside) for x in walls(w - 0.04, d - 0.03, 0.7 * (h - low), 0.01)]
-    travels = (0 if u(0, 1) < 0.5 else u(0, 0.3 * d), u(0.45, 0.8) * d)
-    front = box(0, w, -t, 0, low + 0.003, h)
-    order = 1 if u(0, 1) < 0.5 else -1
-    return Thing(base, [front, *tray], line([0, 0, 0], [0, -1, 0]), travels[::order], "prismatic")
-
-
-THINGS = {
-    "laptop": laptop,
-    "chest": chest,
-    "cabinet": cabinet,
-    "bin": bin_,
-    "tap": tap,
-    "drawer": drawer,
-}
 
 
 def askew(thing, u):
@@ -226,11 +107,12 @@ def errors(fit, pair):
     return math.degrees(angle), 100 * float(gap) / pair.size * (pair.kind == "revolute")
 
 
-def scans(name, is_view, seed, count=None, other=None, still=False, tilted=False):
-    """``other`` names a thing that takes its place in the second scan."""
+def scans(name, is_view, seed, count=None, other=None, still=False, tilted=False, degrees=None):
+    """``other`` names another thing for the second scan. ``degrees`` fixes the two openings."""
     torch.manual_seed(seed)
     u = random.Random(f"{name} {seed}").uniform
-    thing = THINGS[name](u)
+    thing = (THINGS | OTHER_THINGS)[name](u)
+    thing = thing._replace(travels=[math.radians(x) for x in degrees]) if degrees else thing
     thing = askew(thing, u) if tilted else thing
     things = thing, THINGS[other](u) if other else thing
     travels = things[0].travels[0], things[1].travels[0 if still else 1]

@@ -4,7 +4,8 @@ import sys
 import pytest
 import torch
 from common import close, motors
-from generators.scenes import THINGS, errors, scans
+from generators.scenes import errors, scans
+from generators.things import THINGS
 
 import torchrga as rga
 from torchrga.fit.scans.joints import Joints

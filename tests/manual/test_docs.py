@@ -5,6 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 from pages import PAGES, ROOT, snippets
+from scipy.spatial import transform
 
 import torchrga as rga
 
@@ -16,6 +17,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}  # a page's snippets follow on from each other
     for snippet in snippets(page):
+        if "RigidTransform" in snippet and not hasattr(transform, "RigidTransform"):
+            pytest.skip("the rest of this page needs SciPy 1.16, and so Python 3.11")
         exec(compile(snippet, page.name, "exec"), names)
     plt.close("all")
 

@@ -28,6 +28,7 @@ class Clouds(torch.utils.data.Dataset):
         return {"pose": self.motors[index], "cloud": self.motors[index].apply(self.points)}
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot fork")
 def test_forked_workers_after_the_parent_has_used_the_kernels_threads():
     clouds = Clouds()
     with threads(2):

@@ -25,7 +25,8 @@ from common import (
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
-from scipy.spatial.transform import RigidTransform, Rotation
+from scipy.spatial import transform
+from scipy.spatial.transform import Rotation
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, Point
@@ -84,9 +85,10 @@ def test_the_screw_of_a_translation_and_of_the_identity():
     close(IDENTITY.as_screw()[0].validate().direction.norm(), 1)
 
 
+@pytest.mark.skipif(not hasattr(transform, "RigidTransform"), reason="it needs SciPy 1.16")
 def test_exchange_with_scipy(route):
     motor, x = motors(40), randn(40, 3)
-    theirs = RigidTransform.from_matrix(motor.as_matrix().numpy())
+    theirs = transform.RigidTransform.from_matrix(motor.as_matrix().numpy())
     close(motor.apply(x), theirs.apply(x.numpy()))
     close(motor.log(), theirs.as_exp_coords())
     close_up_to_sign(Motor.exp(theirs.as_exp_coords()), motor)

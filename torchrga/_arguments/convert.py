@@ -44,9 +44,9 @@ def _as_array(name: str, value: object) -> object:
         return torch.stack(items).to(dtype)
     if isinstance(value, (int, float, list, tuple, range, numbers.Real)):
         return value
-    mend = " Its numbers are its .tensor." if hasattr(value, "tensor") else ""
+    hint = " Its numbers are its .tensor." if hasattr(value, "tensor") else ""
     raise TypeError(
-        f"{name} must be a tensor, an array, a list or a number, but is {describe(value)}.{mend}"
+        f"{name} must be a tensor, an array, a list or a number, but is {describe(value)}.{hint}"
     )
 
 

@@ -1,4 +1,4 @@
-"""Words the errors: the argument, what came, what was expected, and the likely mend."""
+"""Words the errors: the argument, what came, what was expected, and the likely hint."""
 
 from collections.abc import Collection, Sequence
 
@@ -35,15 +35,15 @@ def batch_shape(name: str, tensor: Tensor, size: Shape) -> Shape:
     dims = len(shape) - len(size)
     if dims >= 0 and shape[dims:] == size:
         return shape[:dims]
-    mend = ""
+    hint = ""
     if size == (3,) and shape[-1:] == (4,):
-        mend = " Wrap homogeneous points in Point, and planes in Plane."
+        hint = " Wrap homogeneous points in Point, and planes in Plane."
     elif size == (3,) and shape[-1:] == (6,):
-        mend = " Wrap lines in Line."
+        hint = " Wrap lines in Line."
     elif size[-1] in shape[:-1]:
-        mend = " The components come last: transpose it."
+        hint = " The components come last: transpose it."
     raise ValueError(
-        f"{name} must have shape (..., {', '.join(map(str, size))}), but has shape {shape}.{mend}"
+        f"{name} must have shape (..., {', '.join(map(str, size))}), but has shape {shape}.{hint}"
     )
 
 
@@ -55,16 +55,16 @@ def check_broadcast(shapes: Sequence[tuple[str, Shape]]) -> None:
             if all(a == b or a == 1 or b == 1 for a, b in zip(shape[::-1], other[::-1])):
                 continue
             if len(shape) < len(other):
-                raise ValueError(_clash(name, shape, other_name, other))
-            raise ValueError(_clash(other_name, other, name, shape))
+                raise ValueError(_mismatch(name, shape, other_name, other))
+            raise ValueError(_mismatch(other_name, other, name, shape))
 
 
-def _clash(short_name: str, short: Shape, long_name: str, long: Shape) -> str:
-    mend = "Batch shapes are lined up from the right, and each size must match or be 1."
+def _mismatch(short_name: str, short: Shape, long_name: str, long: Shape) -> str:
+    hint = "Batch shapes are lined up from the right, and each size must match or be 1."
     if short == long[: len(short)]:
         key = ", ".join([":"] * len(short) + ["None"] * (len(long) - len(short)))
-        mend = f"To pair their leading dimensions, pass {short_name}[{key}]."
+        hint = f"To pair their leading dimensions, pass {short_name}[{key}]."
     return (
         f"{short_name} of batch shape {short} does not broadcast with {long_name} "
-        f"of batch shape {long}. {mend}"
+        f"of batch shape {long}. {hint}"
     )

@@ -8,7 +8,9 @@ from torch import Tensor
 from .. import _torch_internals
 from ..formulas.matrices import ROUNDING, SKEW
 from ..formulas.vectors import identity
+from ..kernel import dispatch, operations
 from .messages import require
+from .types import Shape
 
 
 def can_read(x: Tensor) -> bool:
@@ -32,7 +34,7 @@ def check_order(order: str) -> None:
 
 
 def check_finite(name: str, x: Tensor, dims: int = 1) -> None:
-    if not math.isfinite(x.detach().sum()):  # one pass, where all is well
+    if not math.isfinite(x.detach().sum()):  # a single pass, if all numbers are finite
         require(x.isfinite().flatten(-dims).all(-1), f"{name}{{at}} is not finite.")
 
 
@@ -44,7 +46,20 @@ def check_quaternion(name: str, q: Tensor) -> None:
     )
 
 
-def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
+def check_rigid(size: Shape, inputs: tuple[Tensor, ...], dtype: torch.dtype) -> None:
+    """Raise unless the matrices, and the translations if given, describe rigid motions.
+
+    One fused pass tests them all. The slower search for the cause runs only after a failure.
+    """
+    m, *translation = [x.detach() for x in inputs] if torch.is_grad_enabled() else inputs
+    fault = dispatch.run(operations.MATRIX_FAULT[size], m, *translation)
+    if fault.numel() and not fault.max().item() <= 1:
+        _check_matrix(m, dtype)
+        for t in translation:
+            check_finite("translation", t)
+
+
+def _check_matrix(m: Tensor, dtype: torch.dtype) -> None:
     """Raise unless ``m`` is rigid, but for the errors of measured and printed poses."""
     tolerance = max(ROUNDING, 4 * torch.finfo(dtype).eps)
     check_finite("the matrix m", m, 2)
@@ -78,7 +93,7 @@ def check_matrix(m: Tensor, dtype: torch.dtype) -> None:
     _refuse(
         error.amax((-2, -1)) > tolerance,
         error.triu(1).amax((-2, -1)),
-        "is sheared: two columns have a dot product of {}, and not 0. Mend its source",
+        "is sheared: two columns have a dot product of {}, and not 0. Fix its source",
     )
 
 
@@ -86,3 +101,8 @@ def _refuse(wrong: Tensor, deviation: Tensor, cause: str) -> None:
     if wrong.any():
         cause = cause.format(f"{deviation[wrong][0].item():.3g}")
         require(~wrong, f"the matrix m{{at}} {cause}, or pass check=False to take it as it is.")
+
+
+def is_doubtful(motor: Tensor) -> bool:
+    """Whether a motor is not finite, as it is after any bad quaternion or translation."""
+    return can_read(motor) and not math.isfinite(motor.detach().sum())

@@ -22,7 +22,7 @@ class Value(Batch):
     """A batch of geometric values."""
 
     tensor: Tensor
-    _mend: ClassVar[str]  # how to make one, for error messages
+    _hint: ClassVar[str]  # how to make one, for error messages
 
     def __init__(self, tensor: Numbers, *, dtype: Dtype = None, device: Device = None) -> None:
         """Wrap the components as they are. A float tensor is not copied, nor are numbers read.
@@ -42,14 +42,11 @@ class Value(Batch):
         if not torch.jit.is_tracing() and not (tensor.dim() and tensor.shape[-1] == self._size):
             raise ValueError(
                 f"a {type(self).__name__} needs a tensor of shape (..., {self._size}), "
-                f"but got shape {tuple(tensor.shape)}. {self._mend}"
+                f"but got shape {tuple(tensor.shape)}. {self._hint}"
             )
         self.tensor = tensor
 
     def __init_subclass__(cls) -> None:
-        if not hasattr(cls, "_size"):  # a part of a kind, and none itself
-            return
-
         def wrap(leaf: Tensor) -> Value:
             value = object.__new__(cls)
             value.tensor = leaf
@@ -108,5 +105,5 @@ class Value(Batch):
 def unwrap(name: str, value: object, kind: type[Value]) -> Arg:
     """The argument's tensor, if it is of the right kind."""
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, but is {describe(value)}. {kind._mend}")
+        raise TypeError(f"{name} must be a {kind.__name__}, but is {describe(value)}. {kind._hint}")
     return Arg(name, value.tensor, (kind._size,))

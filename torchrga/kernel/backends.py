@@ -32,13 +32,14 @@ class Kernel(Protocol):
 
 
 def _load() -> Kernel | None:
+    """The extension, or None if it is missing, cannot load, or was built from other programs."""
     try:
         module = importlib.import_module("._fused", __package__)
-    except (ImportError, AttributeError):  # the second, if torch lacks a method that it calls
+        if module.checksum != checksum():
+            return None
+        module.share_threads(os.fsencode(_torch_internals.extension_file()))
+    except (ImportError, AttributeError):  # the second, if it or torch lacks a name
         return None
-    if getattr(module, "checksum", None) != checksum():
-        return None
-    module.share_threads(os.fsencode(_torch_internals.extension_file()))
     return cast(Kernel, module)
 
 
@@ -59,9 +60,11 @@ def triton() -> Kernel:
 @cache
 def warn_of_the_missing_kernel() -> None:
     warnings.warn(
-        "torchrga's kernel was not built, so it runs several times slower than it could. Install "
-        "a C++ compiler (g++ or clang++) and Python's headers, and then reinstall torchrga with "
-        "pip install -v --force-reinstall --no-deps --no-cache-dir, which shows the build.",
+        "torchrga's kernel was not built, or does not load, so it runs several times slower than "
+        "it could. Reinstall torchrga with pip install -v --force-reinstall --no-deps "
+        "--no-cache-dir, which shows the build. That needs Python's headers (python3-dev on "
+        "Debian), and a C++ compiler or else the package ziglang, which pip downloads unless "
+        "TORCHRGA_NO_ZIG is set. On macOS, run xcode-select --install first.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -133,7 +133,7 @@ class Placed(_torch_internals.Module):
         require(line.isfinite().all(-1), f"{axis.name}{{at}} is not finite.")
         require(
             (line[..., :3] != 0).any(-1),
-            f"{axis.name}{{at}} has a direction of zero length. {Line._mend}",
+            f"{axis.name}{{at}} has a direction of zero length. {Line._hint}",
         )
         (v, m), (center, scale) = unit_halves(line), self._frame_beside(line)
         m = (m - cross(center, v)) / scale[..., None]

@@ -11,8 +11,7 @@ from .._arguments.evaluate import evaluate
 from .._arguments.messages import check_choice, require
 from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from .._values.base import unwrap
-from .._values.move import Element, Movable, Moved, move
-from ..elements import Line, Point
+from ..elements import Element, Line, Movable, Moved, Point, move
 from ..formulas import joints
 from ..formulas.joints import Kind
 from ..formulas.vectors import concat, unit

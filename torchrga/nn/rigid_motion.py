@@ -10,8 +10,7 @@ from .._arguments.evaluate import evaluate
 from .._arguments.messages import require
 from .._arguments.types import Device, Numbers
 from .._values.base import unwrap
-from .._values.move import Element, Movable, Moved, move
-from ..elements import Point
+from ..elements import Element, Movable, Moved, Point, move
 from ..formulas import motors
 from ..formulas.transform import transform_xyz
 from ..formulas.vectors import spread

@@ -10,8 +10,7 @@ from .._arguments.evaluate import evaluate
 from .._arguments.messages import require
 from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from .._values.base import unwrap
-from .._values.move import Element, Movable, Moved, move
-from ..elements import Line, Point
+from ..elements import Element, Line, Movable, Moved, Point, move
 from ..formulas.vectors import concat, unit
 from ..kernel import operations
 from ..motor import Motor

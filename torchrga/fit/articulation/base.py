@@ -7,7 +7,7 @@ from torch import Tensor
 from ..solver import batches, driver, matrices, motors
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.flats import squared_length
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from ..solver.tolerances import SINGULAR
 from .bodies import JITTER
 from .recording import Recording, by_frame

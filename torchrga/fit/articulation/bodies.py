@@ -13,7 +13,7 @@ from ..pose import kabsch
 from ..solver import batches, matrices, motors
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.flats import squared_length
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from ..solver.tolerances import SINGULAR, TINY
 from .recording import Recording
 

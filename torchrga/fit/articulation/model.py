@@ -28,7 +28,7 @@ from ...kernel import dispatch, operations
 from ..results import JointKind
 from ..solver import batches, motors
 from ..solver.flats import squared_length
-from ..solver.protocols import LeastSquares, Linear
+from ..solver.least_squares import LeastSquares, Linear
 from ..solver.tolerances import TINY
 from .layout import Layout
 from .schur import Blocks

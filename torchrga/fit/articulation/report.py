@@ -11,9 +11,10 @@ from ...formulas.incidence import line_through
 from ...formulas.vectors import cross, dot, identity, root
 from ...kernel import dispatch, operations
 from ...motor import Motor
-from ..causes import Causes
+from ..causes import Cause, Causes
 from ..results import JointFit, JointKind
 from ..solver import motors
+from ..solver.covariance import SEVERAL_TIMES
 from ..solver.driver import Solution
 from ..solver.inputs import Output
 from .model import KINDS, PITCH, frame, whole_turns
@@ -128,6 +129,11 @@ def joint_fit(found: Found, scale: Scale, has_data: Tensor) -> JointFit:
     shift = scale.center - dispatch.run(operations.DIRECTION, motions, scale.center)
     motions = motors.make(motions[:, :4], shift + scale.size * motors.translation(motions))
     by_kind = {name: (scale.size * root(x)).to(scale.dtype) for name, x in found.costs.items()}
+    # Drift and the base's errors widen the covariance beyond what the driver has judged.
+    direction_std, causes = std(tilts.mT), dict(found.causes)
+    causes[Cause.DEGENERATE] = causes.get(Cause.DEGENERATE, False) | (
+        SEVERAL_TIMES * direction_std.detach() > 1
+    )
     return JointFit(
         kind=kind,
         part=found.part,
@@ -138,7 +144,7 @@ def joint_fit(found: Found, scale: Scale, has_data: Tensor) -> JointFit:
         motor=Motor(series(motions)),
         rms=by_kind[kind],
         rms_by_kind={name: rms.detach() for name, rms in by_kind.items()},
-        direction_std=std(tilts.mT).to(scale.dtype),
+        direction_std=direction_std.to(scale.dtype),
         position_std=std(shifts.mT).to(scale.dtype),
-        **Output((), scale.dtype).verdict({cause: x[None] for cause, x in found.causes.items()}),
+        **Output((), scale.dtype).verdict({cause: x[None] for cause, x in causes.items()}),
     )

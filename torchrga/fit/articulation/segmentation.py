@@ -10,7 +10,7 @@ from torch import Tensor
 from ..solver import batches, significance
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.flats import squared_length
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from . import bodies, candidates, motion
 from .bodies import JITTER, OUTLIER, PLAY, Bodies
 from .recording import Recording

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..results import JointKind
 from ..solver import batches, driver
 from ..solver.covariance import SEVERAL_TIMES
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from . import motion
 from .bodies import JITTER, PLAY
 from .checks import ROUGH

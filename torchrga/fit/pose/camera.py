@@ -12,7 +12,7 @@ from ...formulas.residuals import LOST
 from ...formulas.vectors import concat, norm
 from ..solver import batches, flats, inputs, motors, repeats
 from ..solver.flats import Flat
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from . import camera_starts, p3p, quadratic
 from .correspondences import Correspondences, PoseSample
 from .problem import Frame, PoseProblem, Terms

@@ -14,8 +14,8 @@ from ...formulas.vectors import concat
 from ..solver import batches, ransac, repeats, significance
 from ..solver.flats import Flat
 from ..solver.gating import Gate
-from ..solver.protocols import Estimator, Sample
-from ..solver.ransac import Consensus, Sampler
+from ..solver.protocols import Consensus, Estimator, Sample
+from ..solver.sampler import Sampler
 from .problem import Frame, ItsPose, PoseProblem
 
 _SHIFTS = 8  # the number of wrong targets with which each source is paired

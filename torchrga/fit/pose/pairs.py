@@ -12,7 +12,7 @@ from ...formulas.incidence import homogeneous
 from ...formulas.vectors import concat, identity, norm
 from ..solver import flats, repeats
 from ..solver.flats import CONSTRAINTS, Flat
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from . import quadratic
 from .correspondences import Correspondences, Group
 from .problem import Frame, PoseProblem, Terms

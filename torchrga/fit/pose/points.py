@@ -11,8 +11,8 @@ from ...formulas.vectors import concat, cross, identity
 from ...kernel import composites, dispatch, operations
 from ..solver import batches, flats, implicit, motors, repeats
 from ..solver.flats import Flat
-from ..solver.protocols import Linear
-from ..solver.ransac import Sampler
+from ..solver.least_squares import Linear
+from ..solver.sampler import Sampler
 from . import kabsch
 from .correspondences import Correspondences
 from .problem import Frame, PoseCost, PoseProblem, Terms

@@ -16,7 +16,8 @@ from ..solver import covariance, motors
 from ..solver.covariance import Curvature, Noise
 from ..solver.driver import Solution
 from ..solver.inputs import Output, Packing, unpack
-from ..solver.protocols import LeastSquares, Problem
+from ..solver.least_squares import LeastSquares
+from ..solver.protocols import Problem
 
 
 class Frame(NamedTuple):

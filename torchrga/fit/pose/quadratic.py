@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...formulas.vectors import concat, cross, dot, identity
 from ..solver import batches, matrices, motors
+from ..solver.least_squares import Linear
 from ..solver.levenberg_marquardt import minimise
-from ..solver.protocols import Linear
 from .problem import PoseCost
 
 _EXPLORING_STEPS = 10

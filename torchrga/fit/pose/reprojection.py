@@ -11,7 +11,7 @@ from ...formulas.residuals import LOST
 from ...formulas.vectors import concat, cross, dot, root, unit
 from ...kernel import dispatch, operations
 from ..solver import inputs, motors
-from ..solver.protocols import Linear
+from ..solver.least_squares import Linear
 from ..solver.tolerances import TINY
 from .problem import PoseCost
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...formulas.vectors import concat, norm
 from ...kernel import dispatch, operations
-from ..solver import batches, implicit, motors
+from ..solver import batches, motors
 from ..solver.covariance import Curvature
 from ..solver.gating import Gate
-from ..solver.ransac import Sampler
+from ..solver.sampler import Sampler
 from . import kabsch
 from .correspondences import PoseSample
 from .points import PointProblem, Points
@@ -55,7 +55,7 @@ class ScaledPoints(Points):
         unscaled, (group,) = super().normalise(weights), self.data
         state = unscaled.closed_form
         if batches.is_differentiated(unscaled):
-            state = implicit.attach(unscaled, state)
+            state = unscaled.attach(state)
         rotation = motors.matrix(state)[:, :3, :3].flatten(1)
         alignment = (rotation * unscaled.least_squares.outer).sum(1) * unscaled.frame.size**2
         spread = _spread(group.source, weights)

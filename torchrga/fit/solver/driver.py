@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import NamedTuple
 
 from ..causes import Cause, Causes
-from . import batches, covariance, implicit, matrices, ransac, repeats, search, significance
+from . import batches, covariance, matrices, ransac, repeats, search, significance
 from .covariance import Verdict
 from .gating import Gate
 from .levenberg_marquardt import Descent, minimise
@@ -88,7 +88,7 @@ def _solve(
     if constant.init is not None and not verdict.is_well_conditioned.all():
         state = _towards_init(constant, state, constant.init, verdict)
     if is_differentiated:
-        state = implicit.attach(problem, state)
+        state = problem.attach(state)
     return Solution(problem, state, verdict, counted, causes)
 
 

@@ -5,35 +5,31 @@ residuals, which Gauss–Newton leaves out and which matters for noisy data.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from . import batches, matrices
+from . import matrices
+from .least_squares import LeastSquares
 from .tolerances import DIFFERENCE_STEP, ROUNDING, SINGULAR
-
-if TYPE_CHECKING:
-    from .protocols import LeastSquares, Problem
 
 # An eigenvalue within this factor of the cost of rounding may really be zero.
 _ABOVE_ROUNDING = 100
 
 
-def attach(problem: "Problem", state: Tensor) -> Tensor:
+def attach(cost: LeastSquares, newton: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
     """The same minimum, with its first and second derivatives.
 
     Each Newton step with a constant Hessian makes one more order of derivatives exact. Only these
     two steps enter the graph.
     """
-    newton, cost = batches.detach(problem).newton(state), problem.least_squares
     gradient = cost.gradient(state)
     remainder = gradient.detach()
     state = cost.move(state, newton(gradient - remainder))
     return cost.move(state, newton(cost.gradient(state) - remainder))
 
 
-def hessian_rows(cost: "LeastSquares", state: Tensor, size: int, count: int) -> Tensor:
+def hessian_rows(cost: LeastSquares, state: Tensor, size: int, count: int) -> Tensor:
     """The first ``count`` rows of the true Hessian ``(B, size, size)``, by central differences."""
     rows = state.new_zeros(len(state), count, size)
     for index, step in enumerate(torch.eye(count, size, dtype=state.dtype, device=state.device)):

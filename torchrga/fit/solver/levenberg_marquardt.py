@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import batches
-from .protocols import LeastSquares, Linear
+from .least_squares import LeastSquares, Linear
 from .tolerances import CONVERGED, COST_RESOLUTION
 
 STEPS = 100

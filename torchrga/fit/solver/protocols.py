@@ -9,45 +9,17 @@ parameters that the user asked for. Every tensor in these classes has the batch 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from . import batches, implicit, matrices
+from . import batches, implicit
+from .covariance import Curvature
 from .gating import Gate
-
-if TYPE_CHECKING:
-    from .covariance import Curvature
-    from .ransac import Consensus, Sampler
-
-
-class Linear(NamedTuple):
-    """For residuals e with the Jacobian J and the weights W: eᵀWe, JᵀWe and JᵀWJ."""
-
-    cost: Tensor
-    gradient: Tensor
-    hessian: tuple[Tensor, ...]  # one dense matrix, or the blocks that the problem's solve expects
-
-
-@dataclass(frozen=True)
-class LeastSquares(ABC):
-    """The cost function that Levenberg–Marquardt minimises."""
-
-    @abstractmethod
-    def linearize(self, state: Tensor, /) -> Linear: ...
-
-    @abstractmethod
-    def move(self, state: Tensor, step: Tensor, /) -> Tensor: ...
-
-    def solve(self, linear: Linear, damping: Tensor, /) -> Tensor:
-        """The damped Gauss–Newton step."""
-        return matrices.damped_step(linear.hessian[0], linear.gradient, damping)
-
-    def gradient(self, state: Tensor, /) -> Tensor:
-        """JᵀWe, which must be differentiable in the state and in the data."""
-        return self.linearize(state).gradient
+from .least_squares import LeastSquares
+from .sampler import Sampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +41,7 @@ class Problem(ABC):
         """The approximate steps ``(B, K, P)`` from a state to other states."""
 
     @abstractmethod
-    def curvature(self, state: Tensor, copies: Tensor, /) -> "Curvature":
+    def curvature(self, state: Tensor, copies: Tensor, /) -> Curvature:
         """The Hessian and the noise at a minimum. ``copies`` is as ``repeats.count`` gives it."""
 
     def is_settled(self, stage: int, best: Tensor, cost: Tensor, /) -> Tensor:
@@ -84,11 +56,21 @@ class Problem(ABC):
         """The number of data that fit at any noise, because they have unknowns of their own."""
         return 0
 
+    def attach(self, state: Tensor, /) -> Tensor:
+        """The same minimum, with its first and second derivatives by the data."""
+        return implicit.attach(self.least_squares, batches.detach(self).newton(state), state)
+
     def newton(self, state: Tensor, /) -> Callable[[Tensor], Tensor]:
         """The linear map from a gradient to Newton's step, with the true Hessian at a minimum."""
         size = self.least_squares.gradient(state).shape[-1]
         hessian = implicit.hessian_rows(self.least_squares, state, size, size)
         return implicit.dense_newton(hessian, self.floor)
+
+
+class Consensus(NamedTuple):
+    candidates: Tensor  # (B, H, S), the hypotheses with the best scores, the best first
+    limit: Tensor  # (B,), the largest error that was scored as an inlier's
+    variance: Tensor  # (B,), of one component at weight 1, by LMedS; 0 with a threshold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,14 +84,14 @@ class Sample(ABC):
     most_draws: ClassVar[int] = 40_000  # enough for 93% of outliers with samples of three
 
     @abstractmethod
-    def hypotheses(self, sampler: "Sampler", count: int, /) -> Tensor:
+    def hypotheses(self, sampler: Sampler, count: int, /) -> Tensor:
         """The solutions ``(B, H, S)`` of ``count`` minimal samples, padded with NaN."""
 
     @abstractmethod
     def errors(self, hypotheses: Tensor, /) -> Tensor:
         """``(B, H, n)``, in the data's units."""
 
-    def choose(self, found: "Consensus", /) -> tuple[Tensor, Tensor]:
+    def choose(self, found: Consensus, /) -> tuple[Tensor, Tensor]:
         """The hypothesis to refine, and the items in which a different one is about as good."""
         return found.candidates[:, 0], torch.zeros_like(self.floor, dtype=torch.bool)
 

@@ -5,14 +5,14 @@ With a threshold it is scored as in MSAC (Torr and Zisserman 2000). Without one,
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import batches
 from .gating import chi_squared_median
-from .protocols import Sample
+from .protocols import Consensus, Sample
+from .sampler import Sampler
 
 SAMPLE = 400  # data on which hypotheses are scored: an inlier share of 15% is then known to 2%
 _MOST_OUTLIERS = 0.4  # the share of outliers that LMedS is to survive
@@ -23,44 +23,6 @@ _MOST_DRAWS_AT_ONCE = 512
 _MOST_ERRORS = 2**22  # the number of errors that are held in memory at once
 # A motion that ties with the best has had about ten clean samples, so it is among this many.
 _CANDIDATES = 32
-
-
-class Consensus(NamedTuple):
-    candidates: Tensor  # (B, H, S), the hypotheses with the best scores, the best first
-    limit: Tensor  # (B,), the largest error that was scored as an inlier's
-    variance: Tensor  # (B,), of one component at weight 1, by LMedS; 0 with a threshold
-
-
-class Sampler:
-    """Draws the same numbers in every call and for every item of a batch, on any device."""
-
-    def __init__(self) -> None:
-        self._generator = torch.Generator("cpu").manual_seed(0)
-
-    def uniform(self, like: Tensor, *shape: int) -> Tensor:
-        numbers = torch.rand(shape, generator=self._generator, dtype=torch.float64, device="cpu")
-        return numbers.to(like.device)
-
-    def subset(self, odds: Tensor, count: int) -> Tensor:
-        """Up to ``count`` different indices into the last dimension, drawn with the given odds.
-
-        Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
-        """
-        numbers = self.uniform(odds, *odds.shape[1:])
-        keys = torch.where(odds > 0, numbers ** (1 / odds.double()), numbers - 1)
-        return keys.topk(min(count, odds.shape[-1])).indices
-
-    def draw(self, usable: Tensor, count: int, size: int) -> Tensor:
-        """``(B, count, size)``: samples of different usable indices."""
-        order = usable.byte().argsort(dim=-1, descending=True, stable=True)
-        available = usable.sum(-1, keepdim=True)
-        picks: list[Tensor] = []
-        for number in self.uniform(usable, size, count):
-            pick = (number * (available - len(picks)).clamp_min(0)).long()
-            for earlier in torch.stack(picks).sort(0).values if len(picks) > 1 else picks:
-                pick = pick + (pick >= earlier)  # skips the indices that are already taken
-            picks.append(pick)
-        return batches.take(order, torch.stack(picks, -1).clamp_max(usable.shape[-1] - 1))
 
 
 def consensus(sample: Sample, threshold: float | None) -> Consensus:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from . import batches
+from .least_squares import LeastSquares
 from .levenberg_marquardt import Descent, minimise
-from .protocols import LeastSquares, Problem
+from .protocols import Problem
 
 _TRIAL_STEPS = 30  # enough to tell a good start from a bad one; only the best is refined further
 _ROUGH_STEPS = 10  # for a problem with a tolerance, whose cost is only compared with others

@@ -1,29 +1,14 @@
 // What depends on this processor's caches. None of it changes a result.
 #pragma once
-#include <cstdio>
-
 #include "job.h"
+#include "platform.h"
 
 namespace {
 
-struct Caches {
-  Index own = 1 << 20;      // of one core: the second level
-  Index shared = 32 << 20;  // the last level, as far as one core reaches it
+const struct {
+  Index own = cache_size(2, 1 << 20);
+  Index shared = cache_size(3, 32 << 20);
 } caches;
-
-// Linux tells the share of one group of cores. sysconf() gives the sum over all of AMD's groups.
-void measure_caches() {
-  for (int index = 2; index <= 3; index++) {
-    char path[64];
-    std::snprintf(path, sizeof path, "/sys/devices/system/cpu/cpu0/cache/index%d/size", index);
-    std::FILE* file = std::fopen(path, "r");
-    if (!file) return;
-    long long kibibytes = 0;
-    if (std::fscanf(file, "%lldK", &kibibytes) == 1 && kibibytes > 0)
-      (index == 2 ? caches.own : caches.shared) = kibibytes << 10;
-    std::fclose(file);
-  }
-}
 
 // For a job that reads and writes `bytes` in all.
 void tune(Job& job, Index bytes) {

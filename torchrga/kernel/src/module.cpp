@@ -1,8 +1,6 @@
 // The Python module. A call returns None for anything that it cannot prove safe to read.
 #include "tensors.h"  // first, as Python.h must be
 
-#include <pthread.h>
-
 #include <cstring>
 #include <new>
 
@@ -18,12 +16,12 @@ namespace {
 constexpr Index kBriefCall = 1024;  // elements
 Loops* loops = loops_baseline;
 Loops* brief_loops = loops_baseline;
-bool forked = false;  // OpenMP's threads do not survive a fork
+const char* instruction_set = "baseline";
 
 // Runs `work(threads)`, and returns the `result` that it has filled.
 template <class F> PyObject* fill(Owned result, bool large, F work) {
   int threads = 1;
-  if (large && !forked) {
+  if (large && openmp.parallel) {
     Owned answer(PyObject_CallNoArgs(get_num_threads));
     if (!answer) return nullptr;
     threads = std::max(1L, PyLong_AsLong(answer.get()));
@@ -186,16 +184,17 @@ bool choose(const char* isa) {
     brief_loops = narrow;
     return true;
   }
-  Loops* found = std::strcmp(isa, "baseline") == 0 ? loops_baseline : nullptr;
+  auto choose_if = [&](const char* name, Loops* found) {
+    if (std::strcmp(isa, name) != 0) return false;
+    loops = brief_loops = found;
+    instruction_set = name;
+    return true;
+  };
 #ifdef WITH_X86_LOOPS
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && std::strcmp(isa, "avx2") == 0) found = loops_avx2;
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && std::strcmp(isa, "avx512") == 0)
-    found = loops_avx512;
+  if (widest_vector() >= 32 && choose_if("avx2", loops_avx2)) return true;
+  if (widest_vector() >= 64 && choose_if("avx512", loops_avx512)) return true;
 #endif
-  if (found) loops = brief_loops = found;
-  return found != nullptr;
+  return choose_if("baseline", loops_baseline);
 }
 
 // use(name) -> bool. For tests: "best" is chosen at import.
@@ -203,6 +202,9 @@ PyObject* use(PyObject*, PyObject* isa) {
   const char* text = PyUnicode_AsUTF8AndSize(isa, nullptr);
   return text ? PyBool_FromLong(choose(text)) : nullptr;
 }
+
+// instructions() -> the name of the instruction set that large calls use
+PyObject* instructions(PyObject*, PyObject*) { return PyUnicode_FromString(instruction_set); }
 
 // share_threads(path of a library of torch) -> whether torch's threads were found
 PyObject* share_threads(PyObject*, PyObject* path) {
@@ -216,6 +218,7 @@ PyMethodDef methods[] = {
     {"forward", PyCFunction(reinterpret_cast<void*>(forward)), METH_FASTCALL, ""},
     {"backward", PyCFunction(reinterpret_cast<void*>(backward)), METH_FASTCALL, ""},
     {"use", use, METH_O, ""},
+    {"instructions", instructions, METH_NOARGS, ""},
     {"share_threads", share_threads, METH_O, ""},
     {}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_fused", nullptr, -1, methods, {}, {}, {}, {}};
@@ -225,8 +228,6 @@ PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_fused", nullptr, -1, methods,
 PyMODINIT_FUNC PyInit__fused() {
   if (!import_torch() || !index_names()) return nullptr;
   choose("best");
-  measure_caches();
-  pthread_atfork(nullptr, nullptr, [] { forked = true; });
   PyObject* module = PyModule_Create(&definition);
   Owned checksum(module ? PyLong_FromLongLong(kChecksum) : nullptr);
   if (!checksum || PyModule_AddObjectRef(module, "checksum", checksum.get()) < 0) return nullptr;

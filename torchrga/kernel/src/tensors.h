@@ -2,13 +2,13 @@
 // torch.
 #pragma once
 #include <Python.h>
-#include <sys/mman.h>
 
 #include <algorithm>
 #include <climits>
 #include <memory>
 
 #include "job.h"
+#include "platform.h"
 
 namespace {
 
@@ -165,16 +165,6 @@ Array broadcast(int dims, const Tensor& t) {
   for (int d = 0; d < t.dims; d++)
     a.stride[dims - t.dims + d] = t.shape[d] == 1 ? 0 : t.stride[d];
   return a;
-}
-
-// Page faults in a large fresh result cost more than filling it. NumPy gives the same advice.
-void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::uintptr_t bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr std::uintptr_t kHuge = 2 << 20;
-  if (bytes < 2 * kHuge) return;
-  const std::uintptr_t skip = -reinterpret_cast<std::uintptr_t>(data) % kHuge;
-  madvise(static_cast<char*>(data) + skip, (bytes - skip) / kHuge * kHuge, MADV_HUGEPAGE);
-#endif
 }
 
 // A new contiguous tensor with the dtype of `like`, which `out` then describes.

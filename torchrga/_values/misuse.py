@@ -1,25 +1,28 @@
-"""Messages for those who take a constructor of Motor for a part of one."""
+"""Errors for users who take a constructor of Motor for an attribute, as in motor.translation."""
 
 from collections.abc import Callable
 from typing import NoReturn
 
 
-class Constructor(classmethod):
-    """A class method whose name reads like a part of an instance, as ``motor.translation`` does."""
+def mark_as_constructor(cls: type, name: str, hint: str) -> None:
+    """Make the class method ``name`` raise an error with ``hint`` when it is used as a value."""
+    setattr(cls, name, _Constructor(vars(cls)[name].__func__, hint))
 
-    def __init__(self, function: Callable[..., object], mend: str) -> None:
+
+class _Constructor(classmethod):
+    def __init__(self, function: Callable[..., object], hint: str) -> None:
         super().__init__(function)
         self._message = (
-            f"motor.{function.__name__} is a constructor, and no part of a motor. {mend}"
+            f"motor.{function.__name__} is a constructor, and no part of a motor. {hint}"
         )
 
     def __get__(self, instance: object, kind: type | None = None) -> Callable[..., object]:
         method = super().__get__(instance, kind)
-        return method if instance is None else _NoPart(method, self._message)
+        return method if instance is None else _OnlyCallable(method, self._message)
 
 
-class _NoPart:
-    """Can be called, and says what is wrong with every other use."""
+class _OnlyCallable:
+    """Forwards a call with arguments to the method. Every other use raises the message."""
 
     def __init__(self, method: Callable[..., object], message: str) -> None:
         self.__wrapped__ = method

@@ -1,22 +1,20 @@
 """Several values of one kind as one: stack, cat and where."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments.convert import gather
-from .._arguments.messages import check_broadcast, describe
-from .._arguments.types import Numbers
-from .base import Value, unwrap
+from ._arguments.convert import gather
+from ._arguments.messages import check_broadcast, describe
+from ._arguments.types import Numbers
+from ._values.base import Value, unwrap
+from .elements import Line, Plane, Point
+from .motor import Motor
 
-if TYPE_CHECKING:
-    from ..elements import Line, Plane, Point
-    from ..motor import Motor
-
-Kind = TypeVar("Kind", "Point", "Line", "Plane", "Motor")
+Kind = TypeVar("Kind", Point, Line, Plane, Motor)
 
 
 def stack(values: Iterable[Kind], dim: int = 0) -> Kind:
