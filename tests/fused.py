@@ -78,8 +78,8 @@ def random_inputs(rng, operation, dtype, lengths=(1, 5, 16, 17, 33, 150, 1100)):
         if own and shared and not name.endswith(last):
             own[-1] = 1
         tensor = scramble(rng, sample(name, tuple(own), size).to(dtype))
-        learns = operation.learns[index] and rng.random() < 0.8
-        tensors.append(tensor.requires_grad_(learns))
+        differentiable = operation.differentiable[index] and rng.random() < 0.8
+        tensors.append(tensor.requires_grad_(differentiable))
     return tuple(tensors)
 
 

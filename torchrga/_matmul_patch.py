@@ -32,11 +32,14 @@ def compile_matmul(cls: type) -> None:
         return rules is not None
 
     class Watcher:
-        """Finds no module, and only notices the compiler's being imported."""
+        """An import hook that finds no module.
+
+        It only detects that the compiler is being imported.
+        """
 
         def find_spec(self, name: str, *_: object) -> None:
             if name.startswith("torch._dynamo") and teach():
-                # A new list: the import under way walks the old one, and would skip a finder.
+                # The list is replaced, not changed, because the running import iterates over it.
                 sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
 
     if torch.__version__ < "2.14" and not teach():

@@ -49,7 +49,7 @@ def _moved(*_: object, **__: object) -> NoReturn:
 
 
 def _function(module: str, name: str, cost: str) -> Callable[..., NoReturn]:
-    """A function, which takes its type from the name that it is given. If gone, ``_moved``."""
+    """The function, or ``_moved`` if torch lacks it. The caller's annotation gives its type."""
     return _find(module, name, cost, _moved)
 
 
@@ -162,12 +162,12 @@ def in_forward_mode() -> bool:
 
 
 def is_functional() -> bool:
-    """True inside ``torch.func`` or forward mode, and if there is no telling."""
+    """True inside ``torch.func`` or forward mode, and if torch offers no way to tell."""
     return not SEES_TRANSFORMS or in_torch_func() or forward_ad._current_level >= 0
 
 
 def is_transformed() -> bool:
-    """True inside ``torch.func``, forward mode, or a dispatch mode, and if there is no telling."""
+    """True inside ``torch.func``, forward mode or a dispatch mode, and if that is unknown."""
     return is_functional() or dispatch_modes() > 0
 
 
@@ -260,7 +260,7 @@ def alive(x: Tensor) -> Tensor:
 
 
 def has_default_device_alone() -> bool:
-    """Whether ``torch.set_default_device`` or ``with torch.device`` is all that watches calls."""
+    """Whether a default device is the only active mode that intercepts torch's functions."""
     if _moved in (_function_modes, without_function_modes):
         return False
     modes = _function_modes()
@@ -268,7 +268,7 @@ def has_default_device_alone() -> bool:
 
 
 def saves_through_hooks() -> bool:
-    """True where hooks get what autograd saves, as in checkpointing, and if there is no telling."""
+    """True under saved-tensor hooks, as in checkpointing, and if torch offers no way to tell."""
     return _saving_hooks is _moved or _saving_hooks(False) is not None
 
 

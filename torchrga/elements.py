@@ -158,7 +158,8 @@ class Line(Value):
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:
         v, m = unit(x).chunk(2, -1)
-        # |v| is added since the moment of a line through the origin is rounding and nothing else.
+        # |v| is added because the moment of a line through the origin consists of rounding errors
+        # alone.
         straight = dot(v, m).abs() <= tolerance * norm(v) * (norm(m) + norm(v))
         return {"breaks v · m = 0, which unitize() restores": straight[..., 0]}
 
@@ -222,7 +223,7 @@ class Plane(Value):
 
         def formula(p: Tensor, q: Tensor, r: Tensor) -> Tensor:
             normal = cross(unit(q - p), unit(r - p))
-            # Points in a row leave a normal that is only rounding, and must not look like one.
+            # For collinear points the normal is only a rounding error, so it is replaced by NaN.
             in_a_row = norm(normal.detach()) < 4 * torch.finfo(p.dtype).eps
             return incidence.plane_through(p, torch.where(in_a_row, torch.nan, normal))
 

@@ -54,7 +54,7 @@ _ANGLE = _either_order(
 
 
 def kind_of(x: object) -> type[Value]:
-    """Bare numbers stand for points."""
+    """The value's class. Plain tensors, arrays and lists count as points."""
     return type(x) if isinstance(x, Value) else Point
 
 

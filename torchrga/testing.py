@@ -58,7 +58,7 @@ def check_gradients(
 
     with torch.random.fork_rng([]), torch.enable_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*torch.jit.script")  # from torch's forward mode
-        call([])  # the function's own errors are no verdict on its derivatives
+        call([])  # an error that the function itself raises should reach the user
         everything = list(call.varied)
         for mode, check in _CHECKS.items():
             detail = failure(everything, check)

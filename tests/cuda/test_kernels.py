@@ -36,8 +36,10 @@ def check(operation, inputs, rng):
 
 def inputs_of(operation, dtype, batches, arrange=lambda x: x):
     return tuple(
-        arrange(sample(name, batch, size).to(dtype)).requires_grad_(learns)
-        for (name, size), batch, learns in zip(operation.inputs.items(), batches, operation.learns)
+        arrange(sample(name, batch, size).to(dtype)).requires_grad_(differentiable)
+        for (name, size), batch, differentiable in zip(
+            operation.inputs.items(), batches, operation.differentiable
+        )
     )
 
 
@@ -60,7 +62,7 @@ def check_compiled(simulator, tmp_path):
         with simulator.trace() as trace:
             check(operation, inputs, rng)
         launches = {launch.ptx_file: launch for launch in trace.launches}.values()
-        assert len(launches) == 1 + any(operation.learns)
+        assert len(launches) == 1 + any(operation.differentiable)
         return sum(spilled_bytes(launch, architecture, tmp_path) for launch in launches)
 
     return run

@@ -35,7 +35,7 @@ def assert_route(mode, eager, calls):
             operation = operations.COMPOSE
         elif operation.traversal == "gather" and "tangent forward" in MODES[mode]:
             # Its derivatives beyond the first are a plain gather's, and those of its program.
-            if operation.learns[0]:
+            if operation.differentiable[0]:
                 assert composites.GATHER[operation.inputs["table"][1]] in calls["forward"]
                 assert BY_NAME[operation.program].tangent in calls["forward"] or mode is penalty
             continue
@@ -46,7 +46,7 @@ def assert_route(mode, eager, calls):
                 continue  # it is linear, so its second derivative is known to be zero
             if kernel.startswith("tangent"):
                 assert not operation.tangent or operation.tangent in calls[kernel.split()[1]]
-            elif "forward" in kernel or any(operation.learns):
+            elif "forward" in kernel or any(operation.differentiable):
                 assert operation in calls[kernel], f"{operation.name} has left the {kernel} kernel"
 
 

@@ -22,7 +22,7 @@ def _holds_arrays(value: object) -> bool:
 
 
 def _as_array(name: str, value: object) -> object:
-    """A tensor for whatever has a dtype of its own. Python's numbers and lists stay as they are."""
+    """Convert arrays, and lists of tensors, to a tensor. Numbers and plain lists are returned."""
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in "fiub":
             raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}.")
@@ -52,7 +52,7 @@ def _as_array(name: str, value: object) -> object:
 
 def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
     floats = [tensor for tensor in tensors if tensor.is_floating_point()]
-    # As in torch, a tensor without dimensions gives way to those that have some.
+    # As in torch's type promotion, a 0-dim tensor counts only if all tensors are 0-dim.
     floats = [tensor for tensor in floats if tensor.dim()] or floats
     dtype = floats[0].dtype if floats else torch.get_default_dtype()
     for tensor in floats:
@@ -62,7 +62,7 @@ def _common_dtype(tensors: list[Tensor]) -> torch.dtype:
 
 
 def _common_device(args: Sequence[Arg], values: list[object]) -> Device:
-    # NumPy's arrays, and as in torch a CPU tensor without dimensions, follow the others.
+    # NumPy arrays and 0-dim CPU tensors do not determine the device. They are moved to the others'.
     placed = [
         (arg.name, value.device)
         for arg, value in zip(args, values)
@@ -81,7 +81,7 @@ def _common_device(args: Sequence[Arg], values: list[object]) -> Device:
 
 
 def transfer(x: Tensor, device: Device, dtype: torch.dtype) -> Tensor:
-    """``x.to(device, dtype)`` in two steps, since Apple's MPS has no float64 even in passing."""
+    """``x.to(device, dtype)`` in two steps, since Apple's MPS cannot hold float64 even briefly."""
     if dtype == torch.float64:
         return upload(x, device).to(dtype=dtype)
     return upload(x.to(dtype=dtype), device)
@@ -101,7 +101,7 @@ def _convert(arg: Arg, value: object, dtype: torch.dtype, device: Device) -> Ten
 
 
 def _as_they_are(args: Sequence[Arg]) -> list[Tensor]:
-    """Dense tensors of one working dtype and device, which is the usual case; else nothing."""
+    """The arguments, if all are dense tensors of one device and working dtype; else []."""
     tensors: list[Tensor] = []
     for _, x, _, fills, _ in args:
         if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_nested or fills:

@@ -1,4 +1,4 @@
-"""Words the errors: the argument, what came, what was expected, and the likely hint."""
+"""Error messages. Each names the argument, what came, what was expected, and the likely fix."""
 
 from collections.abc import Collection, Sequence
 

@@ -14,7 +14,7 @@ from .types import Shape
 
 
 def can_read(x: Tensor) -> bool:
-    """False where the numbers are not there: compiled, traced, transformed, fake or meta."""
+    """Whether values can be read, which they cannot in a compiled, traced, fake or meta tensor."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.is_meta:
         return False
     if _torch_internals.SEES_TRANSFORMS:

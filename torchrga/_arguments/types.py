@@ -32,4 +32,4 @@ class Arg(NamedTuple):
     value: object
     size: Shape | None = ()
     fills: bool = False  # one number may stand for all components
-    follows: bool = False  # it takes the dtype of the others, and has no say in it
+    follows: bool = False  # it takes the dtype of the other arguments, and does not affect it

@@ -1,4 +1,4 @@
-"""What points, lines, planes and motors share: one tensor, with the components last."""
+"""The base class of Point, Line, Plane and Motor: one tensor, with the components last."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NoReturn
@@ -13,10 +13,11 @@ from .._arguments.types import Arg, Device, Dtype, Numbers
 from .._torch_internals import refuse_as_parameter, register_wrapper
 from .batch import Batch
 
-_PRINTED = 1e-3  # how far from valid the numbers may be, if they were printed with four decimals
+_PRINTED = 1e-3  # the error of components that were printed with four decimals
 
 
-# Lightning looks into a batch's dataclasses, and sets their fields on a copy: so, not frozen.
+# This dataclass is not frozen, because Lightning sets the fields on a copy of each dataclass in a
+# batch.
 @dataclass(eq=False, init=False, repr=False)
 class Value(Batch):
     """A batch of geometric values."""
@@ -97,7 +98,7 @@ class Value(Batch):
             "two motors, and the components are in .tensor."
         )
 
-    if not TYPE_CHECKING:  # which is to find these slips before they run
+    if not TYPE_CHECKING:  # a type checker should report these mistakes itself
         __mul__ = __rmul__ = __rmatmul__ = _refuse_product
         __array_ufunc__ = None  # else array * motor would multiply the components
 

@@ -127,7 +127,7 @@ class Batch:
     def squeeze(self, dim: int | Sequence[int] | None = None) -> Self:
         """A view without the batch dimensions of size 1, or without those among ``dim``."""
         if dim is None:
-            return type(self)(self.tensor.squeeze())  # no value has one component
+            return type(self)(self.tensor.squeeze())  # the components' dimension never has size 1
         dims = dim if isinstance(dim, Sequence) else [dim]
         count = max(self.ndim, 1)  # as for a tensor without dimensions
         return type(self)(self.tensor.squeeze([self._dim(each, count) for each in dims]))
@@ -153,7 +153,7 @@ class Batch:
         return tuple(type(self)(part) for part in parts)
 
     def _dim(self, dim: int, count: int) -> int:
-        """One of ``count`` batch dimensions, counted from the front."""
+        """``dim`` as a non-negative index among ``count`` batch dimensions."""
         dim = dim if isinstance(dim, int) else operator.index(dim)
         if not -count <= dim < count:
             raise IndexError(

@@ -28,7 +28,7 @@ def mix(motors: Tensor, weights: Tensor) -> Tensor:
 def blend_indexed(
     operation: Operation[Tensor], motors: Tensor, index: Tensor, weights: Tensor, *rest: Tensor
 ) -> Tensor:
-    """A gathering operation on the sums that ``mix`` gives for ``motors[..., index, :]``."""
+    """Apply a gathering operation to the sums that ``mix`` would give for the indexed motors."""
     motors = motor_formulas.canonical(motors)
     products = torch.nn.functional.pad(skinning.outer_products(motors), (0, 2))
     mean = gather(composites.GATHERED_MEAN, products, index, weights.detach().abs())

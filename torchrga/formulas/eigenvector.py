@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 _PAIRS = [(i, j) for i in range(4) for j in range(i, 4)]
-# The power 2¹⁶ tells eigenvalues apart that differ by 1e-4: two motors 0.01° short of a half turn
-# from each other. torch.linalg.eigh would wait for the device, and raise on NaN.
+# Raising the matrix to the power 2¹⁶ separates eigenvalues that differ by 1e-4, as for two motors
+# that are 179.99° apart. torch.linalg.eigh would synchronise with the device, and raise on NaN.
 _SQUARINGS = 16
 
 
@@ -19,9 +19,9 @@ def scatter(q: Tensor, weights: Tensor) -> Tensor:
 
 
 def leading_eigenvector(matrix: Tensor) -> Tensor:
-    """A multiple ``(..., 4)`` of that of matrices ``(..., 10)`` with no negative eigenvalue."""
+    """An unnormalised leading eigenvector ``(..., 4)`` of positive semidefinite ``(..., 10)``."""
     entries = dict(zip(_PAIRS, matrix.unbind(-1)))
-    # The batch comes last here, so that torch runs along it and not along rows of four.
+    # The batch dimensions are moved last, so that torch vectorises over them.
     rows = torch.stack([entries[min(i, j), max(i, j)] for i in range(4) for j in range(4)])
     rows = rows.unflatten(0, (4, 4))
     for step in range(_SQUARINGS):
@@ -32,7 +32,7 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
 
 
 def largest_row(rows: Tensor) -> Tensor:
-    """Of a matrix ``(4, 4, ...)`` near q qᵀ, the multiple of q that is farthest from zero."""
+    """The row with the largest diagonal entry. For a matrix near q qᵀ, it is a multiple of q."""
     best, largest = rows[0], rows.detach()[0, 0]
     for i in range(1, 4):
         diagonal = rows.detach()[i, i]

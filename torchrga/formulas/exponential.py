@@ -1,4 +1,4 @@
-"""Between motors and the screws that generate them."""
+"""The exponential and the logarithm, which map between twists and motors."""
 
 import math
 
@@ -9,15 +9,16 @@ from .motors import canonical, compose, inverse, pose, translation_of, unit_halv
 from .transform import split_motor
 from .vectors import concat, dot, identity, norm, reject, unit, unit_or
 
-# The closed forms divide differences by powers of the angle, and their derivatives lose a digit
-# for each tenth of it. Below this angle series take over, with terms enough for float64.
+# The closed forms divide differences by powers of the angle, so their derivatives lose a digit each
+# time that the angle shrinks tenfold. Below this angle, Taylor series replace them.
 SERIES_BELOW = 0.5
 
-# In θ²: cos(θ/2), sin(θ/2) / θ, and (cos(θ/2) / 2 − sin(θ/2) / θ) / θ².
+# The coefficients, in powers of θ², of cos(θ/2), sin(θ/2) / θ and (cos(θ/2) / 2 − sin(θ/2) / θ) /
+# θ².
 _COSINE = [(-1 / 4) ** k / math.factorial(2 * k) for k in range(7)]
 _SINC = [(-1 / 4) ** k / (2 * math.factorial(2 * k + 1)) for k in range(7)]
 _BEND = [(-1 / 4) ** k * k / math.factorial(2 * k + 1) for k in range(1, 7)]
-# In r²: (r − atan r) / r³.
+# The coefficients, in powers of r², of (r − atan r) / r³.
 _ARCTANGENT = [(-1) ** k / (2 * k + 3) for k in range(8)]
 
 
@@ -31,13 +32,14 @@ def _series(x: Tensor, coefficients: list[float]) -> Tensor:
 
 
 def _branches(square: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
-    # Each branch gets a harmless input where it is not used, or its NaN would reach the gradient.
+    # Each branch gets a finite input where it is not selected. Otherwise torch.where would pass
+    # that branch's NaN into the gradient.
     small = square < limit**2
     return small, torch.where(small, square, 0.0), torch.where(small, 1.0, square)
 
 
-def half_turn(square: Tensor) -> tuple[Tensor, Tensor]:
-    """sin(θ/2) / θ and cos(θ/2), from θ². They are all of ``exp`` for a twist without pitch."""
+def half_angle_terms(square: Tensor) -> tuple[Tensor, Tensor]:
+    """sin(θ/2) / θ and cos(θ/2), from θ². For a twist without pitch, ``exp`` needs no more."""
     small, near, far = _branches(square, SERIES_BELOW)
     angle = far.sqrt()
     half = angle / 2
@@ -63,7 +65,7 @@ def log(motor: Tensor) -> Tensor:
     """The twist of least angle whose exponential is the unitized motor."""
     halves = unit_halves(canonical(motor), 4)
     (v, vw), (m, mw) = (half.split_with_sizes((3, 1), -1) for half in halves)
-    # r = tan(θ/4) is at most 1, so that its arctangent is well behaved up to the half turn.
+    # r = tan(θ/4) is at most 1, so its arctangent is well conditioned up to θ = π.
     h = 1 / (1 + vw)
     square = dot(v, v) * h * h
     small, near, far = _branches(square, math.tan(SERIES_BELOW / 4))
@@ -75,8 +77,8 @@ def log(motor: Tensor) -> Tensor:
 
 
 def from_rotvec(v: Tensor, shift: Tensor | None = None) -> Tensor:
-    """Turn about the origin by the rotation vectors ``(..., 3)``, then shift."""
-    sinc, cosine = half_turn(dot(v, v))
+    """The motor that rotates by the rotation vectors ``(..., 3)``, and then translates."""
+    sinc, cosine = half_angle_terms(dot(v, v))
     turn = concat(sinc * v, cosine)
     return concat(turn, torch.zeros_like(turn)) if shift is None else pose(turn, shift)
 
@@ -97,7 +99,7 @@ def interpolate_straight(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
 
 
 def as_screw(motor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Axis, angle and distance. Without a turn, the axis passes through the origin."""
+    """The axis, angle and distance. If the angle is 0, the axis passes through the origin."""
     v, cosine, m, mw = split_motor(unit(canonical(motor), 4))
     sine = norm(v)
     still = sine == 0

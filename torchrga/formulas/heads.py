@@ -1,6 +1,7 @@
-"""From a network's unconstrained outputs to a pose or a hinge, continuously.
+"""Continuous maps from a network's unconstrained outputs to a pose or a hinge.
 
-Offsets make the small outputs of an untrained network small motions, far from any singularity.
+Constant offsets make the small outputs of an untrained network stand for small motions, which are
+far from any singularity.
 """
 
 import torch

@@ -21,7 +21,7 @@ def unitize_point(point: Tensor) -> Tensor:
 
 
 def position(point: Tensor) -> Tensor:
-    """xyz / w; NaN for a direction."""
+    """The position xyz / w, or NaN for a direction."""
     return unitize_point(point)[..., :3]
 
 
@@ -88,7 +88,7 @@ def distance_point_plane(point: Tensor, plane: Tensor) -> Tensor:
 
 
 def _is_parallel(sine: Tensor) -> Tensor:
-    # Rounding alone tilts parallels a little, and would make them cross very far away.
+    # Rounding makes parallel elements slightly oblique, so that they would intersect far away.
     return sine < torch.finfo(sine.dtype).eps ** 0.5
 
 
@@ -111,7 +111,7 @@ def distance_planes(a: Tensor, b: Tensor) -> Tensor:
 
 
 def angle_alike(a: Tensor, b: Tensor) -> Tensor:
-    """Between the directions of two lines, or the normals of two planes."""
+    """The angle between the directions of two lines, or between the normals of two planes."""
     return angle_between(unit(a[..., :3]), unit(b[..., :3]))[..., 0]
 
 

@@ -1,7 +1,7 @@
-"""From six unconstrained numbers ``(..., 6)`` to a joint: its twist, its motor and its axis.
+"""Maps six unconstrained numbers ``(..., 6)`` to a joint's twist, motor and axis.
 
-A twist has length 1 over all six numbers. So a slide, whose axis is at infinity, is an ordinary
-point among the hinges, and descent passes through it.
+A twist is normalised over all six numbers. A prismatic joint, whose axis is at infinity, is then no
+singularity among the revolute joints, and gradient descent can pass through it.
 """
 
 from typing import Literal
@@ -9,8 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .exponential import exp, half_turn
-from .motors import place
+from .exponential import exp, half_angle_terms
+from .motors import moment_about_origin
 from .transform import split_motor
 from .vectors import concat, dot, identity, norm, reject, spread, unit
 
@@ -26,7 +26,10 @@ def _direction(x: Tensor) -> Tensor:
 
 
 def revolute(numbers: Tensor) -> Tensor:
-    """The nearest twist with halves at right angles: two unit vectors' sum and difference are."""
+    """The nearest unit twist whose angular and linear parts are orthogonal.
+
+    The sum and the difference of two unit vectors are orthogonal, which gives both parts.
+    """
     v, m = numbers.chunk(2, -1)
     a, b = _direction(v + m), _direction(v - m)
     return concat(a + b, a - b) * 0.5
@@ -51,15 +54,15 @@ def motor(kind: str, numbers: Tensor, travel: Tensor, center: Tensor, scale: Ten
         v, vw, m, mw = split_motor(exp(travel * twist))
     else:
         w, u = twist.chunk(2, -1)
-        sinc, vw = half_turn(travel * travel * dot(w, w))
+        sinc, vw = half_angle_terms(travel * travel * dot(w, w))
         stretch = sinc * travel
         v, m, mw = stretch * w, stretch * u, torch.zeros_like(vw)
-    m = place(v, m, center, scale)
+    m = moment_about_origin(v, m, center, scale)
     return concat(spread(v, m), spread(vw, m), m, spread(scale[..., None] * mw, m))
 
 
 def axis(twist: Tensor) -> Tensor:
-    """The unitized line that a twist turns about. That of a slide passes through the origin."""
+    """The unitized axis of a twist. For a pure translation, the axis passes through the origin."""
     w, u = twist.chunk(2, -1)
     rate = norm(w)
     slides = rate == 0
@@ -73,6 +76,6 @@ def rates(twist: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
     w, u = twist.chunk(2, -1)
     turn = norm(w)
     slide = dot(u, axis(twist)[..., :3])
-    if not pitched:  # what is left of w · u is rounding
+    if not pitched:  # w · u is then 0 apart from rounding
         slide = torch.where(turn == 0, slide, 0.0)
     return turn[..., 0], slide[..., 0]

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .motors import place, rotation, translation, unit_halves
+from .motors import moment_about_origin, rotation, translation, unit_halves
 from .transform import transform_line
 from .vectors import concat, cross, spread, unit
 
@@ -17,13 +17,13 @@ def turn_or_slide(axis: Tensor, q: Tensor, slides: Tensor, center: Tensor, scale
 def jacobian_column(
     motor: Tensor, axis: Tensor, tip: Tensor, gains: Tensor, center: Tensor, scale: Tensor
 ) -> Tensor:
-    """The angular velocity and that of ``tip``, ``(..., 6)``, for a unit rate of one joint.
+    """The angular velocity and the velocity of ``tip``, ``(..., 6)``, for a joint's unit rate.
 
-    ``motor`` is that joint's, in the world. ``gains`` is (1, 0) for a turn, (0, 1) for a slide,
-    and (0, 0) for a joint that does not carry the tip.
+    ``motor`` is the joint's pose in the world. ``gains`` is (1, 0) for a revolute joint, (0, 1) for
+    a prismatic joint, and (0, 0) for a joint that does not move the tip.
     """
     v, m = unit_halves(axis)
-    m = place(v, m, center, scale)
+    m = moment_about_origin(v, m, center, scale)
     v, m = transform_line(motor, concat(spread(v, m), m)).chunk(2, -1)
     turns, slides = gains.chunk(2, -1)
     velocity = turns * (cross(v, tip) + m) + slides * v

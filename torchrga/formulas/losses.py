@@ -9,19 +9,19 @@ from .vectors import angle_between, cross, dot, norm, unit
 
 
 def _compare_axes(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Both directions, and the gap between the points nearest to ``at``."""
+    """Both unit directions, and the vector between the axes' points that are nearest to ``at``."""
     (av, am), (bv, bm) = unit_halves(a), unit_halves(b)
     return av, bv, cross(av, am - cross(at, av)) - cross(bv, bm - cross(at, bv))
 
 
 def _compare_poses(a: Tensor, b: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Both quaternions, and the gap between the images of ``at``."""
+    """Both unit quaternions, and the vector between the two images of ``at``."""
     a, b = unit(a, 4), unit(b, 4)
     return a[..., :4], b[..., :4], transform_xyz(a, at) - transform_xyz(b, at)
 
 
 def _sine_squared(a: Tensor, b: Tensor) -> Tensor:
-    # 1 − (a · b)² for unit vectors, in a form that does not cancel, and is exactly 0 at a = ±b.
+    # This equals 1 − (a · b)² for unit vectors. It has no cancellation, and is exactly 0 at a = ±b.
     return dot(a - b, a - b) * dot(a + b, a + b) / 4
 
 

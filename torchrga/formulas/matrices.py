@@ -8,10 +8,10 @@ from .motors import inverse, pose
 from .transform import transform_direction
 from .vectors import concat, cross, dot, identity, perpendicular, reject, unit, unit_or
 
-# How far a bottom row may be from 0 0 0 1: three printed decimals, with room to spare.
+# The bottom row may differ from 0 0 0 1 by this much, which allows three printed decimals.
 ROUNDING = 4e-3
-# For the entries of RᵀR − I. Published poses have columns up to 0.01 from orthonormal, which is
-# 0.02 in a squared length. A scale of 1.02, or a shear of 2°, is still refused.
+# The entries of RᵀR − I may be this large. Published poses have columns up to 0.01 from
+# orthonormal, which is 0.02 in a squared length. A scale of 1.02, or a shear of 2°, is refused.
 SKEW = 0.025
 
 
@@ -25,7 +25,7 @@ def alignment(matrix: Tensor) -> Tensor:
 
 
 def _alignment_rows(matrix: Tensor) -> Tensor:
-    # The batch comes last here, so that torch runs along it and not along rows of four.
+    # The batch dimensions are moved last, so that torch vectorises over them.
     xx, xy, xz, yx, yy, yz, zx, zy, zz = matrix.flatten(-2).unbind(-1)
     plus, minus, both, apart = 1 + zz, 1 - zz, xx + yy, xx - yy
     a, b, c, d, e, f = xy + yx, xz + zx, yz + zy, zy - yz, xz - zx, yx - xy
@@ -59,7 +59,7 @@ def motor_of(matrix: Tensor) -> Tensor:
 
 
 def fault(matrix: Tensor) -> Tensor:
-    """How far matrices ``(..., 4, 4)`` are from rigid: over 1, or NaN, if that is too far."""
+    """The distance of matrices ``(..., 4, 4)`` from rigid ones. Above 1, or NaN, is too far."""
     x, y, z, _ = matrix[..., :3, :].unbind(-1)
     skew = concat(dot(x, x) - 1, dot(y, y) - 1, dot(z, z) - 1, dot(x, y), dot(y, z), dot(z, x))
     bottom = matrix[..., 3, :] - identity(4, matrix)[3]
@@ -69,7 +69,7 @@ def fault(matrix: Tensor) -> Tensor:
 
 
 def pad(matrix: Tensor) -> Tensor:
-    """From ``(..., 3, 4)`` to ``(..., 4, 4)``."""
+    """Append the row 0 0 0 1 to matrices ``(..., 3, 4)``."""
     return torch.cat([matrix, identity(4, matrix)[3].expand_as(matrix[..., :1, :])], -2)
 
 

@@ -12,7 +12,7 @@ from .vectors import concat, cross, dot, reject, spread, unit
 
 
 def unit_halves(x: Tensor, half: int = 3) -> tuple[Tensor, Tensor]:
-    """The two halves of lines or motors, the first of length 1, the second at right angles."""
+    """The halves of lines or motors, with the first normalised and the second orthogonal to it."""
     v, m = unit(x, half).chunk(2, -1)
     return v, reject(m, v)
 
@@ -25,13 +25,13 @@ def unitize(motor: Tensor) -> Tensor:
     return concat(*unit_halves(motor, 4))
 
 
-def place(v: Tensor, m: Tensor, center: Tensor, scale: Tensor) -> Tensor:
-    """The moment ``m``, given about ``center`` in units of ``scale``, about the origin."""
+def moment_about_origin(v: Tensor, m: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    """The moment about the origin, for a moment ``m`` about ``center`` in units of ``scale``."""
     return torch.addcmul(cross(center, v), scale[..., None], m)
 
 
 def radians(degrees: Tensor) -> Tensor:
-    # Whole periods of the motor go first, and exactly, so that many turns cost no precision.
+    # Multiples of the motor's period, 720°, are removed exactly, so large angles lose no precision.
     return degrees.fmod(720) * (math.pi / 180)
 
 
@@ -39,7 +39,7 @@ def rotation(axis: Tensor, angle: Tensor, *frame: Tensor) -> Tensor:
     """R = l sin φ + 𝟙 cos φ for the angle 2φ. ``frame`` is the axis's center and scale."""
     v, m = unit_halves(axis)
     if frame:
-        m = place(v, m, *frame)
+        m = moment_about_origin(v, m, *frame)
         v = spread(v, m)
     zero = v.detach()[..., :1] * 0  # NaN for an axis without a direction
     half = torch.add(zero, angle[..., None], alpha=0.5)
@@ -48,12 +48,15 @@ def rotation(axis: Tensor, angle: Tensor, *frame: Tensor) -> Tensor:
 
 
 def pose(quaternion: Tensor, shift: Tensor, *frame: Tensor) -> Tensor:
-    """Turn by an xyzw quaternion of any length, then shift. ``frame`` is center and scale."""
+    """The motor that rotates by an xyzw quaternion of any length, and then translates.
+
+    ``frame`` is the center and the scale in which the translation is given.
+    """
     v, vw = unit(quaternion).split_with_sizes((3, 1), -1)
     half = shift * 0.5
     m, mw = torch.addcmul(cross(half, v), vw, half), -dot(half, v)
     if frame:
-        m = place(v, m, *frame)
+        m = moment_about_origin(v, m, *frame)
         mw = spread(frame[1][..., None] * mw, m)
     return concat(spread(v, m), spread(vw, m), m, mw)
 
@@ -68,7 +71,7 @@ def screw(axis: Tensor, angle: Tensor, distance: Tensor) -> Tensor:
 
 
 def translation_of(motor: Tensor) -> Tensor:
-    """Where the motor takes the origin."""
+    """The image of the origin."""
     v, vw, m, mw = split_motor(motor)
     return 2 * (vw * m + cross(v, m) - mw * v)
 
@@ -85,13 +88,13 @@ def compose(a: Tensor, b: Tensor) -> Tensor:
 
 
 def inverse(motor: Tensor) -> Tensor:
-    """The antireverse: the sign of every component changes, but for vw and mw."""
+    """The antireverse, which negates every component except vw and mw."""
     v, vw, m, mw = split_motor(motor)
     return concat(-v, vw, -m, mw)
 
 
 def roll(shift: int, x: Tensor) -> Tensor:
-    """Each quaternion in ``x``, from xyzw to wxyz (shift 1) or back (−1)."""
+    """Reorder each quaternion in ``x`` from xyzw to wxyz (shift 1), or back (shift −1)."""
     return concat(*(q.roll(shift, -1) for q in x.split(4, -1)))
 
 
@@ -101,7 +104,7 @@ def as_quaternion(motor: Tensor, shift: int = 0) -> tuple[Tensor, Tensor]:
 
 
 def canonical(motor: Tensor) -> Tensor:
-    """Of Q and −Q, the one that turns the short way. Half turns are told apart by their axes."""
+    """Q or −Q, whichever has vw > 0. If vw is 0, the first nonzero component of v decides."""
     x, y, z, lead = motor.detach()[..., :4].split(1, -1)
     for component in (x, y, z):
         lead = torch.where(lead == 0, component, lead)
@@ -114,14 +117,14 @@ def mean_rotation(scatter: Tensor) -> Tensor:
 
 
 def mix(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
-    """The weighted sum of ``(..., K, 8)``. Unitized, it is their blend (Kavan et al. 2008).
+    """The weighted sum of motors ``(..., K, 8)``. Unitized, it is their blend (Kavan et al. 2008).
 
-    ``mean_of`` is ``mean_rotation``, by whichever route the caller has.
+    ``mean_of`` is ``mean_rotation`` or its kernel.
     """
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
-    # Every motor joins the side of the mean rotation, so that Q and −Q do not cancel, and the
-    # order of the motors does not matter.
+    # Each motor takes the sign that is nearer to the mean quaternion. Then Q and −Q do not cancel,
+    # and the order of the motors does not matter.
     mean = mean_of(scatter(turns, weights.detach().abs()))
     weights = weights[..., None]
     signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)

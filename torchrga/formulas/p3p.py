@@ -50,7 +50,8 @@ def depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
     (a12, a23, a13), (e12, e23, e13) = _squared_sides(corners), _squared_sides(rays)
     y = root[..., None]
     g = (y * y + (1 + y) * e13) / a13
-    # D vanishes for a symmetric view, so x is the root of the second that better suits the third.
+    # D is 0 for a symmetric view. So x is taken as the root of the second equation that better
+    # satisfies the third.
     square = e12 * e12 / 4 - e12 + a12 * g
     half_gap = torch.where(square > 0, square, 0.0).sqrt()
     low, high = -half_gap - e12 / 2, half_gap - e12 / 2

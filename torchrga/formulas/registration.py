@@ -1,4 +1,4 @@
-"""The costly steps of putting points ``(B, N, 3)`` onto points. Results are in float64."""
+"""The expensive steps of registering points ``(B, N, 3)`` to points. Results are in float64."""
 
 import torch
 from torch import Tensor
@@ -27,19 +27,19 @@ def misfits(source: Tensor, target: Tensor, motion: Tensor) -> Tensor:
 
 
 def eigensystem(matrix: Tensor) -> Tensor:
-    """``(B, 1, 20)``: a symmetric ``(B, 1, 16)``'s rising eigenvalues, then their vectors."""
+    """``(B, 1, 20)``: the ascending eigenvalues of symmetric ``(B, 1, 16)``, then the vectors."""
     values, vectors = eigh(matrix.unflatten(-1, (4, 4)))
     return concat(values, vectors.mT.flatten(-2))
 
 
 def fingerprint(rows: Tensor) -> Tensor:
-    """One number for each row ``(..., C)``, which unequal rows all but never share."""
+    """A hash of each row ``(..., C)``. Different rows almost never get the same number."""
     irrationals = torch.arange(1, rows.shape[-1] + 1, dtype=torch.float64, device=rows.device).cos()
     return (rows.double() * irrationals).sum(-1)
 
 
 def copies(source: Tensor, target: Tensor, counted: Tensor) -> Tensor:
-    """``(B, N, 1)``: k for the first of k equal pairs, and 0 for the others and the uncounted."""
+    """``(B, N, 1)``: k for the first of k equal pairs; 0 for repeats and where ``counted`` is 0."""
     counted = counted[..., 0]
     keys = fingerprint(concat(source, target)).masked_fill(counted == 0, torch.nan)
     ordered, order = keys.sort(stable=True)

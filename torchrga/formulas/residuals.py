@@ -9,8 +9,8 @@ from .skinning import affine
 from .transform import transform_direction, transform_line, transform_xyz
 from .vectors import concat, cross, dot, identity, spread
 
-# The error of a point that is behind the camera, or ten focal lengths from its pixel. It is
-# finite, so that such a point counts for as little as its weight says.
+# The error that is assigned to a point behind the camera, or ten focal lengths from its pixel. It
+# is finite, so that a weight of 0 removes such a point.
 LOST = 100.0
 # Among rotations that fit equally well, this bias of a few roundings selects the identity.
 _TOWARDS_IDENTITY = 4e-15
@@ -23,13 +23,16 @@ def pose_step(motor: Tensor, step: Tensor) -> Tensor:
 
 
 def unscaled_pose(motor: Tensor, source: Tensor, target: Tensor, size: Tensor) -> Tensor:
-    """A motor between frames about ``source`` and ``target`` in units of ``size``, unscaled."""
+    """Convert a motor between normalised frames to the user's coordinates.
+
+    The frames have their origins at ``source`` and ``target``, and ``size`` as their unit.
+    """
     shift = size[..., None] * translation_of(motor) + target - transform_direction(motor, source)
     return canonical(pose(motor[..., :4], shift))
 
 
 def unscaled_covariance(motor: Tensor, covariance: Tensor, target: Tensor, size: Tensor) -> Tensor:
-    """The covariance ``(..., 6, 6)`` of a step of that motor, as one of a twist in the target."""
+    """Convert the covariance ``(..., 6, 6)`` of a step to that of a twist in the target's frame."""
     placed = pose(motor[..., :4], size[..., None] * translation_of(motor) + target)[..., None, :]
     for _ in range(2):  # a twist transforms as a line does: first the rows, then the columns
         turn, shift = covariance.chunk(2, -1)

@@ -15,11 +15,11 @@ from .vectors import identity
 
 Transform = Callable[..., Tensor]
 
-_MANY_PRODUCTS = 4096  # from here on, memory for 64 numbers each costs more than the calls saved
+_MANY_PRODUCTS = 4096  # with more, storing 64 numbers each costs more than the saved calls
 
 
 def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
-    """``transform(motor, x)``, by the quicker way."""
+    """``transform(motor, x)``, through a matrix if many elements share the motor."""
     # A compiler fuses the formula itself, and a trace must not depend on the shapes.
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _is_shared(motor, x):
         return transform(motor, x)
@@ -31,7 +31,7 @@ def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
             result = torch.addcmul(result, component, row)
         return result
 
-    # Every term but the constant one is a product of one of v and vw with one of all eight.
+    # Each term, except the constant, is a product of v or vw with one of the eight components.
     constant, table = _coefficients(transform, size, x.dtype, x.device)
     products = (motor[..., :4, None] * motor[..., None, :]).reshape(-1, 32)
     matrix = torch.addmm(constant, products, table).view(*motor.shape[:-2], max(size, 4), size)
@@ -44,7 +44,7 @@ def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
 
 
 def compose(a: Tensor, b: Tensor) -> Tensor:
-    """``motors.compose``, by the quicker way: it is a weighted sum of the products aᵢ bⱼ."""
+    """``motors.compose``. A small batch takes one matrix product over the terms aᵢ bⱼ."""
     if not matmul_is_exact(a) or is_transformed():
         return motors.compose(a, b)
     products = math.prod(map(max, zip_longest(a.shape[::-1], b.shape[::-1], fillvalue=1))) // 8
@@ -61,13 +61,14 @@ def _product_table(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _is_shared(motor: Tensor, x: Tensor) -> bool:
-    # The matrix takes fewer calls than the formula, but more work unless 16 elements share it.
+    # The matrix needs fewer calls than the formula. It needs more arithmetic unless 16 elements
+    # share it.
     shared = x.dim() > 1 and motor.shape[-2:-1] in ((), (1,))
     return shared and (x.shape[-2] >= 16 or motor.numel() <= 2048)
 
 
 def rows(transform: Transform, motor: Tensor, size: int) -> Tensor:
-    """A transform is linear, so its matrix is what it makes of the basis."""
+    """The matrix of a transform, whose rows are the images of the basis elements."""
     if size == 3:
         return transform(motor, *identity(4, motor).split_with_sizes((3, 1), -1))
     return transform(motor, identity(size, motor))
@@ -78,7 +79,10 @@ def rows(transform: Transform, motor: Tensor, size: int) -> Tensor:
 def _coefficients(
     transform: Transform, size: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The matrix is quadratic in the motor, so second differences read off its terms."""
+    """The matrix is quadratic in the motor.
+
+    Its constant and coefficients, by second differences.
+    """
 
     def at(motor: Tensor) -> Tensor:
         return rows(transform, motor[..., None, :], size).flatten(-2)
@@ -86,5 +90,5 @@ def _coefficients(
     b = torch.eye(8, dtype=dtype, device=device)
     a, constant = b[:4, None], at(0 * b[0])
     table = at(a + b) - at(a) - at(b) + constant
-    table[:, :4] /= 2  # these products come twice
+    table[:, :4] /= 2  # each of these products appears in both orders
     return constant, table.flatten(0, 1)

@@ -1,4 +1,4 @@
-"""Blends of J joints for N points, with nothing of size N × J × 8 or N × K × 8."""
+"""Blends of J joints for N points, with no temporary array of size N × J × 8 or N × K × 8."""
 
 import math
 from collections.abc import Callable
@@ -72,11 +72,13 @@ def mix_motors(
     """``motors.mix`` ``(..., N, 8)`` as matrix products, for motors that all N rows share."""
     motors = canonical(motors)
     turns = motors.detach()[..., :4]
-    # The points go last in each product: BLAS is twice as slow where that side is short.
+    # The points are the last dimension of each product, since BLAS takes twice as long if that
+    # dimension is short.
     weights = weights.mT.contiguous()
     mean = mean_rotation(product(outer_products(motors).mT, weights.detach().abs()).mT)
     mean = mean.nan_to_num(0.0)  # a row without weight has no mean
-    # A motor at right angles to the mean keeps its sign. This array is the largest, so in place.
+    # A motor that is orthogonal to the mean keeps its sign. This is the largest array, so it is
+    # changed in place.
     sides = product(turns, mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
     return product(motors.mT, sides.mul_(weights)).mT
 

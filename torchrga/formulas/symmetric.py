@@ -10,7 +10,7 @@ _MOST_MATRICES = 2**14
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Of ``(..., n, n)``, by Gauss–Jordan elimination, which needs no pivoting here."""
+    """The inverse of ``(..., n, n)`` by Gauss–Jordan elimination, which needs no pivoting here."""
     for k, own in enumerate(identity(matrix.shape[-1], matrix).unbind()):
         others = 1 - own
         column = others * matrix[..., k] - own
@@ -20,7 +20,7 @@ def inverse(matrix: Tensor) -> Tensor:
 
 
 def exceeds(matrix: Tensor, least: Tensor) -> Tensor:
-    """1 where all eigenvalues exceed ``least`` ``(...)``, as the pivots' signs tell; else 0."""
+    """1 where all eigenvalues exceed ``least`` ``(...)``, else 0. The pivots' signs decide."""
     matrix = matrix - least[..., None, None] * identity(matrix.shape[-1], matrix)
     found = torch.ones_like(least)
     for _ in range(matrix.shape[-1]):

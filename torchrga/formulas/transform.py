@@ -24,7 +24,7 @@ def transform_xyz(motor: Tensor, p: Tensor, pw: Tensor | None = None) -> Tensor:
 
 
 def transform_direction(motor: Tensor, d: Tensor, _weight: Tensor | None = None) -> Tensor:
-    """``transform_xyz`` for the weight 0, whatever weight is given: turn ``(..., 3)`` alone."""
+    """Rotate directions ``(..., 3)``. This is ``transform_xyz`` with the weight taken as 0."""
     v, vw, _, _ = split_motor(motor)
     a = cross(v, d)
     return d.add(vw * a + cross(v, a), alpha=2)

@@ -69,5 +69,5 @@ def perpendicular(direction: Tensor) -> Tensor:
 
 
 def angle_between(a: Tensor, b: Tensor) -> Tensor:
-    """The angle in [0, π] between unit vectors. The arccosine would lose it near both ends."""
+    """The angle in [0, π] between unit vectors. Unlike the arccosine, it is accurate at 0 and π."""
     return 2 * torch.atan2(norm(a - b), norm(a + b))

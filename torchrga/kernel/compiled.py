@@ -1,7 +1,7 @@
 """The C++ kernel as two operators of ``torch.library``, for the graphs of ``torch.compile``.
 
-An operator names its operation by a string. A place in the table would change with an upgrade,
-while the compiler's caches on disk stay.
+An operator identifies its operation by name. An index into the table could change with an upgrade,
+and the compiler's caches on disk would then hold the wrong one.
 """
 
 import functools

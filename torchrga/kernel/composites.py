@@ -19,7 +19,10 @@ from .operation import Operation, with_tangent
 
 
 def _reduced(each: Operation[Tensor], reduction: Literal["sum", "mean"]) -> Operation[Tensor]:
-    """On few elements, torch's own reduction would cost as much as the loss."""
+    """A loss fused with its reduction.
+
+    On few elements, torch's reduction costs as much as the loss.
+    """
 
     def definition(*tensors: Tensor) -> Tensor:
         return losses.reduce(each.definition(*tensors), reduction)
@@ -44,7 +47,7 @@ ACCUMULATE = Operation(
     partial(tree.accumulate, operations.COMPOSE.definition),
     partial(tree.accumulate, partial(dispatch.run, operations.COMPOSE)),
     inputs={"motors": (-1, 8), "parents": (-1,)},
-    learns=(True, False),
+    differentiable=(True, False),
     traversal="tree",
 )
 
@@ -59,8 +62,10 @@ def _gather(
 
     (_, (width,)), *rest = each.inputs.items()
     inputs = {"table": (-1, width), "index": (-1,), "weights": (-1,), **dict(rest)}
-    learns = each.learns[0], False, each.learns[0], *each.learns[1:]
-    return Operation(name, each.program, definition, formula, inputs, learns, traversal="gather")
+    differentiable = each.differentiable[0], False, each.differentiable[0], *each.differentiable[1:]
+    return Operation(
+        name, each.program, definition, formula, inputs, differentiable, traversal="gather"
+    )
 
 
 def _plain_gather(width: int) -> Operation[Tensor]:
@@ -87,7 +92,7 @@ def _plain_gather(width: int) -> Operation[Tensor]:
 
 
 def _gathered(each: Operation[Tensor]) -> Operation[Tensor]:
-    """Where the fused kernel does not serve, as in forward mode, this makes two calls."""
+    """A gather fused with ``each``. Without that kernel, as in forward mode, it makes two calls."""
     (width,), *_ = each.inputs.values()
     plain = GATHER[width]
 

@@ -21,7 +21,7 @@ Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of compo
 # A "statistic" has no program, but a function of the same name in src/registration.h.
 Traversal: TypeAlias = Literal["elementwise", "sum", "mean", "tree", "gather", "statistic"]
 
-# These inputs are constants as a rule. Where one requires a gradient, the formulas compute it.
+# These inputs are usually constants. If one requires a gradient, the formulas compute it.
 FRAME: dict[str, Shape] = {"center": (3,), "scale": ()}
 
 
@@ -34,7 +34,9 @@ class Operation(Generic[Result]):
     definition: Callable[..., Result]  # what is traced
     formula: Callable[..., Result]  # what runs in torch: the definition, or a quicker equivalent
     inputs: dict[str, Shape]  # the shape of one element of each input
-    learns: tuple[bool, ...]  # for each input, whether the backward kernel gives its gradient
+    differentiable: tuple[
+        bool, ...
+    ]  # for each input, whether the backward kernel gives its gradient
     first: str | None = None  # a program whose result is the first input of ``program``
     traversal: Traversal = "elementwise"
     linear: tuple[str, ...] = ()  # inputs whose gradient does not depend on their own value
@@ -78,14 +80,14 @@ def fuse(
     and for second derivatives, which take several times as long to compile.
     """
     inputs = {key: size if isinstance(size, tuple) else (size,) for key, size in sizes.items()}
-    learns = tuple(derivatives > 0 and key not in FRAME for key in inputs)
+    differentiable = tuple(derivatives > 0 and key not in FRAME for key in inputs)
     operation = Operation(
         name,
         name,
         definition,
         formula or definition,
         inputs,
-        learns,
+        differentiable,
         linear=linear,
         matrix=matrix,
         unfused=unfused,
@@ -100,8 +102,8 @@ def statistic(formula: Callable[..., Tensor], widths: Mapping[str, int]) -> Oper
     """An operation on inputs ``(B, N, width)`` that has a C++ kernel and no derivative kernel."""
     name = formula.__name__
     inputs: dict[str, Shape] = {key: (width,) for key, width in widths.items()}
-    learns = (False,) * len(inputs)
-    return Operation(name, name, formula, formula, inputs, learns, traversal="statistic")
+    differentiable = (False,) * len(inputs)
+    return Operation(name, name, formula, formula, inputs, differentiable, traversal="statistic")
 
 
 def join(first: Operation[Tensor], second: Operation[Tensor]) -> Operation[Tensor]:
@@ -118,7 +120,8 @@ def join(first: Operation[Tensor], second: Operation[Tensor]) -> Operation[Tenso
         partial(feed, second.definition),
         partial(feed, second.formula),
         first.inputs | rest,
-        tuple(on and second.learns[0] for on in first.learns) + second.learns[1:],
+        tuple(on and second.differentiable[0] for on in first.differentiable)
+        + second.differentiable[1:],
         first=first.program,
         linear=tuple(name for name in second.linear if name in rest),
     )
@@ -140,7 +143,7 @@ def with_tangent(
         partial(push_forward, operation.definition),  # type: ignore[arg-type]
         formula or partial(push_forward, operation.formula),  # type: ignore[arg-type]
         dict(interleave(list(operation.inputs.items()), tangents)),
-        interleave(operation.learns, operation.learns),
+        interleave(operation.differentiable, operation.differentiable),
         first=operation.first and tangent_name(operation.first),
         traversal=operation.traversal,
         is_tangent=True,

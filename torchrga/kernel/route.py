@@ -37,7 +37,7 @@ if SETTING not in ("", "cpu", "off", "triton"):
 _WANTS_CPP = SETTING in ("", "cpu")
 _USES_CPP = _WANTS_CPP and backends.available()
 
-# From this many numbers on, the missing kernel costs milliseconds, and is worth a warning.
+# With this many numbers, a call without the kernel takes milliseconds longer, so it warns.
 _WORTH_A_WARNING = 30_000
 # On 100 elements, the formulas that Inductor fuses make a step 10% to 20% quicker than an operator
 # does. On 1,000 elements they are the slower, and they always take longer to compile.
@@ -90,9 +90,9 @@ def choose(
     functional = is_functional()
     if functional and not _can_be_transformed(operation):
         return "formulas"
-    if (functional or declined) and any(map(operator.gt, needed, operation.learns)):
+    if (functional or declined) and any(map(operator.gt, needed, operation.differentiable)):
         return "formulas"
-    if not operation.learns[0] and requires_grad(inputs):
+    if not operation.differentiable[0] and requires_grad(inputs):
         return "formulas"
     if declined and operation.broadcasts and LegacyLevel.holds(cast(Sequence[Tensor], inputs)):
         return "legacy level"
@@ -141,7 +141,7 @@ def _can_be_transformed(operation: Operation[Tensors]) -> bool:
 
 
 def _is_harmless(inputs: Sequence[object]) -> bool:
-    """Whether a default device is all that overrides torch's functions on these inputs."""
+    """Whether a default device is the only override of torch's functions for these inputs."""
     plain = all(type(x) in (Tensor, torch.nn.Parameter) for x in inputs if isinstance(x, Tensor))
     return plain and _torch_internals.has_default_device_alone()
 
@@ -159,10 +159,10 @@ def _suits_the_operator(operation: Operation[Tensors], inputs: Sequence[object])
         return False
     if operation.is_tangent:
         return False
-    for x, learns in zip(inputs, operation.learns):
+    for x, differentiable in zip(inputs, operation.differentiable):
         if not isinstance(x, Tensor) or type(x) not in (Tensor, torch.nn.Parameter):
             return False
-        if not x.is_cpu or x.dim() > _MOST_DIMS or (x.requires_grad and not learns):
+        if not x.is_cpu or x.dim() > _MOST_DIMS or (x.requires_grad and not differentiable):
             return False
     return operation.traversal != "elementwise" or not _is_small(operation, inputs)
 

@@ -1,4 +1,4 @@
-"""What both heads share: a linear layer that keeps its precision."""
+"""The base class of both heads: a linear layer that keeps its precision under autocast."""
 
 from collections.abc import Callable, Sequence
 
@@ -44,7 +44,8 @@ class Head(Placed):
         linear = self.linear
         if _takes_unconverted(linear, features):
             return evaluate(operation, linear(features), *self._frame())
-        # It may have been wrapped or quantized, and reading its weight may run a parametrization.
+        # The linear layer may be wrapped or quantized, and reading .weight may run a
+        # parametrization.
         stored = [x for x in linear.parameters() if x.is_floating_point()]
         weights = [Arg("the head", x, None) for x in stored[:1]]
         width = getattr(linear, "in_features", None)
@@ -70,7 +71,7 @@ class Head(Placed):
 
 
 def _takes_unconverted(linear: torch.nn.Module, x: object) -> bool:
-    """The usual case, which is told in a tenth of the time that the checks of all others take."""
+    """Whether ``x`` needs no conversion. This test takes a tenth of the time of the full checks."""
     if type(linear) is not torch.nn.Linear or type(x) is not Tensor or torch.jit.is_tracing():
         return False
     weight = linear.weight

@@ -1,4 +1,4 @@
-"""What all layers share: positions are stored about a center, in units of a scale."""
+"""The base class of all layers, which store positions about a center and in units of a scale."""
 
 import contextlib
 import numbers
@@ -15,7 +15,7 @@ from .._arguments.messages import check_broadcast, require
 from .._arguments.rigidity import check_finite
 from .._arguments.types import Arg, Device, Numbers, Shape, Sizes
 from ..elements import Line, Point, position
-from ..formulas.motors import place, unit_halves
+from ..formulas.motors import moment_about_origin, unit_halves
 from ..formulas.vectors import concat, cross, spread
 
 # DistributedDataParallel copies into the buffers before each forward pass. Older releases count
@@ -46,15 +46,15 @@ class Placed(_torch_internals.Module):
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
-        """``others`` are the subclass's arguments, which share in choosing dtype and device."""
+        """``others`` are the subclass's arguments, which also determine dtype and device."""
         super().__init__()
         frame = position("center", center, fills=True), Arg("scale", scale)
         tensors, dtype = gather(*frame, *others, dtype=dtype, device=device)
-        # What the constructor was given, exactly and off the device, for reset_parameters.
+        # The constructor's values, in float64 on the CPU, for reset_parameters.
         self._initial: dict[str, Tensor] = {}
         self._dtype = dtype  # of new parameters
         for arg in frame:
-            initial = exact(arg).to(tensors[0].dtype)  # float32 at least, as _convert keeps it
+            initial = exact(arg).to(tensors[0].dtype)  # at least float32, as in _convert
             self._initial[arg.name] = initial.double()
             self.register_buffer(arg.name, initial.to(tensors[0].device, copy=True))
         center, scale = self._initial.values()
@@ -71,7 +71,7 @@ class Placed(_torch_internals.Module):
         self.register_parameter(name, torch.nn.Parameter(tensor, requires_grad=learn))
 
     def _convert(self, convert: Callable[[], object]) -> None:
-        """``half()`` leaves center and scale in float32: it would move a center of 4007 by 1."""
+        """Keep center and scale in float32 under ``half()``, which would round 4007 to 4008."""
         frame = {"center": self.center, "scale": self.scale}
         convert()
         for name, before in frame.items():
@@ -81,7 +81,8 @@ class Placed(_torch_internals.Module):
 
     def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[object, ...]:
         """Two parameters, with ``given`` in place of the second, and then center and scale."""
-        # ``getattr`` fails once before it calls this method, which would triple the time.
+        # Calling __getattr__ directly is three times as fast, since getattr first tries and fails
+        # to find an ordinary attribute.
         find = self.__getattr__
         try:
             one, other, center, scale = find(first), find(second), find("center"), find("scale")
@@ -110,7 +111,7 @@ class Placed(_torch_internals.Module):
         return self._initial["center"].to(x.device), self._initial["scale"].to(x.device)
 
     def _shape_to_draw(self, shape: Sizes | None, axis: Line | None, amount: Tensor) -> Shape:
-        """The batch shape of the axes to draw: ``shape``, and one for each center and scale."""
+        """The batch shape of the random axes: ``shape``, broadcast with center and scale."""
         frame = tuple((self.center[..., 0] * self.scale).shape)
         if shape is None:
             return frame
@@ -127,7 +128,7 @@ class Placed(_torch_internals.Module):
         check_broadcast([("shape", sizes), ("the angle or travel", tuple(amount.shape))])
         return tuple(torch.broadcast_shapes(tuple(map(int, sizes)), frame))
 
-    def _localise(self, axis: Arg) -> Tensor:
+    def _in_own_frame(self, axis: Arg) -> Tensor:
         """Check a line that the constructor was given, and bring it into the layer's frame."""
         line = exact(axis)
         require(line.isfinite().all(-1), f"{axis.name}{{at}} is not finite.")
@@ -139,12 +140,12 @@ class Placed(_torch_internals.Module):
         m = (m - cross(center, v)) / scale[..., None]
         return concat(spread(v, m), m)
 
-    def _publish(self, line: Tensor) -> Line:
-        """The unitized Line that six numbers in the layer's frame stand for."""
+    def _in_world_frame(self, line: Tensor) -> Line:
+        """Convert six numbers in the layer's frame to a unitized Line in the world's frame."""
 
         def formula(line: Tensor, center: Tensor, scale: Tensor) -> Tensor:
             v, m = unit_halves(line)
-            m = place(v, m, center, scale)
+            m = moment_about_origin(v, m, center, scale)
             return concat(spread(v, m), m)
 
         return Line(compute(formula, Arg("axis", line, (6,)), *self._frame_args()))
@@ -162,9 +163,10 @@ class Placed(_torch_internals.Module):
             overwrite(self, name, initial)
 
     def _extra_entries(self) -> dict[str, Tensor]:
-        """The constructor's arguments that give the parameters their meaning, for the state_dict.
+        """The constructor's arguments that define what the parameters mean, for the state_dict.
 
-        They are no buffers, which ``to_empty`` and the averaging of weights would spoil.
+        They are not buffers, because ``to_empty`` and the averaging of weights would corrupt
+        buffers.
         """
         return {}
 
@@ -186,7 +188,7 @@ class Placed(_torch_internals.Module):
 
 @torch.no_grad()
 def overwrite(module: torch.nn.Module, name: str, value: Tensor) -> None:
-    """Set a module's tensor in place. Under a parametrization, as registering it would have."""
+    """Set a module's tensor in place, through the right inverse of any parametrization."""
     if not parametrize.is_parametrized(module, name):
         target = getattr(module, name)
         target.copy_(transfer(value, target.device, target.dtype))
@@ -202,7 +204,7 @@ def overwrite(module: torch.nn.Module, name: str, value: Tensor) -> None:
 
 
 def exact(arg: Arg) -> Tensor:
-    """A copy of a constructor's argument in float64, on the CPU unless it has no numbers."""
+    """A float64 copy of a constructor's argument, on the CPU. A meta tensor stays on its device."""
     device = "meta" if isinstance(arg.value, Tensor) and arg.value.is_meta else "cpu"
     (tensor,), _ = gather(arg, dtype=torch.float64, device=device)
     return tensor.detach().clone(memory_format=torch.contiguous_format)

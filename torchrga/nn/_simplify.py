@@ -37,7 +37,7 @@ def simplest(
 
 
 def _as_slide(twist: Tensor, travel: Tensor) -> tuple[Tensor, Tensor]:
-    """The slide whose direction is the least-squares fit of the center's shift to the travel."""
+    """The prismatic joint whose direction fits the center's displacements by least squares."""
     w, u = twist.chunk(2, -1)
     shifts = translation_of(exp(travel[..., None] * twist))
     direction = unit_or((travel[..., None] * shifts).sum_to_size(u.shape), unit_or(u, w))
@@ -45,7 +45,7 @@ def _as_slide(twist: Tensor, travel: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _as_hinge(twist: Tensor, travel: Tensor) -> tuple[Tensor, Tensor]:
-    """The same axis and angles, without the slide along the axis."""
+    """The revolute joint with the same axis and angles, and no translation along the axis."""
     w, u = twist.chunk(2, -1)
     hinge = concat(w, reject(u, unit(w)))
     return unit(hinge), travel * norm(hinge)[..., 0]

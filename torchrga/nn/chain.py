@@ -74,12 +74,12 @@ class Chain(Placed):
         self._slides = list(per_joint("prismatic", prismatic, count))
         if not set(self._slides) <= {0, 1}:
             raise ValueError(f"prismatic must be True or False for each joint: got {self._slides}.")
-        self._add_parameter("lines", self._localise(arg), learn_axes)
+        self._add_parameter("lines", self._in_own_frame(arg), learn_axes)
 
     @property
     def axes(self) -> Line:
         """The axes ``(..., J)`` at q = 0, unitized and attached to the graph."""
-        return self._publish(self.lines)
+        return self._in_world_frame(self.lines)
 
     def forward(self, q: Numbers) -> Motor:
         """Each link's motion away from its pose at q = 0.
@@ -159,7 +159,7 @@ class Chain(Placed):
         return link % count
 
     def _gains(self, link: int) -> tuple[int, ...]:
-        """For each joint in turn: whether it turns the link, and whether it slides it."""
+        """Two flags for each joint: whether it rotates the link, and whether it translates it."""
         gains = [0] * (2 * len(self._parents))
         joint = link
         while joint >= 0:

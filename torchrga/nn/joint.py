@@ -20,12 +20,13 @@ from ..motor import Motor
 from . import _simplify
 from ._placed import FrameOptions, Placed, exact, frame_of_data
 
-# Only the direction of the six stored numbers counts. Adam's steps are absolute, so short numbers
-# turn quickly enough to cross from a wrong axis to the right one while the steps are still large.
+# The six stored numbers are normalised before use, so their length is free. Adam's steps have a
+# fixed size, so a shorter vector changes its direction faster. It can then move from a wrong axis
+# to the right one before the learning rate has decayed.
 _LENGTH = 0.25
-# A drawn joint is nearer to a slide than to a turn. Each frame's travel then first follows its
-# shift, where a wrong hinge could send the frames of a long arc round it both ways.
-_TURN_OF_A_START = 0.25
+# A random joint starts nearly prismatic, so each frame's travel first follows its displacement. A
+# wrong revolute joint could give the frames of a long arc angles of opposite signs.
+_INITIAL_ANGULAR_SHARE = 0.25
 
 
 class _Options(FrameOptions, total=False):
@@ -70,7 +71,7 @@ class Joint(Placed):
 
     twist: torch.nn.Parameter
     travel: torch.nn.Parameter
-    _renamed_entries = (("kind", "kind_index"),)  # format 2 has the first
+    _renamed_entries = (("kind", "kind_index"),)  # format 2 names this entry "kind"
 
     def __init__(
         self,
@@ -94,7 +95,7 @@ class Joint(Placed):
         self._random = axis is None
         travel = exact(moved)
         drawn = self._shape_to_draw(shape, axis, travel)
-        twist = self._along(self._localise(*given)) if given else self._draw(drawn)
+        twist = self._along(self._in_own_frame(*given)) if given else self._draw(drawn)
         if shape is not None and not travel.dim():
             travel = travel.expand(drawn).clone()
         require(travel.isfinite(), "travel{at} is not finite.")
@@ -131,7 +132,7 @@ class Joint(Placed):
         """The axis ``(...)``, unitized and in the graph. That of a slide passes through center."""
         twist = joints.TWISTS[self._kind]
         line = compute(lambda x: joints.axis(twist(x)), Arg("twist", self.twist, (6,)))
-        return self._publish(line)
+        return self._in_world_frame(line)
 
     @property
     def angle(self) -> Tensor:
@@ -282,7 +283,7 @@ class Joint(Placed):
 
     def _draw(self, shape: Shape) -> Tensor:
         v, m = torch.randn(*shape, 6, dtype=torch.float64, device="cpu").chunk(2, -1)
-        turn = 0 if self._kind == "prismatic" else _TURN_OF_A_START
+        turn = 0 if self._kind == "prismatic" else _INITIAL_ANGULAR_SHARE
         return _LENGTH * unit(concat(turn * v, m))
 
     def reset_parameters(self) -> None:

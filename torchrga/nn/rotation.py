@@ -73,7 +73,7 @@ class Rotation(Placed):
         self._random = axis is None
         angle = exact(turn)
         drawn = self._shape_to_draw(shape, axis, angle)
-        line = self._localise(*given) if given else self._draw(drawn)
+        line = self._in_own_frame(*given) if given else self._draw(drawn)
         if shape is not None and not angle.dim():
             angle = angle.expand(drawn).clone()
         require(angle.isfinite(), "angle{at} is not finite.")
@@ -103,7 +103,7 @@ class Rotation(Placed):
     @property
     def axis(self) -> Line:
         """The axis ``(...)``, unitized and attached to the graph."""
-        return self._publish(self.line)
+        return self._in_world_frame(self.line)
 
     def motor(self, angle: Numbers | None = None) -> Motor:
         """The Motor ``(...)`` for the stored angle, or for ``angle`` ``(...)`` in radians."""

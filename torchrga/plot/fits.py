@@ -12,14 +12,14 @@ from ..elements import Line, Plane, Point
 from ..fit.results import AxisFit, JointFit
 from ..motor import Motor
 from . import view
-from .values import draw, places
+from .values import draw, positions
 from .view import matplotlib
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_ELEMENTS = 12  # lines, planes or frames. More would hide each other.
+_MOST_ELEMENTS = 12  # more lines, planes or frames would hide each other
 _MOST_POINTS = 6000  # of one colour
 _PARTS = {0: ("base", "tab:blue"), 1: ("moving part", "tab:orange"), -1: ("neither", "silver")}
 
@@ -53,14 +53,15 @@ def draw_axis_fit(
 
     figure = _figure(fit, "", has_time=True)
     space = figure.add_subplot(121, projection="3d")
-    middle = places(good).mean(0) if inliers.any() else np.zeros(3)
-    # The axis is shown beside the data. That of a drawer is so far off that they would vanish.
+    middle = positions(good).mean(0) if inliers.any() else np.zeros(3)
+    # The view includes the axis only if it is determined. A drawer's axis is so far away that the
+    # data would shrink to a dot.
     beside = [view.foot(axis, middle)] if fit.determined else []
-    view.widen(space, np.concatenate([places(good), *beside]), False)
+    view.widen(space, np.concatenate([positions(good), *beside]), False)
     if not isinstance(tracks, Point):
         good, bad = (x[:: max(1, len(x) // _MOST_ELEMENTS)] for x in (good, bad))
     draw(good, ax=space, label="tracks")
-    if len(places(bad)):
+    if len(positions(bad)):
         draw(bad, ax=space, color="tab:red", label="outliers")
     draw(axis, ax=space, color="black", linewidth=2, label="axis" if beside else None)
     space.legend(loc="upper left")
@@ -140,7 +141,7 @@ def _figure(
 
 
 def _dots(ax: "Axes", points: Tensor, color: str, size: int, label: str) -> None:
-    """They do not widen the view."""
+    """Draw points without widening the view."""
     rows = view.finite(points)
     if len(rows) > _MOST_POINTS:
         rows = rows[np.random.default_rng(0).choice(len(rows), _MOST_POINTS, replace=False)]

@@ -47,12 +47,12 @@ def draw(
     artist = matplotlib("matplotlib.lines").Line2D
     style = matplotlib("matplotlib.cbook").normalize_kwargs(style, artist)
 
-    all_places = [places(x) for x in values]
-    bounded = [own for own, x in zip(all_places, values) if not isinstance(x, (Line, Plane))]
+    all_positions = [positions(x) for x in values]
+    bounded = [own for own, x in zip(all_positions, values) if not isinstance(x, (Line, Plane))]
     has_view = ax.has_data() or not ax.get_autoscalez_on()
-    in_view = bounded if bounded or has_view else all_places
+    in_view = bounded if bounded or has_view else all_positions
     view.widen(ax, np.concatenate([np.empty((0, 3)), *in_view]), has_view)
-    for x, own in zip(values, all_places):
+    for x, own in zip(values, all_positions):
         if isinstance(x, (Line, Plane)):
             _draw_clipped(ax, x, style)
         elif isinstance(x, Motor):
@@ -62,7 +62,7 @@ def draw(
     return ax
 
 
-def places(x: Point | Line | Plane | Motor | Numbers) -> Array:
+def positions(x: Point | Line | Plane | Motor | Numbers) -> Array:
     """A point ``(N, 3)`` of each finite value."""
     if isinstance(x, (Line, Plane)):
         return view.foot(x, np.zeros(3))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[np.float64]
 
 _MARGIN = 1.1  # of the view around the points
-_NOT_ZERO = 1e-100  # puts the walls that a line never meets very far away
+_NOT_ZERO = 1e-100  # replaces a zero, so that a line meets parallel faces very far away
 
 
 def matplotlib(module: str) -> ModuleType:
@@ -45,7 +45,7 @@ def foot(x: Line | Plane, near: Array) -> Array:
 
 
 def corners(ax: "Axes3D") -> Array:
-    """The low and the high one."""
+    """The view's lowest and highest corner, ``(2, 3)``."""
     return np.sort(np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()]).T, 0)
 
 

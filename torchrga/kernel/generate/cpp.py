@@ -25,8 +25,9 @@ _EXPRESSIONS = {
     "select": "{0} ? {1} : {2}",
     "vanish": "0 * {0}",
 }
-_CYCLES = SLOW | {"abs": 1, "neg": 1, "max": 1, "select": 1}  # the other steps take about three
-_LONGEST_WAIT = 70  # cycles: about what a processor can look ahead
+# The latency of other steps is about three cycles.
+_CYCLES = SLOW | {"abs": 1, "neg": 1, "max": 1, "select": 1}
+_LONGEST_WAIT = 70  # cycles, about the reach of a processor's out-of-order execution
 
 
 def headers() -> dict[str, str]:
@@ -42,10 +43,10 @@ def _signatures(table: dict[str, Entry]) -> str:
     for name, entry in table.items():
         program = entry.programs["float32"]
         matrix = names.index(entry.matrix) if entry.matrix else -1
-        learns = sum(on << index for index, on in enumerate(program.learns))
+        differentiable = sum(on << index for index, on in enumerate(program.differentiable))
         shapes = f"{_shapes(program.inputs)}, {_shapes(program.outputs)}"
         is_tangent = str(entry.is_tangent).lower()
-        rows.append(f'    {{"{name}", {shapes}, {learns}, {matrix}, {is_tangent}}},\n')
+        rows.append(f'    {{"{name}", {shapes}, {differentiable}, {matrix}, {is_tangent}}},\n')
     return (
         f"{_MARK}constexpr long long kChecksum = {checksum()};\n"
         f"constexpr Signature kSignatures[] = {{\n{''.join(rows)}}};\n"
@@ -86,15 +87,19 @@ def _both_ways(name: str, entry: Entry, dtype: str) -> tuple[dict[str, str], int
     inputs = _rows("in", width(program.inputs))
     outputs = _rows("out", width(program.outputs))
     definitions, tape = {}, []
-    if any(program.learns):
-        forward, derivative = share(forward, lower(backward(program, program.learns), dtype))
+    if any(program.differentiable):
+        forward, derivative = share(
+            forward, lower(backward(program, program.differentiable), dtype)
+        )
         tape = _rows("tape", width(forward.outputs[-1:]))
     row = f"Row<{scalar}>* __restrict"
     parameters = f"const {row} in, {row} out, {row} tape"
     definitions[f"{name}_{dtype}"] = parameters, body(forward, inputs, outputs + tape)
-    if any(program.learns):
-        learns = [on for on, s in zip(program.learns, program.inputs) for _ in range(width([s]))]
-        gradients = list(itertools.compress(_rows("gradient", len(inputs)), learns))
+    if any(program.differentiable):
+        differentiable = [
+            on for on, s in zip(program.differentiable, program.inputs) for _ in range(width([s]))
+        ]
+        gradients = list(itertools.compress(_rows("gradient", len(inputs)), differentiable))
         reads = inputs + _rows("upstream", len(outputs)) + tape
         parameters = f"const {row} in, const {row} tape, const {row} upstream, {row} gradient"
         definitions[f"{name}_backward_{dtype}"] = parameters, body(derivative, reads, gradients)
@@ -109,7 +114,7 @@ def _rows(array: str, count: int) -> list[str]:
 
 
 def _matrix_layout(matrix: Program) -> str:
-    """Its rows and columns, and a bit for each entry that is not always 0."""
+    """The matrix's rows and columns, and a bit for each entry that is not always 0."""
     rows, columns = matrix.outputs[0]
     results = matrix.results[: rows * columns]  # a tangent is 0 wherever its matrix is
     zero = Step("const", number=0)
@@ -120,26 +125,26 @@ def _matrix_layout(matrix: Program) -> str:
 def _body(
     rules: dict[str, str], scalar: str, program: Program, inputs: list[str], outputs: list[str]
 ) -> str:
-    """Loops over a block's packs, which read and write the given places."""
+    """The loops over a block's packs. ``inputs`` and ``outputs`` are C++ expressions."""
     steps, stages = program.steps, _stages(program.steps)
     # These steps are read by a later loop, and so are kept for every pack.
     kept = {
         arg
-        for place, step in enumerate(steps)
+        for node, step in enumerate(steps)
         for arg in step.args
-        if steps[arg].args and stages[arg] < stages[place]
+        if steps[arg].args and stages[arg] < stages[node]
     }
 
-    def read(place: int, stage: int) -> str:
-        op, _, number = steps[place]
+    def read(node: int, stage: int) -> str:
+        op, _, number = steps[node]
         if op == "input":
             return inputs[int(number)]
         if op == "const":
             return f"splat<{scalar}>({number!r})"
-        return f"t{place}" if stages[place] == stage else f"kept{place}[p]"
+        return f"t{node}" if stages[node] == stage else f"kept{node}[p]"
 
     loops: list[list[str]] = [[] for _ in range(max(stages) + 1)]
-    for place, ((op, args, _), stage) in enumerate(zip(steps, stages)):
+    for node, ((op, args, _), stage) in enumerate(zip(steps, stages)):
         lines, values = loops[stage], [read(arg, stage) for arg in args]
         if op in ("sin", "cos"):
             circle = f"const auto circle{args[0]} = sine_cosine({values[0]});"
@@ -147,16 +152,16 @@ def _body(
                 lines.append(circle)
             values = [f"circle{args[0]}"]
         if args:
-            lines.append(f"const auto t{place} = {rules[op].format(*values)};")
-        if place in kept:
-            lines.append(f"kept{place}[p] = t{place};")
-        ends = [end for end, result in zip(outputs, program.results) if result == place]
-        lines += [f"{end} = {read(place, stage)};" for end in ends]
+            lines.append(f"const auto t{node} = {rules[op].format(*values)};")
+        if node in kept:
+            lines.append(f"kept{node}[p] = t{node};")
+        ends = [end for end, result in zip(outputs, program.results) if result == node]
+        lines += [f"{end} = {read(node, stage)};" for end in ends]
 
     text = ""
-    for place in sorted(kept):
-        kind = "Masks" if steps[place].op in ("less", "equal") else "Row"
-        text += f"  {kind}<{scalar}> kept{place};\n"
+    for node in sorted(kept):
+        kind = "Masks" if steps[node].op in ("less", "equal") else "Row"
+        text += f"  {kind}<{scalar}> kept{node};\n"
     for lines in loops:
         statements = "".join(f"    {line}\n" for line in lines)
         text += f"  for (int p = 0; p < packs; p++) {{\n{statements}  }}\n"
@@ -164,20 +169,23 @@ def _body(
 
 
 def _stages(steps: tuple[Step, ...]) -> list[int]:
-    """The loop of each step. In one long loop the processor would idle, as each step waits for
-    the last. In a short one it overlaps the steps of several packs."""
+    """Assign each step to one of several consecutive loops.
+
+    In one long loop the processor would stall, since each step waits for the one before. In a short
+    loop it overlaps the steps of several packs.
+    """
     stages: list[int] = []
     ready: dict[int, int] = {}  # the cycles from the start of the present loop to each result
     circles: dict[int, int] = {}  # for each angle, the step that computes its sine and cosine
     stage = 0
-    for place, (op, args, _) in enumerate(steps):
-        if op in ("sin", "cos") and (first := circles.setdefault(args[0], place)) != place:
-            ready[place] = ready.get(first, 0)
+    for node, (op, args, _) in enumerate(steps):
+        if op in ("sin", "cos") and (first := circles.setdefault(args[0], node)) != node:
+            ready[node] = ready.get(first, 0)
             stages.append(stages[first])
             continue
         start = max((ready.get(arg, 0) for arg in args), default=0)
         if start > _LONGEST_WAIT:
             stage, ready, start = stage + 1, {}, 0
-        ready[place] = start + _CYCLES.get(op, 3) * bool(args)
+        ready[node] = start + _CYCLES.get(op, 3) * bool(args)
         stages.append(stage)
     return stages

@@ -1,4 +1,4 @@
-"""From traced programs to those that run: joined, differentiated, and in the targets' steps."""
+"""Transforms programs: joins them, differentiates them, and lowers them to the targets' steps."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from .program import Builder, Entry, Program, Step, read, tangent_name, width
 
-SLOW = {"div": 12, "sqrt": 15, "sin": 60, "cos": 60}  # and roughly their cycles
+SLOW = {"div": 12, "sqrt": 15, "sin": 60, "cos": 60}  # with their approximate latencies in cycles
 
 
 def entries() -> dict[str, Entry]:
@@ -29,16 +29,16 @@ def _replay(
     inputs: Sequence[int],
     rewrite: Callable[..., int] | None = None,
 ) -> list[int]:
-    """Add the program's steps to ``build``, and return the places of its results."""
-    places: list[int] = []
+    """Add the program's steps to ``build``, and return the nodes of its results."""
+    nodes: list[int] = []
     for step in program.steps:
         if step.op == "input":
-            places.append(inputs[int(step.number)])
+            nodes.append(inputs[int(step.number)])
         elif step.op == "const":
-            places.append(build.const(step.number))
+            nodes.append(build.const(step.number))
         else:
-            places.append((rewrite or build)(step.op, *(places[a] for a in step.args)))
-    return [places[result] for result in program.results]
+            nodes.append((rewrite or build)(step.op, *(nodes[a] for a in step.args)))
+    return [nodes[result] for result in program.results]
 
 
 def join(first: Program, second: Program) -> Program:
@@ -49,7 +49,9 @@ def join(first: Program, second: Program) -> Program:
     inputs = [build.input(index) for index in range(width(shapes))]
     middle = _replay(first, build, inputs)
     results = _replay(second, build, middle + inputs[width(first.inputs) :])
-    return build.finish(shapes, first.learns + second.learns[fed:], second.outputs, results)
+    return build.finish(
+        shapes, first.differentiable + second.differentiable[fed:], second.outputs, results
+    )
 
 
 def tangent(program: Program) -> Program:
@@ -62,18 +64,18 @@ def tangent(program: Program) -> Program:
     primals: list[int] = []
     seeds: list[int] = []
     for shape in program.inputs:
-        for places in (primals, seeds):
+        for nodes in (primals, seeds):
             start = len(primals) + len(seeds)
-            places += [build.input(start + index) for index in range(width([shape]))]
+            nodes += [build.input(start + index) for index in range(width([shape]))]
     results = _replay(program, build, primals)
     tangents = dict(zip(primals, seeds))
-    for place in sorted(_varying(build.steps, primals, results) - set(primals)):
-        tangents[place] = _push_forward(build, place, tangents)
+    for node in sorted(_varying(build.steps, primals, results) - set(primals)):
+        tangents[node] = _push_forward(build, node, tangents)
     results += [tangents.get(result, build.const(0)) for result in results]
     (output,) = program.outputs
     inputs = [shape for shape in program.inputs for _ in range(2)]
-    learns = [on for on in program.learns for _ in range(2)]
-    return build.finish(inputs, learns, [output, output], results)
+    differentiable = [on for on in program.differentiable for _ in range(2)]
+    return build.finish(inputs, differentiable, [output, output], results)
 
 
 def last_output(program: Program) -> Program:
@@ -81,7 +83,7 @@ def last_output(program: Program) -> Program:
     build = Builder()
     results = _replay(program, build, [build.input(at) for at in range(width(program.inputs))])
     outputs = program.outputs[-1:]
-    return build.finish(program.inputs, program.learns, outputs, results[-width(outputs) :])
+    return build.finish(program.inputs, program.differentiable, outputs, results[-width(outputs) :])
 
 
 def backward(program: Program, wanted: Sequence[bool]) -> Program:
@@ -93,20 +95,20 @@ def backward(program: Program, wanted: Sequence[bool]) -> Program:
     zero = build.const(0)
     starts = [width(program.inputs[:index]) for index in range(len(program.inputs) + 1)]
     chosen = [index for index, on in enumerate(wanted) if on]
-    sources = [place for index in chosen for place in inputs[starts[index] : starts[index + 1]]]
+    sources = [node for index in chosen for node in inputs[starts[index] : starts[index + 1]]]
     gradients = [zero] * len(build.steps)
     varying = _varying(build.steps, sources, results)
     chains = _chains(build, varying)
     for result, upstream in zip(results, inputs[starts[-1] :]):
         gradients[result] = build("add", gradients[result], upstream)
-    for place in sorted(varying, reverse=True):
-        if gradients[place] == zero:
+    for node in sorted(varying, reverse=True):
+        if gradients[node] == zero:
             continue
-        origin, derivative = chains[place]
-        if origin == place:
-            parts = _pull_back(build, build.steps[place], place, gradients[place])
+        origin, derivative = chains[node]
+        if origin == node:
+            parts = _pull_back(build, build.steps[node], node, gradients[node])
         else:
-            parts = [(origin, build("mul", gradients[place], derivative))]
+            parts = [(origin, build("mul", gradients[node], derivative))]
         for arg, part in parts:
             gradients[arg] = build("add", gradients[arg], part)
     outputs = [program.inputs[index] for index in chosen]
@@ -129,7 +131,7 @@ def through_matrix(matrix_program: Program, wanted: Sequence[bool] | None) -> Pr
     shared, each = inputs[: width(matrix_program.inputs)], inputs[width(matrix_program.inputs) :]
     matrix = _replay(matrix_program, build, shared)
     gradients = _replay(backward(product, [True, wanted[-1]]), build, matrix + each)
-    totals = [build("total", place) for place in gradients[: len(matrix)]]
+    totals = [build("total", node) for node in gradients[: len(matrix)]]
     of_shared = _replay(backward(matrix_program, wanted[:-1]), build, shared + totals)
     outputs = [shape for shape, on in zip(shapes, wanted) if on]
     return build.finish(
@@ -149,47 +151,47 @@ def _product(rows: int, size: int) -> Program:
 
 
 def _varying(steps: Sequence[Step], sources: Sequence[int], results: Sequence[int]) -> set[int]:
-    """The places that a gradient passes through on its way from the results to the sources."""
+    """The nodes that a gradient passes through on its way from the results to the sources."""
     passes = [step.op not in ("detach", "vanish", "less", "equal") for step in steps]
     after, before = set(sources), set(results)
-    for place, step in enumerate(steps):
-        if passes[place] and after & set(step.args):
-            after.add(place)
-    for place in reversed(range(len(steps))):
-        if passes[place] and place in before:
-            before.update(steps[place].args)
+    for node, step in enumerate(steps):
+        if passes[node] and after & set(step.args):
+            after.add(node)
+    for node in reversed(range(len(steps))):
+        if passes[node] and node in before:
+            before.update(steps[node].args)
     return after & before
 
 
 def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
-    """For each place, the earliest place that it depends on alone, and the derivative by that.
+    """For each node, the earliest node that it depends on alone, and the derivative by that.
 
     A series is thus differentiated in forward mode, and its partial sums need no registers.
     """
     chains: dict[int, tuple[int, int]] = {}
-    for place in sorted(varying):
-        moving = [arg for arg in build.steps[place].args if arg in varying]
+    for node in sorted(varying):
+        moving = [arg for arg in build.steps[node].args if arg in varying]
         origins = {chains[arg][0] for arg in moving}
         # Where a select replaces an input, it must discard the gradient. A chain would multiply
         # the gradient by 0 instead, and so keep a NaN.
-        replaces = build.steps[place].op == "select" and any(
+        replaces = build.steps[node].op == "select" and any(
             build.steps[arg].op == "input" for arg in moving
         )
         if len(origins) == 1 and not replaces:
             derivatives = {arg: chains[arg][1] for arg in moving}
-            chains[place] = origins.pop(), _push_forward(build, place, derivatives)
+            chains[node] = origins.pop(), _push_forward(build, node, derivatives)
         else:
-            chains[place] = place, build.const(1)
+            chains[node] = node, build.const(1)
     return chains
 
 
-def _push_forward(build: Builder, place: int, tangents: dict[int, int]) -> int:
+def _push_forward(build: Builder, node: int, tangents: dict[int, int]) -> int:
     """The tangent of a step's result. Arguments that are not in ``tangents`` are constant."""
-    step, total = build.steps[place], build.const(0)
+    step, total = build.steps[node], build.const(0)
     # A scalar step multiplies by the same partial derivative in both modes.
     for arg in dict.fromkeys(step.args):
         if arg in tangents:
-            for other, part in _pull_back(build, step, place, tangents[arg]):
+            for other, part in _pull_back(build, step, node, tangents[arg]):
                 if other == arg:
                     total = build("add", total, part)
     return total
@@ -237,47 +239,52 @@ def lower(program: Program, dtype: str) -> Program:
             return args[0]
         if op == "atan2":
             return _arctangent(build, args[0], args[1], dtype)
-        # Several numbers share a root's reciprocal, which unlike others cannot overflow.
+        # Divisions by a square root share its reciprocal, which cannot overflow as other
+        # reciprocals can.
         if op == "div" and build.steps[args[1]].op == "sqrt":
             return build("mul", args[0], build("div", build.const(1), args[1]))
         return build(op, *args)
 
     inputs = [build.input(index) for index in range(width(program.inputs))]
     results = _replay(program, build, inputs, rewrite)
-    return build.finish(program.inputs, program.learns, program.outputs, results)
+    return build.finish(program.inputs, program.differentiable, program.outputs, results)
 
 
 def share(forward: Program, derivative: Program) -> tuple[Program, Program]:
-    """The two with a tape: a last output of ``forward``, and a last input of ``derivative``.
+    """Both programs with a tape, which is a last output of ``forward`` and an input of the other.
 
-    It holds the results of the slow steps, which the derivative then need not repeat.
+    The tape holds the results of the slow steps, so that the derivative does not repeat them.
     """
     build = Builder()
     inputs = [build.input(index) for index in range(width(derivative.inputs))]
     results = _replay(forward, build, inputs)
-    slow = [place for place, step in enumerate(build.steps) if step.op in SLOW]
+    slow = [node for node, step in enumerate(build.steps) if step.op in SLOW]
     tape = ((len(slow),),)
-    recording = build.finish(forward.inputs, forward.learns, forward.outputs + tape, results + slow)
+    recording = build.finish(
+        forward.inputs, forward.differentiable, forward.outputs + tape, results + slow
+    )
     gradients = _replay(derivative, build, inputs)
-    for index, place in enumerate(slow, len(inputs)):
-        build.steps[place] = Step("input", number=index)
-    learns = (*derivative.learns, False)
-    return recording, build.finish(derivative.inputs + tape, learns, derivative.outputs, gradients)
+    for index, node in enumerate(slow, len(inputs)):
+        build.steps[node] = Step("input", number=index)
+    differentiable = (*derivative.differentiable, False)
+    return recording, build.finish(
+        derivative.inputs + tape, differentiable, derivative.outputs, gradients
+    )
 
 
 def _arctangent(build: Builder, y: int, x: int, dtype: str) -> int:
-    """Neither vector registers nor Triton's interpreter have one, so it is a Taylor series."""
+    """atan2 as a Taylor series, since neither SIMD nor Triton's interpreter has it."""
     const = build.const
     up, along = build("abs", y), build("abs", x)
     steep = build("less", along, up)
     low, high = build("select", steep, along, up), build("select", steep, up, along)
-    # Past π/8, turn back by π/4. The ratio r is then at most tan(π/8) = 0.414.
+    # Above π/8, π/4 is subtracted from the angle. The ratio r is then at most tan(π/8) = 0.414.
     past = build("less", build("mul", high, const(math.tan(math.pi / 8))), low)
     top = build("select", past, build("sub", low, high), low)
     bottom = build("select", past, build("add", low, high), high)
     r = build("div", top, build("select", build("equal", bottom, const(0)), const(1), bottom))
     square, series = build("mul", r, r), const(0)
-    terms = 9 if dtype == "float32" else 20  # the next is below the rounding
+    terms = 9 if dtype == "float32" else 20  # the next term is below the rounding error
     for k in reversed(range(1, terms)):
         series = build("mul", build("add", series, const((-1) ** k / (2 * k + 1))), square)
     angle = build("add", r, build("mul", r, series))

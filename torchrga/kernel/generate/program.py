@@ -20,7 +20,7 @@ Shape = tuple[int, ...]
 
 
 class Step(NamedTuple):
-    """An operation on the results of earlier steps, which are named by their places in the list.
+    """An operation on the results of earlier steps. A node is the index of a step in the list.
 
     input, const    have a ``number``: which component of all inputs, or the value
     add sub mul div neg abs max sqrt sin cos atan2
@@ -36,10 +36,10 @@ class Step(NamedTuple):
 
 
 class Program(NamedTuple):
-    """The components of all inputs, and of all outputs, are counted through, row by row."""
+    """The components of all inputs are numbered consecutively, row by row. So are the outputs'."""
 
     inputs: tuple[Shape, ...]
-    learns: tuple[bool, ...]
+    differentiable: tuple[bool, ...]
     outputs: tuple[Shape, ...]
     results: tuple[int, ...]
     steps: tuple[Step, ...]
@@ -77,11 +77,11 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
 
 
 class Builder:
-    """Collects steps. Each is kept once, and those with a known result are left out."""
+    """Collects steps, with common subexpressions eliminated and constants folded."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
-        self._places: dict[Step, int] = {}
+        self._nodes: dict[Step, int] = {}
 
     def input(self, index: int) -> int:
         return self._keep(Step("input", number=index))
@@ -113,28 +113,28 @@ class Builder:
         return self._keep(Step(op, args))
 
     def _keep(self, step: Step) -> int:
-        if step not in self._places:
-            self._places[step] = len(self.steps)
+        if step not in self._nodes:
+            self._nodes[step] = len(self.steps)
             self.steps.append(step)
-        return self._places[step]
+        return self._nodes[step]
 
     def finish(
         self,
         inputs: Sequence[Shape],
-        learns: Sequence[bool],
+        differentiable: Sequence[bool],
         outputs: Sequence[Shape],
         results: Sequence[int],
     ) -> Program:
         """The program of the steps that the results need."""
         needed = set(results)
-        for place in reversed(range(len(self.steps))):
-            if place in needed:
-                needed.update(self.steps[place].args)
+        for node in reversed(range(len(self.steps))):
+            if node in needed:
+                needed.update(self.steps[node].args)
         moved = {old: new for new, old in enumerate(sorted(needed))}
         kept = [self.steps[old] for old in moved]
         steps = tuple(step._replace(args=tuple(moved[a] for a in step.args)) for step in kept)
         results = tuple(moved[result] for result in results)
-        return Program(tuple(inputs), tuple(learns), tuple(outputs), results, steps)
+        return Program(tuple(inputs), tuple(differentiable), tuple(outputs), results, steps)
 
 
 def write(entries: dict[str, Entry]) -> str:
@@ -144,7 +144,9 @@ def write(entries: dict[str, Entry]) -> str:
         by_dtype = entry.programs
         for program in dict.fromkeys(by_dtype.values()):
             dtypes = [dtype for dtype in DTYPES if by_dtype[dtype] == program]
-            inputs = [_shape_text(s) + "*" * on for s, on in zip(program.inputs, program.learns)]
+            inputs = [
+                _shape_text(s) + "*" * on for s, on in zip(program.inputs, program.differentiable)
+            ]
             fields = [
                 name,
                 " ".join(dtypes),
@@ -180,7 +182,7 @@ def read() -> dict[str, Entry]:
 
 
 def checksum() -> int:
-    """Tells a kernel that was built from another table, as after a pull into a clone."""
+    """The table's checksum, which detects a kernel that was built from an older table."""
     return zlib.crc32(TABLE.read_bytes())
 
 

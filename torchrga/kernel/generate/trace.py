@@ -1,7 +1,7 @@
 """Runs each formula on one element, and records its scalar steps. ``make programs`` calls this.
 
-While a formula runs, a tensor holds no values, but the places of the steps that compute them. So
-views, splits and ``cat`` run as they are and leave no step, and only arithmetic needs a rule.
+While a formula runs, each entry of a tensor holds the index of the step that computes it. Views,
+splits and ``cat`` therefore run unchanged and add no step, and only arithmetic needs a rule.
 """
 
 import functools
@@ -28,7 +28,7 @@ _STEPS = {
 
 
 class _Recorder(TorchDispatchMode):
-    """Each ATen call that is no single step is the method of its name."""
+    """An ATen call that needs several steps is implemented by the method of the same name."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
@@ -47,26 +47,23 @@ class _Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
         if name in _CONSTANTS:
             values = func(*args, **kwargs | {"dtype": torch.float64})
-            return self.places([*map(self.builder.const, values.flatten().tolist())], values.shape)
+            return self.nodes([*map(self.builder.const, values.flatten().tolist())], values.shape)
         if name in _STEPS:
             return self.each(_STEPS[name], *args)
         if not hasattr(self, name):
             raise NotImplementedError(f"trace.py has no rule for {func}.")
         return getattr(self, name)(*args, **kwargs)
 
-    def places(self, places: list[int], shape: Sequence[int]) -> Tensor:
-        return torch.tensor(places, dtype=self.dtype).view(shape)
+    def nodes(self, nodes: list[int], shape: Sequence[int]) -> Tensor:
+        return torch.tensor(nodes, dtype=self.dtype).view(shape)
 
     def each(self, op: str, *args: Tensor | float) -> Tensor:
         """A step for each component of the broadcast arguments."""
         tensors = torch.broadcast_tensors(
-            *(
-                x if isinstance(x, Tensor) else self.places([self.builder.const(x)], ())
-                for x in args
-            )
+            *(x if isinstance(x, Tensor) else self.nodes([self.builder.const(x)], ()) for x in args)
         )
         columns = [x.flatten().long().tolist() for x in tensors]
-        return self.places([self.builder(op, *row) for row in zip(*columns)], tensors[0].shape)
+        return self.nodes([self.builder(op, *row) for row in zip(*columns)], tensors[0].shape)
 
     def fold(self, op: str, x: Tensor, dims: list[int], keepdim: bool) -> Tensor:
         (dim,) = dims
@@ -83,7 +80,8 @@ class _Recorder(TorchDispatchMode):
         return self.each("sub", b, a)
 
     def mul(self, a: Tensor, b: Tensor | float) -> Tensor:
-        # A written 0 carries NaN on purpose. The zeros of a constant tensor are left out.
+        # A product with the literal 0 is kept, since formulas use it to propagate NaN. Products
+        # with the zeros of a constant tensor are dropped.
         if not isinstance(b, Tensor) and b == 0:
             return self.each("vanish", a)
         return self.each("mul", a, b)
@@ -108,7 +106,7 @@ class _Recorder(TorchDispatchMode):
         return self.fold("add", x, dims, keepdim)
 
     def amax(self, x: Tensor, dims: list[int], keepdim: bool = False) -> Tensor:
-        """Unlike torch's, this may pass over a NaN."""
+        """The maximum. Unlike torch's, it may ignore a NaN."""
         return self.fold("max", x, dims, keepdim)
 
     def linalg_cross(self, a: Tensor, b: Tensor) -> Tensor:
@@ -123,16 +121,16 @@ def trace(operation: Operation[Tensors], dtype: torch.dtype) -> Program:
     inputs, count = [], 0
     for shape in operation.inputs.values():
         components = range(count, count + math.prod(shape))
-        inputs.append(recorder.places([*map(recorder.builder.input, components)], shape))
+        inputs.append(recorder.nodes([*map(recorder.builder.input, components)], shape))
         count += len(components)
     with recorder:
         result = operation.definition(*inputs)
     outputs = result if isinstance(result, tuple) else (result,)
     return recorder.builder.finish(
         list(operation.inputs.values()),
-        operation.learns,
+        operation.differentiable,
         [tuple(x.shape) for x in outputs],
-        [place for x in outputs for place in x.flatten().long().tolist()],
+        [node for x in outputs for node in x.flatten().long().tolist()],
     )
 
 

@@ -118,15 +118,15 @@ class _Writer:
             return [*self.row(), *self.columns(), *self.steps(order, self.stores)]
 
         before, during, after = _phases(self.program, width(self.program.inputs[: layout.shared]))
-        totals = [place for place in order if steps[place].op == "total"]
-        lines = [*self.row(), *self.steps((place for place in order if place in before), [])]
-        lines += [f"t{place} = tl.zeros([{BLOCK}], tl.{self.dtype})" for place in totals]
+        totals = [node for node in order if steps[node].op == "total"]
+        lines = [*self.row(), *self.steps((node for node in order if node in before), [])]
+        lines += [f"t{node} = tl.zeros([{BLOCK}], tl.{self.dtype})" for node in totals]
         lines += [f"end = first + tl.minimum(length - first, {layout.span})", "while first < end:"]
         each = [store for store in self.stores if not layout.summed[store.array]]
         loop = self.columns() + self.steps((at for at in order if at in during), each)
         lines += [f"    {line}" for line in [*loop, f"first += {BLOCK}"]]
         sums = [store for store in self.stores if layout.summed[store.array]]
-        return lines + self.steps((place for place in order if place in after), sums)
+        return lines + self.steps((node for node in order if node in after), sums)
 
     def row(self) -> list[str]:
         """Lines that find the block's row, and where that row starts in each input."""
@@ -151,30 +151,30 @@ class _Writer:
         inputs = range(self.layout.shared, len(self.program.inputs))
         return lines + [f"start{i} = row{i}{_offset(i, dims)}" for i in inputs]
 
-    def steps(self, places: Iterable[int], stores: list[_Access]) -> list[str]:
+    def steps(self, nodes: Iterable[int], stores: list[_Access]) -> list[str]:
         """The steps, with each load just before its first use and each store as early as can be."""
         lines = []
-        for place in [None, *places]:
-            if place is not None:
-                lines += self.step(place)
-                self.written.add(place)
+        for node in [None, *nodes]:
+            if node is not None:
+                lines += self.step(node)
+                self.written.add(node)
             for store in list(stores):
                 if all(self.program.results[n] in self.written for n in store.numbers):
                     stores.remove(store)
                     lines.append(self.store(store))
         return lines
 
-    def step(self, place: int) -> list[str]:
-        op, args, number = self.program.steps[place]
+    def step(self, node: int) -> list[str]:
+        op, args, number = self.program.steps[node]
         if op == "input":
             loads = [load for load in self.loads if number in load.numbers]
             self.loads = [load for load in self.loads if load not in loads]
-            return [*itertools.chain(*map(self.load, loads)), f"t{place} = x{number}"]
+            return [*itertools.chain(*map(self.load, loads)), f"t{node} = x{number}"]
         if op == "const":  # Triton could round a bare number to float32
-            return [f"t{place} = tl.full([{BLOCK}], {number!r}, tl.{self.dtype})"]
+            return [f"t{node} = tl.full([{BLOCK}], {number!r}, tl.{self.dtype})"]
         if op == "total":
-            return [f"t{place} += t{args[0]}"]
-        return [f"t{place} = " + self.expressions[op].format(*(f"t{arg}" for arg in args))]
+            return [f"t{node} += t{args[0]}"]
+        return [f"t{node} = " + self.expressions[op].format(*(f"t{arg}" for arg in args))]
 
     def load(self, access: _Access) -> list[str]:
         array, first, numbers = access
@@ -228,9 +228,9 @@ class _Writer:
 def _inputs_late(program: Program) -> list[int]:
     """The steps in an order that loads each input when it is first used, to spare registers."""
     order = []
-    for place, step in enumerate(program.steps):
+    for node, step in enumerate(program.steps):
         if step.op != "input":
-            order += [*step.args, place]
+            order += [*step.args, node]
     return list(dict.fromkeys([*order, *program.results]))
 
 
@@ -239,13 +239,13 @@ def _phases(program: Program, shared_components: int) -> tuple[set[int], set[int
     before: set[int] = set()
     during: set[int] = set()
     after: set[int] = set()
-    for place, (op, args, number) in enumerate(program.steps):
+    for node, (op, args, number) in enumerate(program.steps):
         if any(arg in after or program.steps[arg].op == "total" for arg in args):
-            after.add(place)
+            after.add(node)
         elif during.intersection(args) or (op == "input" and number >= shared_components):
-            during.add(place)
+            during.add(node)
         else:
-            before.add(place)
+            before.add(node)
     return before, during, after
 
 

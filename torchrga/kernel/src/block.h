@@ -1,5 +1,5 @@
-// Walks a job one block of elements at a time, and moves them between any strides and rows of
-// packs.
+// Iterates over a job one block of elements at a time. It transposes elements with any strides into
+// rows of packs, one row for each component, and back.
 #pragma once
 #include "job.h"
 #include "simd.h"
@@ -14,7 +14,8 @@ template <class T> using Masks = decltype(Pack<T>{} < Pack<T>{})[kPacks];
 
 template <class T> INLINE T* lanes_of(Row<T>& row) { return reinterpret_cast<T*>(row); }
 
-// Calls f with the width as a constant, if it is one for which shuffles beat single moves.
+// Calls f with the width as a compile-time constant, if shuffles are faster than scalar moves for
+// that width. Returns whether it did.
 template <class F> INLINE bool with_width(int width, F f) {
   switch (width) {
     case 1:
@@ -63,7 +64,7 @@ template <class T> class Block {
   Index left_in_row() const { return job.shape[last] - index[last]; }
   bool starts_row() const { return index[last] == 0; }
 
-  // A block may run on into the next rows, so that short rows fill the lanes too.
+  // A block may continue into the following rows, so that short rows also fill the lanes.
   void take(Index most) { size = left < most ? left : most; }
 
   void next() {
@@ -84,13 +85,13 @@ template <class T> class Block {
 
   bool repeats(const Array& a) const { return a.stride[last] == 0; }
 
-  // Whether one element's numbers lie side by side, in the block's own type.
+  // Whether one element's numbers are contiguous, and have the block's type.
   bool is_compact(const Array& a) const {
     const bool in_order = a.step == 1 && (a.rows == 1 || a.row_step == a.columns);
-    return in_order && a.wide == (sizeof(T) == 8) && !a.summed;
+    return in_order && a.is_64_bit == (sizeof(T) == 8) && !a.summed;
   }
 
-  // Whether a whole row's numbers lie side by side, in the block's own type.
+  // Whether a whole row's numbers are contiguous, and have the block's type.
   bool is_dense(const Array& a) const {
     return is_compact(a) && a.stride[last] == a.rows * a.columns;
   }
@@ -130,7 +131,7 @@ template <class T> class Block {
     });
   }
 
-  // Fills rows from elements of K numbers that lie side by side, in a buffer for a full block.
+  // Fills rows from contiguous elements of K numbers. `dense` must have room for a full block.
   template <int K> INLINE void split(T* dense, Row<T>* rows) const {
     if (size % W) __builtin_memset(dense + size * K, 0, (W - size % W) * K * sizeof(T));
     for (int p = 0; p < packs(); p++) {
@@ -160,8 +161,9 @@ template <class T> class Block {
     return !(is_dense(a) || repeats(a)) || (size > left_in_row() && !is_even(a));
   }
 
-  // Copies whole elements side by side, and then transposes them by shuffles. The short rows of a
-  // Jacobian, with an input repeated along each, would otherwise be moved number by number.
+  // Copies whole elements into a contiguous buffer, and then transposes them by shuffles. The short
+  // rows of a Jacobian, with an input repeated along each, would otherwise be moved number by
+  // number.
   NOINLINE bool load_scattered(const Array& a, Row<T>* rows) const {
     const T* elements[kFull];
     locate(a, elements);
@@ -176,8 +178,8 @@ template <class T> class Block {
 
   // Calls f(first number, first lane, elements) for each evenly spaced run of the block.
   template <class F> INLINE void each_run(const Array& a, F f) const {
-    a.wide ? each_run(a, static_cast<double*>(a.data), f)
-           : each_run(a, static_cast<float*>(a.data), f);
+    a.is_64_bit ? each_run(a, static_cast<double*>(a.data), f)
+                : each_run(a, static_cast<float*>(a.data), f);
   }
 
   template <class U, class F> INLINE void each_run(const Array& a, U* data, F f) const {
@@ -202,7 +204,7 @@ template <class T> class Block {
     }
   }
 
-  // The way for any layout: one number at a time.
+  // Moves one number at a time, which works for any layout.
   template <class U, class F> INLINE void each_number(const Array& a, U* data, Row<T>* rows,
                                                       int first, int from, int count, F f) const {
     const Index step = a.step;
@@ -217,7 +219,7 @@ template <class T> class Block {
     }
   }
 
-  // These two return how many packs they have moved: all, or none.
+  // load_packs and store_packs return how many packs they have moved, which is all or none.
   template <class U>
   INLINE int load_packs(const Array& a, const U* from, Row<T>* rows, int first, int count) const {
     if (repeats(a)) {

@@ -11,7 +11,7 @@ namespace {
 struct {
   PyObject *program, *first, *traversal;
 } fields;
-PyObject* programs;    // a dict from a program's name to its place in kSignatures
+PyObject* programs;    // a dict from a program's name to its index in kSignatures
 PyObject* traversals;  // a dict from a traversal's name to its Traversal
 
 enum Traversal { kElementwise, kSum, kMean, kTree, kGather, kStatistic };
@@ -50,7 +50,7 @@ struct Call {
   Job job;
   Tensor in[kMaxInputs];
   int inputs = 0;
-  unsigned learns = 0;  // a bit for each input that has a gradient
+  unsigned differentiable = 0;  // a bit for each input that has a gradient
   int traversal = -1;
   std::vector<Link> links;
   std::atomic<bool> out_of_range{false};
@@ -88,7 +88,7 @@ struct Call {
   int first_result() const { return last().is_tangent; }  // the outputs before it are not returned
 
  private:
-  Owned table_copy;  // of a table whose rows do not lie side by side in memory
+  Owned table_copy;  // holds the copy of a table whose rows are not contiguous
 
   bool feeds(const Signature& first) const {
     if (first.outputs.count > last().inputs.count) return false;
@@ -105,8 +105,8 @@ struct Call {
       if (!tensor) return false;
       if (tensor == Py_None && signature.is_tangent && i % 2 == 1) continue;
       if (!read(tensor, signature.inputs.at[i], in[inputs])) return false;
-      if (in[inputs].wide != in[0].wide) return false;
-      learns |= (signature.learns >> i & 1) << inputs;
+      if (in[inputs].is_64_bit != in[0].is_64_bit) return false;
+      differentiable |= (signature.differentiable >> i & 1) << inputs;
     }
     return true;
   }
@@ -127,13 +127,13 @@ struct Call {
     if (!read_input(kIndex, {1, 1, kAnySize}, kIndices)) return false;
     if (!read_input(kWeights, in[kIndex].element, kFloats)) return false;
     inputs = kGatherInputs;
-    if (last().learns & 1) learns = 1 << kTable | 1 << kWeights;
-    return in[kWeights].wide == in[kTable].wide;
+    if (last().differentiable & 1) differentiable = 1 << kTable | 1 << kWeights;
+    return in[kWeights].is_64_bit == in[kTable].is_64_bit;
   }
 
   // Broadcasts the batch shapes.
   bool line_up() {
-    job.wide = in[0].wide;
+    job.is_64_bit = in[0].is_64_bit;
     job.dims = 0;
     for (int i = 0; i < inputs; i++)
       job.dims = std::max(job.dims, in[i].dims);
@@ -152,7 +152,7 @@ struct Call {
   // Lists each joint with its parent, parents before their children. Fails unless they form a tree.
   bool read_parents(PyObject* tensor) try {
     const bool is_product = last().inputs.width == 2 * kMotor && last().outputs.width == kMotor &&
-                            last().learns == 3 && in[0].element.columns == kMotor;
+                            last().differentiable == 3 && in[0].element.columns == kMotor;
     Tensor parents;
     if (!is_product || job.dims == 0 || !read(tensor, {0, 1, 1}, parents, kIndices)) return false;
     const Index joints = job.shape[job.dims - 1];

@@ -1,5 +1,5 @@
-// Makes a program's first input as a weighted sum of a table's rows, and takes its gradient back.
-// This is formulas/skinning.py's `gather`. It is written by hand since it is bound by memory.
+// Computes a program's first input as a weighted sum of a table's rows, and backpropagates through
+// that sum. This is `gather` of formulas/skinning.py, written by hand since it is bound by memory.
 #pragma once
 #include "block.h"
 
@@ -52,7 +52,7 @@ template <class T, int Width> class Gather {
   const T* tables[kFull];
   const Index* indices[kFull];
   const T* weights[kFull];
-  T dense[kFull * Width];  // each element's sum, or the gradient of that
+  T dense[kFull * Width];  // each element's sum, or the sum's gradient
 
   // Calls f(e, each_term) for each element e. each_term(g) calls g(k, row, weight) for each term k.
   // An index outside the table is reported, and the first row is used in its place.

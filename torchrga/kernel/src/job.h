@@ -1,4 +1,4 @@
-// What the binding hands to the loops: programs to run, and strided arrays over one batch shape.
+// What the Python binding passes to the loops: programs, and strided arrays of one batch shape.
 #pragma once
 #include <atomic>
 #include <cstdint>
@@ -20,7 +20,7 @@ constexpr int kSlots = kGradient + kMaxInputs;
 // The first inputs of a gathering job. They take the place of its program's first input.
 enum { kTable, kIndex, kWeights, kGatherInputs };
 
-// Of one element: a number, a vector or a matrix.
+// The shape of one element, which is a number, a vector or a matrix.
 struct Shape {
   int rank;
   int rows;
@@ -29,7 +29,7 @@ struct Shape {
 
 struct Shapes {
   int count;
-  int width;  // the components of them all
+  int width;  // the total number of components
   Shape at[kMaxInputs];
 };
 
@@ -37,8 +37,8 @@ struct Signature {
   const char* name;
   Shapes inputs;
   Shapes outputs;
-  unsigned learns;  // a bit for each input that has a gradient
-  int matrix;       // for a motor's action, the program that makes its matrix; else -1
+  unsigned differentiable;  // a bit for each input that has a gradient
+  int matrix;               // for a motor's action, the program that makes its matrix; else -1
   // A tangent program takes x₁, dx₁, x₂, dx₂, … and gives y, dy. Any dx may be missing, which
   // stands for zero. Its y can feed another program, but is not returned.
   bool is_tangent;
@@ -49,8 +49,8 @@ struct Signature {
 // Strides and steps count numbers, not bytes.
 struct Array {
   void* data = nullptr;  // null in a slot that is not used, which is read as zeros
-  bool wide;             // double, not float
-  bool summed;           // several elements add into one place, which then holds doubles
+  bool is_64_bit;        // double, not float
+  bool summed;           // several elements accumulate into one number, which is a double
   int rows;
   int columns;
   Index row_step;
@@ -84,10 +84,10 @@ struct Task {
   int first;  // a program whose outputs are the first inputs of `last`, or -1
   int last;
   bool backward;
-  bool wide;
-  Index divisor = 1;     // of every sum
-  bool streams = false;  // kMultiply writes past the cache
-  int ahead = 0;         // how many bytes ahead memory is asked for
+  bool is_64_bit;
+  Index divisor = 1;     // every sum is divided by this
+  bool streams = false;  // kMultiply uses non-temporal stores
+  int ahead = 0;         // the prefetch distance in bytes
   int dims;
   Index shape[kMaxDims];
   const Tree* tree = nullptr;

@@ -23,7 +23,7 @@ template <class T> const Functions<T>& functions(int program) {
     return kFloat64[program];
 }
 
-// Enough for the inputs of two programs, and the outputs of the second.
+// An upper bound on the rows for the inputs of two programs and the outputs of the second.
 constexpr int most_rows() {
   int inputs = 0;
   int all = 0;
@@ -34,8 +34,8 @@ constexpr int most_rows() {
   return inputs + all;
 }
 
-// The rows are in this order: the first program's inputs, its outputs, the last one's other inputs,
-// and the outputs. So each program finds its inputs side by side.
+// The rows are in this order: the first program's inputs, its outputs, the last program's other
+// inputs, and its outputs. So the inputs of each program are consecutive rows.
 template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   const bool joined = job.first >= 0;
   const Signature& last = kSignatures[job.last];
@@ -51,12 +51,12 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   int inputs = 0;
   int fed = 0;  // how many inputs of the last program are outputs of the first
   int middle = 0;
-  bool first_learns = false;
+  bool first_needs_gradient = false;
   if (joined) {
     const Signature& first = kSignatures[job.first];
     for (; inputs < first.inputs.count; inputs++) {
       place(inputs, first.inputs.at[inputs]);
-      if (job.slot[kGradient + inputs].data) first_learns = true;
+      if (job.slot[kGradient + inputs].data) first_needs_gradient = true;
     }
     fed = first.outputs.count;
     middle = row;
@@ -80,7 +80,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   const Functions<T>& last_program = functions<T>(job.last);
   Block<T> block(job);
   Gatherer gather(job, block);
-  // Data beyond the caches arrive sooner if the prefetches come in shorter bursts.
+  // Data that exceed the caches load faster if shorter blocks spread out the prefetches.
   const int length = job.streams ? block.kFull / 2 : block.kFull;
   for (; !block.done(); block.next()) {
     block.take(length);
@@ -105,7 +105,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
     for (int i = kOutput; i < kOutput + last.outputs.count; i++)
       load(i, gradients);
     last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
-    if (first_learns)
+    if (first_needs_gradient)
       first_program.backward(values, first_tape, gradients + middle, gradients, packs);
     gather.backward(gradients);
     for (int i = loaded; i < inputs; i++)
@@ -113,7 +113,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   }
 }
 
-// Forward kinematics. The joints wait for each other, so the lanes run along the batch.
+// Forward kinematics. Each joint depends on its parent, so the SIMD lanes run along the batch.
 template <class T> void run_tree(const Job& job) {
   const Tree& tree = *job.tree;
   const Functions<T>& compose = functions<T>(job.last);
@@ -147,7 +147,7 @@ template <class T> void run_tree(const Job& job) {
   Row<T> factors[2 * kMotor] = {};  // the parent's world motor, and the joint's own motor
   Row<T> gradients[2 * kMotor] = {};
   Row<T> motor[kMotor] = {};
-  Row<T> tape[kLongestTape];  // a product leaves it unused
+  Row<T> tape[kLongestTape];  // unused, since a product has no slow steps
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
@@ -207,4 +207,4 @@ template <class T> void run(const Job& job) {
 
 }  // namespace
 
-void LOOPS(const Job& job) { job.wide ? run<double>(job) : run<float>(job); }
+void LOOPS(const Job& job) { job.is_64_bit ? run<double>(job) : run<float>(job); }

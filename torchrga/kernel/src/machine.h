@@ -1,4 +1,4 @@
-// What depends on this processor's caches. None of it changes a result.
+// Tunes prefetching and non-temporal stores to the processor's caches. No result depends on it.
 #pragma once
 #include "job.h"
 #include "platform.h"
@@ -10,13 +10,13 @@ const struct {
   Index shared = cache_size(3, 32 << 20);
 } caches;
 
-// For a job that reads and writes `bytes` in all.
+// `bytes` is the total that the job reads and writes.
 void tune(Job& job, Index bytes) {
   constexpr int kPage = 4096;
   // The processor's own prefetching stops at the end of each page.
   job.ahead = bytes > caches.own ? kPage : 0;
-  // Writing past the cache saves reading the result's memory first. After a smaller call the
-  // result is still there for the next operation.
+  // A non-temporal store avoids reading the result's memory first. A result that fits the cache is
+  // stored normally, so that the next operation finds it there.
   job.streams = bytes > caches.shared;
 }
 

@@ -12,7 +12,7 @@
 
 namespace {
 
-// Intel's processors take longer to wake their AVX-512 units than a brief call lasts.
+// Intel's processors take longer to power up their AVX-512 units than a call of this size lasts.
 constexpr Index kBriefCall = 1024;  // elements
 Loops* loops = loops_baseline;
 Loops* brief_loops = loops_baseline;
@@ -81,7 +81,8 @@ PyObject* statistic(PyObject* operation, PyObject* tensors) {
   for (int i = 0; i < s.inputs; i++) {
     PyObject* tensor = PyTuple_GetItem(tensors, i);
     if (!tensor || !read(tensor, {1, 1, s.widths[i]}, in[i]) || in[i].dims != 2 ||
-        in[i].wide != (i == s.inputs - 1 || in[0].wide) || in[i].shape[0] != in[0].shape[0] ||
+        in[i].is_64_bit != (i == s.inputs - 1 || in[0].is_64_bit) ||
+        in[i].shape[0] != in[0].shape[0] ||
         in[i].shape[1] != (s.widths[i] > 3 ? 1 : in[0].shape[1]))
       return decline();
     arrays[i] = broadcast(2, in[i]);
@@ -95,7 +96,7 @@ PyObject* statistic(PyObject* operation, PyObject* tensors) {
   const bool large = items * size * s.widths[0] > kWorthThreads;
   return fill(std::move(result), large, [&](int threads) {
     parallel_for(items, threads, [&](Index b) {
-      s.run[in[0].wide](arrays, b, size, static_cast<double*>(out.data) + b * out.stride[0]);
+      s.run[in[0].is_64_bit](arrays, b, size, static_cast<double*>(out.data) + b * out.stride[0]);
     });
   });
 }
@@ -144,13 +145,13 @@ PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
     job.slot[kOutput + i] = broadcast(job.dims, upstream);
   }
 
-  double share;  // of a mean's gradient, for each element
+  double share;  // each element's share of a mean's gradient
   if (Array& upstream = job.slot[kOutput]; call.traversal == kMean) {
-    share =
-        upstream.wide ? *static_cast<double*>(upstream.data) : *static_cast<float*>(upstream.data);
+    share = upstream.is_64_bit ? *static_cast<double*>(upstream.data)
+                               : *static_cast<float*>(upstream.data);
     share /= count(job);
     upstream.data = &share;
-    upstream.wide = true;
+    upstream.is_64_bit = true;
   }
 
   const Py_ssize_t inputs = PyTuple_Size(arguments[1]);
@@ -163,7 +164,7 @@ PyObject* backward(PyObject*, PyObject* const* arguments, Py_ssize_t given) {
       PyTuple_SetItem(result.get(), i, Py_NewRef(Py_None));
       continue;
     }
-    if (!(call.learns >> i & 1)) return decline();
+    if (!(call.differentiable >> i & 1)) return decline();
     const Tensor& in = call.in[i];
     Tensor out;
     Owned gradient = allocate(out, in, in.shape, in.dims, in.element);

@@ -27,7 +27,8 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> struct Multi
     }
   }
 
-  // The forward pass over dense elements, apart so that its loop has no branch and few spills.
+  // The forward pass over contiguous elements. It is a separate function, so that its loop has no
+  // branch and spills few registers.
   template <bool Streams> NOINLINE void sweep(const T* from, T* to, Index count, int ahead) const {
     Multiplier own = *this;
     const T* const end = from + count * N;
@@ -44,7 +45,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> struct Multi
   }
 };
 
-// Sums stay in the lanes for this many packs, and go on in doubles.
+// Sums accumulate in the lanes for this many packs, and are then added to doubles.
 constexpr int kBriefSum = 64;
 
 template <class T, int K, int N, std::uint64_t Used, bool Backward> void multiply(const Job& job) {
@@ -52,7 +53,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
   constexpr int W = kLanes<T>;
   const Array& matrices = job.slot[0];
   const Array& elements = job.slot[1];
-  const Array& upstream = job.slot[Backward ? kOutput : 2];  // or the forward pass's addend
+  const Array& upstream = job.slot[Backward ? kOutput : 2];  // in a forward pass, a term to add
   const bool has_upstream = Backward || upstream.data;
   const Array& sums = job.slot[kGradient];
   const Array& result = job.slot[Backward ? kGradient + 1 : kOutput];
@@ -96,7 +97,7 @@ template <class T, int K, int N, std::uint64_t Used, bool Backward> void multipl
       const T* xs = start(elements);
       const T* dys = start(upstream);
       T* outs = start(result);
-      if (!xs || (has_upstream && !dys)) {  // it is the same along the row
+      if (!xs || (has_upstream && !dys)) {  // that array is broadcast along the row
         block.take(W);
         load_rows();
         pick(0);

@@ -81,8 +81,9 @@ template <class T> void misfits(const Array* in, Index b, Index size, double* ou
 }
 
 constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
-constexpr int kMostSweeps = 30;        // five are usual
-constexpr double kNegligible = 1e-17;  // beside the largest entry: below its rounding
+constexpr int kMostSweeps = 30;  // five are usual
+// Relative to the largest entry, and below its rounding error.
+constexpr double kNegligible = 1e-17;
 
 // The plane rotation that clears a[p][q], applied to the matrix and to its eigenvectors.
 inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
@@ -110,7 +111,7 @@ inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
   }
 }
 
-// Jacobi's method.
+// The eigenvalues and eigenvectors of a symmetric 4 by 4 matrix, by Jacobi's method.
 template <class T> void eigensystem(const Array* in, Index b, Index, double* out) {
   double a[4][4], vectors[4][4];
   double size = 0;
@@ -180,7 +181,7 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
   }
   if (!repeats) return;
 
-  const int bits = bits_for(8 * repeats);  // at most twice as many enter, so it is a quarter full
+  const int bits = bits_for(8 * repeats);  // the table gets at most 2 * repeats entries
   const Index last = (Index(1) << bits) - 1;
   std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
   for (Index n = 0; firsts && n < size; n++) {

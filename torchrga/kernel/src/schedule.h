@@ -13,12 +13,12 @@
 namespace {
 
 constexpr Index kMaxSlices = 64;
-constexpr Index kMinShared = 32;  // elements to a motor from which its matrix pays
+constexpr Index kMinShared = 32;  // with this many elements for each motor, a matrix is faster
 constexpr Index kGrain = 2048;    // the fewest elements that are worth waking a thread for
 
 inline Index grain(const Job& job) { return job.kind == Job::kMultiply ? 2 * kGrain : kGrain; }
 
-inline Index itemsize(const Array& a) { return a.wide ? sizeof(double) : sizeof(float); }
+inline Index itemsize(const Array& a) { return a.is_64_bit ? sizeof(double) : sizeof(float); }
 
 inline Index count(const Job& job) {
   Index n = 1;
@@ -27,7 +27,7 @@ inline Index count(const Job& job) {
   return n;
 }
 
-// How many numbers an array holds: it has stride 0 where it is broadcast.
+// The count of distinct numbers in an array. A broadcast dimension, with stride 0, adds none.
 inline Index numbers(const Job& job, const Array& a) {
   Index n = a.rows * a.columns;
   for (int d = 0; d < job.dims; d++)
@@ -35,7 +35,7 @@ inline Index numbers(const Job& job, const Array& a) {
   return n;
 }
 
-// Drops dimensions of size 1, and joins those that every array walks as one.
+// Drops dimensions of size 1, and merges neighbours that are contiguous in every array.
 inline void simplify(Job& job) {
   int kept = 0;
   for (int d = 0; d < job.dims; d++) {
@@ -63,8 +63,9 @@ struct Cut {
   Index slices, length;
 };
 
-// A gradient that is broadcast along the cut needs a sum for each slice, and those must stay
-// small beside the data. An outer dimension is preferred, since it leaves the rows whole.
+// Chooses the dimension along which the job is sliced. A gradient that is broadcast along it needs
+// a partial sum for each slice, and those sums must stay small compared with the data. An outer
+// dimension is preferred, since it leaves the rows whole.
 inline Cut choose_cut(const Job& job) {
   Cut best{0, 1, job.shape[0]};
   const Index n = count(job);
@@ -86,19 +87,19 @@ inline Cut choose_cut(const Job& job) {
 struct Sum {
   std::vector<double> partial;
   void* data;
-  bool wide;
+  bool is_64_bit;
   Index size;
-  Index pitch;  // between the slices' sums; 0 if they add into different places
+  Index pitch;  // the distance between the slices' sums, or 0 if they do not overlap
 
   Sum(Array& a, const Job& job, Cut cut) {
     constexpr Index kGap = 16;  // keeps threads off one cache line
     data = a.data;
-    wide = a.wide;
+    is_64_bit = a.is_64_bit;
     size = numbers(job, a);
     pitch = a.stride[cut.dim] ? 0 : size + kGap;
     partial.resize(size + pitch * (cut.slices - 1));
     a.data = partial.data();
-    a.wide = true;
+    a.is_64_bit = true;
   }
 
   void end(const Job& job, Cut cut) {
@@ -108,7 +109,7 @@ struct Sum {
     if (job.divisor != 1)
       for (Index e = 0; e < size; e++)
         partial[e] /= job.divisor;
-    if (wide)
+    if (is_64_bit)
       std::copy_n(partial.data(), size, static_cast<double*>(data));
     else
       std::copy_n(partial.data(), size, static_cast<float*>(data));
@@ -195,13 +196,13 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
                        int threads) {
   const bool is_tangent = kSignatures[job.last].is_tangent;
   const Array& result = job.slot[kOutput + is_tangent];
-  bool learns = false;
+  bool needs_gradient = false;
   for (int i = 0; i < element; i++)
-    learns |= job.slot[kGradient + i].data != nullptr;
+    needs_gradient |= job.slot[kGradient + i].data != nullptr;
 
   Job tabulate(job, element);
   tabulate.last = kSignatures[job.last].matrix;
-  tabulate.wide = true;
+  tabulate.is_64_bit = true;
   tabulate.backward = false;
   std::copy_n(motors, job.dims, tabulate.shape);
   const Shape shape = kSignatures[tabulate.last].outputs.at[0];
@@ -212,14 +213,14 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
   run_job(tabulate, loops, threads);
 
   auto multiply = [&](const Matrices& by, int input, bool adds) {
-    if (job.backward && !learns && !job.slot[kGradient + input].data) return;
+    if (job.backward && !needs_gradient && !job.slot[kGradient + input].data) return;
     Job product(job, 0);
     product.kind = Job::kMultiply;
     product.slot[0] = by.array;
     product.slot[1] = job.slot[input];
     if (adds && !job.backward) product.slot[2] = result;
     product.slot[kOutput] = result;
-    if (learns) product.slot[kGradient] = by.array;
+    if (needs_gradient) product.slot[kGradient] = by.array;
     product.slot[kGradient + 1] = job.slot[kGradient + input];
     run_job(product, loops, threads);
   };
@@ -227,12 +228,12 @@ inline void run_shared(const Job& job, const Index* motors, int element, Loops* 
   if (is_tangent && job.slot[element + 1].data) {
     matrices.clear_translations();
     multiply(matrices, element + 1, true);
-    matrices.clear_translations();  // now of the gradients, in a backward job
+    matrices.clear_translations();  // a backward job has stored the matrices' gradients there
   } else if (is_tangent) {
     tabulate.slot[kOutput].data = nullptr;  // without dx, the gradient of M is zero
   }
 
-  if (!learns) return;
+  if (!needs_gradient) return;
   tabulate.backward = true;
   std::copy_n(job.slot + kGradient, element, tabulate.slot + kGradient);
   run_job(tabulate, loops, threads);

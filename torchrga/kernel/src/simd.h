@@ -1,5 +1,6 @@
-// Packs of numbers as wide as the target's registers, and the arithmetic that operators lack.
-// Explicit packs keep the formulas vectorised whatever the compiler's vectoriser can do.
+// A pack is a SIMD vector as wide as the target's registers. This header defines packs, and the
+// arithmetic that their operators lack. With explicit packs, the formulas are vectorised whatever
+// the compiler's vectoriser can do.
 #pragma once
 #include <cstdint>
 #include <type_traits>
@@ -24,7 +25,7 @@ constexpr int kBytes = 32;
 constexpr int kBytes = 16;
 #endif
 
-// Stores 16 or 64 aligned bytes past the cache. Other threads see them after `end_stream`.
+// A non-temporal store of 16 or 64 aligned bytes. Other threads see it after `end_stream`.
 template <class P> INLINE void stream(void* to, P x) {
 #if defined(__AVX512F__)
   _mm512_stream_ps(static_cast<float*>(to), (__m512)x);
@@ -84,7 +85,7 @@ template <class M> INLINE bool any(M mask) {
 }
 #endif
 
-// The sum of the lanes, by halves.
+// The sum of the lanes, computed by adding the two halves repeatedly.
 template <class P> INLINE double total(P x) {
   using T = std::decay_t<decltype(x[0])>;
   if constexpr (sizeof x == 2 * sizeof(T)) {
@@ -96,7 +97,7 @@ template <class P> INLINE double total(P x) {
   }
 }
 
-// Lane i of the result is lane Picks[i] of a and b, counted through both.
+// Lane i of the result is lane Picks[i] of the concatenation of a and b.
 template <int... Picks, class P> INLINE P shuffle(P a, P b) {
 #if defined(__clang__)
   return __builtin_shufflevector(a, b, Picks...);
@@ -105,16 +106,16 @@ template <int... Picks, class P> INLINE P shuffle(P a, P b) {
 #endif
 }
 
-template <class P> struct Circle {
+template <class P> struct SineCosine {
   P sine;
   P cosine;
 };
 
-template <class P> NOINLINE void by_the_library(const P& x, double limit, Circle<P>& circle) {
+template <class P> NOINLINE void by_the_library(const P& x, double limit, SineCosine<P>& both) {
   for (unsigned i = 0; i < sizeof x / sizeof x[0]; i++) {
     if (!(__builtin_fabs(x[i]) > limit)) continue;
-    circle.sine[i] = __builtin_sin(x[i]);
-    circle.cosine[i] = __builtin_cos(x[i]);
+    both.sine[i] = __builtin_sin(x[i]);
+    both.cosine[i] = __builtin_cos(x[i]);
   }
 }
 
@@ -125,17 +126,17 @@ INLINE constexpr double taylor(int n) {
   return coefficient;
 }
 
-template <class P> INLINE Circle<P> sine_cosine(P x) {
+template <class P> INLINE SineCosine<P> sine_cosine(P x) {
   using T = std::decay_t<decltype(x[0])>;
-  constexpr bool wide = sizeof(T) == 8;
+  constexpr bool is_double = sizeof(T) == 8;
   // Cody and Waite's reduction: pi/2 in three parts, the first two so short that their products
   // with the count of quarter turns are exact up to `limit`.
-  constexpr T limit = wide ? 1e6 : 8192;
-  constexpr T first = wide ? 1.57079632673412561417 : 1.5703125;
-  constexpr T second = wide ? 6.07710050630396597660e-11 : 4.837512969970703125e-4;
-  constexpr T third = wide ? 2.02226624879595063154e-21 : 7.54978995489188216e-8;
+  constexpr T limit = is_double ? 1e6 : 8192;
+  constexpr T first = is_double ? 1.57079632673412561417 : 1.5703125;
+  constexpr T second = is_double ? 6.07710050630396597660e-11 : 4.837512969970703125e-4;
+  constexpr T third = is_double ? 2.02226624879595063154e-21 : 7.54978995489188216e-8;
   // Adding this rounds to an integer, and leaves that integer in the lowest bits.
-  constexpr T rounder = wide ? 0x1.8p52 : 0x1.8p23;
+  constexpr T rounder = is_double ? 0x1.8p52 : 0x1.8p23;
   constexpr T two_over_pi = 0.636619772367581343;
   const P shifted = x * two_over_pi + rounder;
   const P turns = shifted - rounder;
@@ -145,7 +146,7 @@ template <class P> INLINE Circle<P> sine_cosine(P x) {
   // On |r| <= pi/4 the first Taylor term left out is below the rounding.
   P s = {};
   P c = {};
-  UNROLL for (int n = wide ? 16 : 10; n > 0; n -= 2) {
+  UNROLL for (int n = is_double ? 16 : 10; n > 0; n -= 2) {
     s = s * square + T(taylor(n + 1));
     c = c * square + T(taylor(n));
   }
@@ -154,14 +155,14 @@ template <class P> INLINE Circle<P> sine_cosine(P x) {
   auto quadrant = (decltype(x < x))shifted;
   const P sine = (quadrant & 1) != 0 ? c : s;
   const P cosine = (quadrant & 1) != 0 ? s : c;
-  const Circle<P> circle{(quadrant & 2) != 0 ? -sine : sine,
-                         ((quadrant + 1) & 2) != 0 ? -cosine : cosine};
+  const SineCosine<P> both{(quadrant & 2) != 0 ? -sine : sine,
+                           ((quadrant + 1) & 2) != 0 ? -cosine : cosine};
 
   // Large and infinite angles go to the C library. NaN has already passed through the series.
-  if (__builtin_expect(!any(magnitude(x) > limit), 1)) return circle;
-  Circle<P> mended = circle;
-  by_the_library(P(x), limit, mended);
-  return mended;
+  if (__builtin_expect(!any(magnitude(x) > limit), 1)) return both;
+  SineCosine<P> corrected = both;
+  by_the_library(P(x), limit, corrected);
+  return corrected;
 }
 
 }  // namespace

@@ -14,7 +14,7 @@ namespace {
 
 PyObject *tensor_type, *parameter_type, *float32, *float64, *int64, *get_num_threads, *empty_like;
 PyObject *storage_type, *no_arguments;
-PyObject* storage_error;  // raised past the fallback, since torch would read the same memory
+PyObject* storage_error;  // does not fall back to the formulas, which would read the same memory
 
 struct Release {
   void operator()(PyObject* o) const { Py_DECREF(o); }
@@ -27,8 +27,8 @@ Owned call(PyObject* function, PyObject* first, PyObject* second = nullptr) {
 
 bool is_a(PyObject* o, PyObject* type) { return reinterpret_cast<PyObject*>(Py_TYPE(o)) == type; }
 
-// A method without arguments. A small call asks each tensor for nine facts, so the C function of a
-// built-in method is called directly.
+// A method without arguments. Each call reads nine properties of each tensor, so the C function of
+// a built-in method is called directly.
 struct Method {
   PyObject* unbound;
   PyCFunction function = nullptr;
@@ -73,7 +73,7 @@ struct {
   PyObject* new_empty;
 } torch;
 
-// The whole number that a method returns, or -1.
+// The integer that a method returns, or -1 after an error.
 Index ask(const Method& method, PyObject* self) {
   Owned answer = method(self);
   return answer ? PyLong_AsLongLong(answer.get()) : -1;
@@ -89,13 +89,13 @@ struct Tensor {
   Owned sizes;
   Shape element;
   int dims = 0;               // of the batch
-  Index shape[kMaxDims + 2];  // these go on through the element's dimensions
+  Index shape[kMaxDims + 2];  // shape and stride include the element's dimensions
   Index stride[kMaxDims + 2];
   void* data;
-  bool wide;
+  bool is_64_bit;
 
   int rank() const { return dims + element.rank; }
-  Index itemsize() const { return wide ? 8 : 4; }
+  Index itemsize() const { return is_64_bit ? 8 : 4; }
 };
 
 // Whether there is memory behind every element. data_ptr() does not tell: it adds the offset of a
@@ -129,8 +129,8 @@ bool read(PyObject* object, Shape element, Tensor& t, Numbers numbers = kFloats)
   if (!is_a(object, tensor_type) && !is_a(object, parameter_type)) return false;
   Owned dtype = torch.dtype(object);
   if (!dtype) return false;
-  t.wide = dtype.get() == (numbers == kIndices ? int64 : float64);
-  if (!t.wide && (numbers == kIndices || dtype.get() != float32)) return false;
+  t.is_64_bit = dtype.get() == (numbers == kIndices ? int64 : float64);
+  if (!t.is_64_bit && (numbers == kIndices || dtype.get() != float32)) return false;
   if (torch.is_cpu(object).get() != Py_True) return false;
   if (torch.is_neg(object).get() != Py_False) return false;
   Owned strides = torch.stride(object);
@@ -157,9 +157,9 @@ bool read(PyObject* object, Shape element, Tensor& t, Numbers numbers = kFloats)
   return reinterpret_cast<std::uintptr_t>(t.data) % t.itemsize() == 0;
 }
 
-// Lines a tensor up with a job's dimensions.
+// Broadcasts a tensor to a job's dimensions.
 Array broadcast(int dims, const Tensor& t) {
-  Array a{t.data, t.wide, false, t.element.rows, t.element.columns, 0, 1, {}};
+  Array a{t.data, t.is_64_bit, false, t.element.rows, t.element.columns, 0, 1, {}};
   if (t.element.rank > 0) a.step = t.stride[t.rank() - 1];
   if (t.element.rank > 1) a.row_step = t.stride[t.rank() - 2];
   for (int d = 0; d < t.dims; d++)
@@ -169,7 +169,7 @@ Array broadcast(int dims, const Tensor& t) {
 
 // A new contiguous tensor with the dtype of `like`, which `out` then describes.
 Owned allocate(Tensor& out, const Tensor& like, const Index* batch, int dims, Shape element) {
-  out.wide = like.wide;
+  out.is_64_bit = like.is_64_bit;
   out.dims = dims;
   out.element = element;
   const int rank = out.rank();
@@ -185,7 +185,7 @@ Owned allocate(Tensor& out, const Tensor& like, const Index* batch, int dims, Sh
   Owned fresh;
   if (rank == like.rank() && std::equal(out.shape, out.shape + rank, like.shape) &&
       std::equal(out.stride, out.stride + rank, like.stride)) {
-    fresh = call(empty_like, like.object);  // in two thirds of new_empty's time
+    fresh = call(empty_like, like.object);  // a third faster than new_empty
   } else if (Owned sizes{PyTuple_New(rank)}) {
     for (int d = 0; d < rank; d++)
       PyTuple_SetItem(sizes.get(), d, PyLong_FromLongLong(out.shape[d]));

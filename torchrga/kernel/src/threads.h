@@ -5,7 +5,7 @@
 
 namespace {
 
-// Calls work(i) for every i below count. Each thread takes one run of them.
+// Calls work(i) for every i below count. Each thread takes one consecutive range.
 template <class F> void parallel_for(Index count, int threads, F work) {
   if (threads == 1 || count == 1 || !openmp.parallel) {
     for (Index i = 0; i < count; i++)

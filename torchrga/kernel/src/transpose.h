@@ -1,20 +1,20 @@
-// Between a pack's worth of elements in memory, K numbers each, and a pack for each component.
+// Transposes between elements in memory, with K numbers each, and one pack for each component.
 #pragma once
 #include "simd.h"
 
 namespace {
 
-// Shuffles between the 16-byte halves of an AVX2 register are slow, above all on AMD's processors.
-// So there each half holds elements of its own, and loads and stores do the crossing.
+// Shuffles between the 16-byte halves of an AVX2 register are slow, especially on AMD's processors.
+// So with AVX2 each half holds separate elements, and only loads and stores cross the halves.
 constexpr int kParts = kBytes == 32 ? 2 : 1;
 
-// From K packs as they lie in memory to their components (Split), or back.
+// Shuffles K packs from their order in memory to one pack for each component (Split), or back.
 template <class T, int K, bool Split> struct Shuffle {
   using P = Pack<T>;
   static constexpr int W = kLanes<T>;
   static constexpr int V = W / kParts;
 
-  // The place, counted through one part of all K packs, from which a lane of pack `out` comes.
+  // The source of a lane of pack `out`, as an index into one part of each of the K packs.
   static constexpr int from(int out, int lane) {
     const int place = out * V + lane % V;
     return Split ? lane % V * K + out : place % K * V + place / K;
@@ -47,7 +47,7 @@ template <int A, int B, int C, int D, class P> INLINE P mix(P a, P b) {
     return shuffle<A, B, C + 8, D + 8, A + 4, B + 4, C + 12, D + 12>(a, b);
 }
 
-// Three floats an element take five or six of those, where the general way takes twelve shuffles.
+// Transposes elements of three floats with five or six calls of `mix`, instead of twelve shuffles.
 template <bool Split, class P> INLINE void transpose_xyz(const P* in, P* out) {
   if constexpr (Split) {
     const P late_xy = mix<2, 3, 1, 2>(in[1], in[2]);
@@ -65,7 +65,7 @@ template <bool Split, class P> INLINE void transpose_xyz(const P* in, P* out) {
   }
 }
 
-// An even width is taken in two stages, by two and by its half, which needs fewer shuffles.
+// An even width K is transposed in two stages, of widths 2 and K / 2, which needs fewer shuffles.
 template <class T, int K, bool Split> INLINE void transpose(const Pack<T>* in, Pack<T>* out) {
   constexpr int H = K / 2;
   if constexpr (K == 3 && sizeof(T) == 4 && kBytes <= 32) {
@@ -126,7 +126,7 @@ template <int K, class T> INLINE void write_packs(const Pack<T>* packs, T* to, b
   }
 }
 
-// Asks for the K packs that lie `ahead` bytes on. Any address may be asked for.
+// Prefetches the K packs that begin `ahead` bytes further on. An invalid address is harmless.
 template <int K> INLINE void prefetch(const void* here, int ahead) {
   constexpr int kLine = 64;
   UNROLL for (int byte = 0; byte < K * kBytes; byte += kLine) __builtin_prefetch(
