@@ -6,7 +6,7 @@ from common import F64, close, motors, randn
 from generators.scenes import scans
 
 from torchrga.fit.scans.camera import eye_of
-from torchrga.fit.scans.sight import sight_of
+from torchrga.fit.scans.depth_image import depth_image
 
 ZERO = torch.zeros(3, dtype=F64)
 
@@ -54,11 +54,11 @@ def test_a_whole_scan_has_no_eye():
     assert find(pair.before, pair.after, pair.middle + 3 * pair.size) is None
 
 
-def test_a_sight_tells_the_open_from_the_hidden_and_the_unseen(view):
+def test_a_depth_image_tells_the_open_from_the_hidden_and_the_unseen(view):
     points = view[0]
-    sight = sight_of(points, points, ZERO)
-    index, room = sight.look(points)
+    image = depth_image(points, points, ZERO)
+    index, clearance = image.look(points)
     assert torch.equal(index, torch.arange(len(points)))
-    close(room, 0 * room, 1e-9)
-    close(sight.look(1.1 * points)[1], -0.1 * points.norm(dim=1), 1e-9)
-    assert sight.look(-points)[1].isnan().all()
+    close(clearance, 0 * clearance, 1e-9)
+    close(image.look(1.1 * points)[1], -0.1 * points.norm(dim=1), 1e-9)
+    assert image.look(-points)[1].isnan().all()

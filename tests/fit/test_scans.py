@@ -9,8 +9,9 @@ from generators.things import THINGS
 
 import torchrga as rga
 from torchrga.fit.scans.joints import Joints
-from torchrga.fit.scans.ranking import Ranked
-from torchrga.fit.scans.verdict import has_a_rival
+from torchrga.fit.scans.priors import Part
+from torchrga.fit.scans.score import Scored
+from torchrga.fit.scans.verdict import has_a_competitor
 from torchrga.fit.solver import batches
 
 
@@ -190,14 +191,16 @@ def test_a_lid_that_hides_all_of_the_base_that_it_touches():
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
 
 
-@pytest.mark.parametrize(("travel", "is_rival"), [(0.45, False), (-0.35, True)])
-def test_another_angle_about_the_same_axis_is_a_rival(travel, is_rival):
+@pytest.mark.parametrize(("travel", "competes"), [(0.45, False), (-0.35, True)])
+def test_another_angle_about_the_same_axis_competes(travel, competes):
     no, ones = torch.zeros(2, 1, dtype=torch.bool), torch.ones(2)
     up, origin = torch.eye(3)[[2, 2]], torch.zeros(2, 3)
     hinges = Joints(up, origin, torch.tensor([[0.4], [travel]]), no, no, torch.zeros(2, 1))
-    ranked = Ranked(hinges, ones, torch.tensor([1, 0.9]), ones, origin, ones, ones, ones)
-    best = batches.select(ranked, torch.tensor([0]))
-    assert has_a_rival(ranked, best, [1, 1], []) == is_rival
+    finalists = Scored(
+        hinges, ones, torch.tensor([1, 0.9]).log(), ones, Part(ones, origin, ones, ones, ones), ones
+    )
+    best = batches.select(finalists, torch.tensor([0]))
+    assert has_a_competitor(finalists, best, [1, 1], []) == competes
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""The joint between two scans that have no correspondences."""
+"""Finds the hinge or slide between two point clouds that have no correspondences."""

@@ -1,4 +1,4 @@
-"""Finds where the depth camera stood, if one camera took both scans."""
+"""Finds the depth camera's position, the eye, if one camera took both scans."""
 
 from typing import TYPE_CHECKING
 
@@ -12,18 +12,19 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 _PAIRS = 1500  # of nearest points, one from each scan
-_TRIALS = 2000  # enough where one pair in twenty is of one pixel
-_AIMED = 3e-3  # radians by which a pair may miss the eye. By chance, one in 200,000 is so near.
-_LEAST_AIMED = 0.03  # of the pairs
-# Radians between the two rays of a trial. Rounded depths also give many pairs that are parallel.
+_TRIALS = 2000  # enough if one pair in twenty comes from the same pixel
+_AIMED = 3e-3  # radians by which a pair's line may miss the eye, which 1 in 200,000 does
+_LEAST_AIMED = 0.03  # the share of the pairs that must point at the eye
+# The least angle between the two lines of a trial, since rounded depths give many parallel pairs.
 _APART = 0.05
-_WIDEST = 0.25  # the cosine from the middle of the view: no depth camera spans 150°
+_WIDEST = 0.25  # the least cosine from the optical axis, since no depth camera spans 150°
 _SAMPLE = 5000  # points, of which some tens have changed
 _AROUND = 5  # a ray and its four neighbours
-_STEP = 8  # pixels' widths. A surface that recedes by more in one pixel is all but edge-on.
-# In a view, only the rays beside an outline step so. In a whole scan, with its far side, half do.
+_STEP = 8  # in pixel widths: a surface that recedes more per pixel is almost edge-on
+# The largest share of such depth steps in a view, where they occur only at outlines. A whole scan
+# also has a far side, so half of its rays have one.
 _MOST_STEPS = 0.15
-_SHADOWED = 0.9  # of the changes. From the true eye it is all, but for a few at an outline.
+_SHADOWED = 0.9  # the share of the changes that must line up, as nearly all do from the eye
 
 
 def eye_of(
@@ -49,7 +50,10 @@ def _some(points: Tensor) -> Tensor:
 
 
 def _where_rays_meet(before: Tensor, after: Tensor, generator: torch.Generator) -> Tensor | None:
-    """A pixel errs along its ray, so its two measurements of a surface at rest point at the eye."""
+    """RANSAC for the eye.
+
+    A pixel's noise is along its ray, so two measurements point at the eye.
+    """
     points = before[torch.randperm(len(before), generator=generator)[:_PAIRS]]
     steps = after[surface.nearest(surface.tree_of(after), points)[:, 0]] - points
     points, along = points[steps.any(1)], unit(steps[steps.any(1)])
@@ -72,7 +76,7 @@ def _where_rays_meet(before: Tensor, after: Tensor, generator: torch.Generator) 
 
 
 def _is_a_view(points: Tensor) -> bool:
-    """From the eye, here at 0, all is ahead, and a ray meets one surface."""
+    """Whether all points lie in front of an eye at the origin, with one surface on each ray."""
     rays = unit(points)
     if not (rays @ unit(rays.mean(0))).min() > _WIDEST:
         return False
@@ -84,7 +88,7 @@ def _is_a_view(points: Tensor) -> bool:
 
 
 def _changes_line_up(before: Tensor, after: Tensor) -> bool:
-    """From the eye, here at 0, a ray that meets something new in one scan does so in both."""
+    """Whether each ray from the origin that has changed in one scan has changed in the other."""
     tree = surface.tree_of(unit(after))
     pixel = pixel_of(unit(after), tree)
     first, second = surface.tree_of(before), surface.tree_of(after)
@@ -99,5 +103,4 @@ def _is_new(
     points: Tensor, own: "KDTree", other: "KDTree", count: int = surface.NEIGHBOURS
 ) -> Tensor:
     """Whether ``count`` points of their own scan are nearer than any of the other."""
-    reach = own.query(points.numpy(), [count])[0][:, 0]
-    return torch.from_numpy(other.query(points.numpy())[0] > reach)
+    return surface.query(other, points)[0][:, 0] > surface.query(own, points, count)[0][:, -1]

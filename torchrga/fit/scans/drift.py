@@ -1,24 +1,23 @@
-"""Whether two scans are in one frame. After a small shift, much of a plane seems unchanged."""
+"""Detects a small motion of the sensor, after which much of a plane still seems unchanged."""
 
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import concat, cross, dot, identity
+from ...formulas.vectors import dot
 from ...kernel import dispatch, operations
-from . import surface
+from . import icp, surface
 from .change import PARALLEL
 from .surface import Surface
 
 _POINTS = 2000
 _STEPS = 20
-_FIRST_GATE = 0.1  # of the scan's radius. A greater drift changes too much to pass unnoticed.
-_NARROWING = 0.75  # of the gate at each step, down to the noise
-_DAMPING = 1e-3  # of the number of points: what a plane leaves free stays where it is
-_MOST_DRIFT = 0.01  # of the scan's radius: a turn by about 1°, which is more than a tripod shakes
+_FIRST_GATE = 0.1  # relative to the scan's radius. A larger drift shows as changed points.
+_NARROWING = 0.75  # the factor on the gate at each step, down to the noise
+_MOST_DRIFT = 0.01  # relative to the radius: about 1°, which is more than a tripod shakes
 
 
 def has_drifted(before: Surface, after: Surface, is_base: Tensor) -> bool:
-    """Whether point-to-plane ICP finds a clearly different place where the base fits better."""
+    """Whether ICP finds a clearly different pose in which the base fits better."""
     index = is_base.nonzero()[:, 0]
     index = index[:: len(index) // _POINTS + 1]
     start, normals = before.points[index], before.normals[index]
@@ -35,10 +34,8 @@ def has_drifted(before: Surface, after: Surface, is_base: Tensor) -> bool:
     points = start
     for step in range(_STEPS):
         fit, height, theirs = match(points, least_gate.clamp_min(_FIRST_GATE * _NARROWING**step))
-        rows = concat(cross(points, theirs), theirs)
-        weighted = rows.mT * fit
-        hessian = weighted @ rows + _DAMPING * len(points) * identity(6, points)
-        twist = -torch.linalg.solve_ex(hessian, weighted @ height).result
+        sums = icp.weighted_sums(icp.point_to_plane(points, theirs), height, fit)
+        twist = icp.damped_step(*sums, points.new_tensor(icp.DAMPING * len(points)))[0]
         points = dispatch.run(operations.XYZ, dispatch.run(operations.EXP, twist), points)
 
     drift = dot(points - start, normals).square().mean().sqrt()

@@ -1,42 +1,48 @@
-"""The call for two scans."""
+"""``fit_joint_from_scans``: read, compare the scans, search, judge, and report."""
 
+import contextlib
+import importlib
 import math
+from collections.abc import Callable, Iterator
 from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..._arguments.messages import check_choice, describe, require
+from ..._arguments.messages import check_choice
 from ..._arguments.types import Numbers
 from ...elements import Point
-from ...formulas.incidence import position
 from ...formulas.vectors import cross, identity, perpendicular
-from ...geometry import kind_of
 from ...motor import Motor
 from ..articulation import report
 from ..causes import Cause
 from ..results import JointFit, JointKind
-from ..solver import batches, inputs, motors
-from . import camera, change, drift, matching, surface, verdict
+from ..solver import batches, motors
+from . import camera, change, clouds, drift, matching, surface, verdict
 from .change import Scan
 from .joints import Joints
 from .matching import Probe
-from .ranking import Ranked
+from .score import Scored
 from .search import POINTS, Search
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
-_FEWEST_POINTS = 3 * surface.NEIGHBOURS
-# With less of both scans unchanged, they show different things, or are in different frames.
+_STAGES = 6  # of the progress bar
+# If a smaller share of a scan is unchanged, the scans show different things or are in different
+# frames.
 _LEAST_BASE = 0.2
-# With less of them changed, and no joint to explain it, it is the sensor's doing.
+# If a smaller share of a scan has changed, and no joint explains it, the changes are sensor errors.
 _STRAY = 0.005
-_PATCH = surface.NEIGHBOURS // 2  # strays come in patches, and in a sparse scan one is that share
-_FEWEST_CHANGES = 100  # in both scans together. Fewer points show no outline.
+_PATCH = surface.NEIGHBOURS // 2  # such errors come in patches, which matters in a sparse scan
+_FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
 
 
 def fit_joint_from_scans(
-    before: Point | Numbers, after: Point | Numbers, *, kind: ScanKind | None = None
+    before: Point | Numbers,
+    after: Point | Numbers,
+    *,
+    kind: ScanKind | None = None,
+    progress: bool = False,
 ) -> JointFit:
     """The hinge or slide by which one part has moved between two scans. It needs SciPy.
 
@@ -48,13 +54,15 @@ def fit_joint_from_scans(
             rows of zeros.
         after: points ``(M, 3)``, likewise.
         kind: forces "fixed", "prismatic" or "revolute".
+        progress: show a progress bar. It needs tqdm.
 
     Returns:
         A JointFit, whose ``part`` labels the rows of ``before``. It carries no gradient.
 
     Raises:
-        ValueError: for infinite numbers, fewer than 42 points, a wrong shape or an unknown kind.
-        ImportError: without SciPy.
+        ValueError: for infinite numbers, fewer than 42 points or more than 50 million, a wrong
+            shape or an unknown kind.
+        ImportError: without SciPy, or without tqdm for ``progress``.
 
     >>> import torch, torchrga as rga
     >>> steps = torch.linspace(0, 1, 30)
@@ -67,56 +75,54 @@ def fit_joint_from_scans(
     """
     if kind is not None:
         check_choice("kind", kind, ("fixed", "prismatic", "revolute"))
-    scans = {"before": before, "after": after}
-    for name, scan in scans.items():
-        if kind_of(scan) is not Point:
-            raise TypeError(f"{name} must be points, but is {describe(scan)}.")
-    tensors, dtype, _ = inputs.read([inputs.argument(*named) for named in scans.items()])
-    (a, is_given), (b, _) = map(_read, scans, tensors)
-    center = a.median(0).values
-    size = (a - center).norm(dim=1).quantile(0.9, interpolation="higher")
+    (a, b), dtype, device = clouds.read(before, after)
+    center = a.sample.median(0).values
+    size = (a.sample - center).norm(dim=1).quantile(0.9, interpolation="higher")
     size = torch.where(size > 0, size, 1.0)
-    a, b = (a - center) / size, (b - center) / size
+    samples = (a.sample - center) / size, (b.sample - center) / size
 
-    with torch.device("cpu"):  # where the KD-tree is
+    with torch.device("cpu"), _stages(progress) as begin:  # the KD-tree is on the CPU
+        begin("comparing the scans")
         generator = torch.Generator().manual_seed(0)
-        eye = camera.eye_of(a, b, -center / size, generator)
-        first, second = change.compare(a, b, eye, generator)
-        found = _find(first, second, kind, generator)
-        part = torch.full(is_given.shape, -1)
-        part[is_given] = found.part[first.surface.nearest(a)[:, 0]]
+        eye = camera.eye_of(*samples, -center / size, generator)
+        first, second = change.compare(*samples, eye, generator)
+        found = _find(first, second, kind, generator, begin)
+        part = torch.full(a.is_given.shape, -1)
+        part[a.is_given] = found.part[a.nearest(first.surface, center, size)]
         rest = identity(8, center)[3]
         covariance = motors.unscaled_covariance(rest, found.covariance, center, size)
         scale = report.Scale(center, size, dtype)
         fit = report.joint_fit(
             found._replace(part=part, covariance=covariance), scale, torch.tensor(True)
         )
-    return fit.to(tensors[0].device)
+    return fit.to(device)
 
 
-def _read(name: str, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows that hold a point, and their mask."""
-    if points.dim() != 2:
-        raise ValueError(
-            f"{name} must have shape (N, 3), but is {describe(points)}. For a depth image, pass "
-            f"{name}.reshape(-1, 3)."
-        )
-    points = points.detach().cpu().double()
-    points = position(points) if points.shape[1] == 4 else points
-    require(~points.isinf().any(1), f"{name}{{at}} is infinite. Mark missing points with NaN.")
-    is_given = ~points.isnan().any(1)
-    is_zero = ~points.any(1)  # a depth of 0 is how many cameras mark a missing pixel
-    if is_zero.sum() > surface.NEIGHBOURS:
-        is_given &= ~is_zero
-    if is_given.sum() < _FEWEST_POINTS:
-        raise ValueError(
-            f"{name} holds {int(is_given.sum())} points, and a surface needs {_FEWEST_POINTS}."
-        )
-    return points[is_given], is_given
+@contextlib.contextmanager
+def _stages(is_shown: bool) -> Iterator[Callable[[str], None]]:
+    """A function that ends one stage of the work and begins the named one."""
+    if not is_shown:
+        yield lambda _: None
+        return
+    try:
+        tqdm = importlib.import_module("tqdm.auto").tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm.") from error
+    with tqdm(total=_STAGES, unit="stage", leave=False) as bar:
+
+        def begin(stage: str) -> None:
+            bar.update(1 if bar.desc else 0)
+            bar.set_description(stage)
+
+        yield begin
 
 
 def _find(
-    before: Scan, after: Scan, kind: ScanKind | None, generator: torch.Generator
+    before: Scan,
+    after: Scan,
+    kind: ScanKind | None,
+    generator: torch.Generator,
+    begin: Callable[[str], None],
 ) -> report.Found:
     changed = [float(scan.is_changed.double().mean()) for scan in (before, after)]
     is_still = _is_still(before) and _is_still(after)
@@ -126,32 +132,33 @@ def _find(
     ):
         return _no_motion(before, after, kind or "fixed", is_still)
     search = Search(before, after, generator)
-    ranked = search.run()
-    is_slide = ranked.joints.is_slide[:, 0]
+    finalists = search.run(begin)
+    is_slide = finalists.joints.is_slide[:, 0]
     is_allowed = is_slide == (kind == "prismatic") if kind else torch.ones_like(is_slide)
     if not is_allowed.any():
         return _no_motion(before, after, kind or "fixed", False)
-    best = _best_among(ranked, is_allowed)
-    joint = search.sharpen(best, ranked.joints)
-    polished = None if before.sight else search.polish(joint, float(best.size))
+    best = _best_among(finalists, is_allowed)
+    begin("refining the best")
+    joint = search.sharpen(best, finalists.joints)
+    polished = None if before.image else search.polish(joint, float(best.part.size))
     joint = polished or joint
-    both = search.probes(POINTS)
-    shares = verdict.shares_of(joint, both)
-    is_supported = verdict.is_supported(shares, before.sight is not None and not is_still)
+    probes = search.probes(POINTS)
+    shares = verdict.shares_of(joint, probes)
+    is_supported = verdict.is_supported(shares, before.image is not None and not is_still)
 
     matches = matching.match(joint, _all_of(before, after), 0)
     is_fitted = matches.fit[0] > 1 / math.e
-    is_shadow = before.is_flush & after.is_flush[matches.nearest[0]]
+    is_shadow = before.is_base & after.is_base[matches.nearest[0]]
     is_moving = before.is_changed & is_fitted & ~is_shadow
     is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
     if is_still and not is_supported and kind is None:
         return _no_motion(before, after, "fixed", True)
     causes = {
-        Cause.UNEXPLAINED_CHANGE: not (is_supported and verdict.is_credible(best, shares, both)),
+        Cause.UNEXPLAINED_CHANGE: not (is_supported and verdict.is_credible(best, shares, probes)),
         Cause.BASE_MOVED: max(changed) >= 1 - _LEAST_BASE
         or drift.has_drifted(before.surface, after.surface, ~is_moving),
         Cause.TOO_FEW: before.is_changed.sum() + after.is_changed.sum() < _FEWEST_CHANGES,
-        Cause.OTHER_JOINT: verdict.has_a_rival(ranked, best, shares, both),
+        Cause.OTHER_JOINT: verdict.has_a_competitor(finalists, best, shares, probes),
     }
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
@@ -159,7 +166,7 @@ def _find(
     kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
     for name, is_kind in kinds.items():
         if is_kind.any():
-            own = joint if name == chosen else _best_among(ranked, is_kind).joints
+            own = joint if name == chosen else _best_among(finalists, is_kind).joints
             costs[name] = _cost(before, after, own, is_moving)
     up = identity(3, joint.travel)[2:]
     return report.Found(
@@ -168,8 +175,10 @@ def _find(
         pitch=joint.travel.new_zeros(()),
         travel=joint.travel[:, 0],
         motion=joint._replace(direction=up, pivot=0 * up).motors(),
-        middle=best.middle[0],
-        covariance=verdict.covariance_of(joint, both, float(best.size), polished is not None),
+        middle=best.part.middle[0],
+        covariance=verdict.covariance_of(
+            joint, probes, float(best.part.size), polished is not None
+        ),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
         causes={cause: torch.tensor(bool(x)) for cause, x in causes.items()},
@@ -181,13 +190,13 @@ def _is_still(scan: Scan) -> bool:
     return int(scan.is_changed.sum()) < stray + min(stray, _PATCH)
 
 
-def _best_among(ranked: Ranked, mask: Tensor) -> Ranked:
-    """As a batch of one."""
-    return batches.select(ranked, ranked.rank.masked_fill(~mask, -1).argmax()[None])
+def _best_among(finalists: Scored, mask: Tensor) -> Scored:
+    """The hypothesis with the highest score among those in ``mask``, as a batch of one."""
+    return batches.select(finalists, finalists.score.masked_fill(~mask, -math.inf).argmax()[None])
 
 
 def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:
-    """A hinge or a slide that is forced on it has no axis."""
+    """The result for scans without a motion. A forced hinge or slide gets NaN for its axis."""
     nowhere = torch.full((3,), math.nan, dtype=torch.float64)
     rest = torch.tensor([0, 0, 0, 1, 0, 0, 0, 0], dtype=torch.float64)
     frame = rest if kind == "fixed" else math.nan * rest
@@ -214,7 +223,7 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
 
 
 def _labels(scan: Scan) -> Tensor:
-    return torch.where(scan.is_changed & ~scan.is_flush, -1, 0)
+    return torch.where(scan.is_changed & ~scan.is_base, -1, 0)
 
 
 def _all_of(before: Scan, after: Scan) -> Probe:
@@ -222,10 +231,10 @@ def _all_of(before: Scan, after: Scan) -> Probe:
 
 
 def _cost(before: Scan, after: Scan, joint: Joints | None, is_moving: Tensor) -> Tensor:
-    """The mean squared distance of those points, once moved, from the second scan's surface."""
+    """The mean squared distance from the marked points, once moved, to the second scan."""
     points = before.surface.points[is_moving]
     if joint is not None:
-        points = matching.land(joint, _all_of(before, after))[0][0, is_moving]
+        points = matching.move(joint, _all_of(before, after))[0][0, is_moving]
     index = after.surface.nearest(points)[:, 0]
     height, across = surface.offsets(after.surface, index, points)
     beyond = (across.norm(dim=-1) - after.surface.spacing[index]).clamp_min(0)

@@ -1,4 +1,9 @@
-"""How well joints take each scan's changes onto the other scan."""
+"""Moves each scan's changed points onto the other scan, and classifies where they arrive.
+
+A point is matched if it lies on the other scan's surface. It is a free-space violation if the
+camera saw through its position, and occluded if the camera saw something in front. Otherwise it is
+an outlier.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,40 +20,45 @@ from . import surface
 from .change import GRAZING, PARALLEL, Scan
 from .joints import Joints
 
-_OVERHANG = 0.8  # spacings. A point farther from the nearest is probably beyond the outline.
-_OTHER_FACE = 0.85  # what a match counts for that needs the part's thickness, one more unknown
-_STRICT = 0.45  # of a tolerance, which leaves two deviations: a wider fit blurs a thickness
-# Within this cosine a face is edge-on: its rim hides it, and it may slip between two rays. To land
-# behind something that has moved then counts for this share of a match, and a clash for the rest.
+_OVERHANG = 0.8  # in spacings: a point that is farther from its nearest is beyond the outline
+_OTHER_FACE = 0.85  # the weight of a match that needs the thickness as one more unknown
+_STRICT = 0.45  # the factor on a tolerance along rays. A wider one would blur the thickness.
+# A face within this cosine of the rays is edge-on, and may fall between two rays. If a moved
+# surface occludes it, it gets the second number as its support, and its violations count that much
+# less.
 _EDGE_ON, _BY_ITS_RIM = 0.12, 0.5
-_BENT = 0.15  # the slope within which two points are on one face
+_BENT = 0.15  # the height over distance within which two points lie on one face
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Changed points of one scan, drawn by their evidence, and the scan that they are to meet."""
+    """A sample of one scan's changed points, and the scan with which they are matched."""
 
     points: Tensor
     normals: Tensor
     is_flat: Tensor
     spacing: Tensor
     tolerance: Tensor
-    to_base: Tensor
-    is_vacated: Tensor
-    shares: Tensor  # (n,), of the evidence. They sum to 1.
-    total: float  # the evidence that they stand for
+    gap_to_base: Tensor
+    is_seen_through: Tensor
+    shares: Tensor  # (n,), each point's share of the evidence
+    total: float  # the evidence of the whole scan
     target: Scan
     is_after: bool
 
     @classmethod
     def of(cls, own: Scan, other: Scan, is_after: bool, draws: Tensor) -> "Probe":
-        """A point that is drawn many times, as in a sparse scan, is held once."""
+        """A point that is drawn several times is stored once, with a larger share."""
         index, counts = draws.unique(return_counts=True)
         x = own.surface
         shape = x.points[index], x.normals[index], x.is_flat[index], x.spacing[index]
-        change = own.tolerance[index], own.to_base[index], own.is_vacated[index]
+        change = own.tolerance[index], own.gap_to_base[index], own.is_seen_through[index]
         shares, total = counts.double() / len(draws), float(own.evidence.sum())
         return cls(*shape, *change, shares, total, other, is_after)
+
+    @property
+    def is_view(self) -> bool:
+        return self.target.image is not None
 
     @property
     def areas(self) -> Tensor:
@@ -57,34 +67,34 @@ class Probe:
 
     @cached_property
     def heights(self) -> Tensor:
-        """``(n, n)``: of each column's point above each row's tangent plane."""
+        """``(n, n)``: the height of each column's point above each row's tangent plane."""
         return (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
 
     @cached_property
-    def kin(self) -> Tensor:
+    def same_face(self) -> Tensor:
         """``(n, n)``: each column averages over the points on one point's face."""
         distances = torch.cdist(self.points, self.points)
         off = self.heights.maximum(self.heights.mT) / (self.tolerance + _BENT * distances)
         usual = self.shares @ distances @ self.shares + TINY
-        kin = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
-        return kin / kin.sum(0)
+        same_face = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
+        return same_face / same_face.sum(0)
 
 
 class Matches(NamedTuple):
-    """Of H joints and n points."""
+    """The result for H joints and n points."""
 
-    points: Tensor  # where they land
-    is_back: Tensor  # they face away from the eye, and the part's other face stands in for them
-    nearest: Tensor  # the index of the nearest there
+    points: Tensor  # after the motion
+    is_back: Tensor  # the point faces away from the camera, so the part's other face is used
+    nearest: Tensor  # the index of the nearest point of the target
     height: Tensor
     tolerance: Tensor
     fit: Tensor  # from 0 to 1
-    credit: Tensor  # the fit, times the novelty of what they land on
-    clash: Tensor  # from 0 to 1: the camera saw through the place
+    support: Tensor  # the fit, times the novelty of the matched point
+    violation: Tensor  # from 0 to 1: the camera saw through the position
 
 
 def draw(scan: Scan, count: int) -> Tensor:
-    """Indices, by the evidence. Points are in their cells' order, so even steps spread them."""
+    """Indices by systematic sampling of the evidence, which spreads them over the surface."""
     shares = scan.evidence.cumsum(0)
     steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
     return torch.searchsorted(shares, steps * shares[-1])
@@ -96,18 +106,18 @@ def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
 
 
 def match(
-    joints: Joints, probe: Probe, slack: float | None, shake: torch.Generator | None = None
+    joints: Joints, probe: Probe, slack: float | None, jitter: torch.Generator | None = None
 ) -> Matches:
-    """``slack`` is a distance that widens the tolerances, for joints that are still rough.
+    """``slack`` is a distance that widens the tolerances, for joints that are still inaccurate.
 
     None is the strictest. In a view it matches along the camera's rays, where outlines are sharp.
-    ``shake`` is as for ``Sight.look``.
+    ``jitter`` is as for ``DepthImage.look``.
     """
-    target, sight = probe.target.surface, probe.target.sight
-    points, normals, facing = land(joints, probe)
-    if sight:
-        pixel, room = sight.look(points, shake)
-    is_along_rays = sight is not None and slack is None
+    target, image = probe.target.surface, probe.target.image
+    points, normals, facing = move(joints, probe)
+    if image:
+        pixel, clearance = image.look(points, jitter)
+    is_along_rays = image is not None and slack is None
     slack = slack or 0
     if is_along_rays:
         index = pixel
@@ -131,21 +141,23 @@ def match(
         beyond = (across - _OVERHANG * spacing) / (spacing + slack)
     fit = torch.exp(-((height / tolerance) ** 2) - beyond.clamp_min(0) ** 2)
     fit = fit * ~(is_askew & probe.is_flat & is_flat)
-    credit = fit * probe.target.novelty[index] * torch.where(facing < 0, _OTHER_FACE, 1.0)
-    # A lid may shut on a face and seem to leave it unchanged. A slide that lifts its face cannot.
+    support = fit * probe.target.novelty[index] * torch.where(facing < 0, _OTHER_FACE, 1.0)
+    # A closed lid may coincide with an unchanged face. A slide along its face's normal cannot.
     is_lifted = joints.is_slide & ((joints.direction @ probe.normals.mT).abs() > GRAZING)
-    credit = credit * (probe.target.is_changed[index] | ~is_lifted)
+    support = support * (probe.target.is_changed[index] | ~is_lifted)
 
-    clash = torch.zeros_like(fit)
-    if sight:
-        ahead = room * slant / (tolerance + spacing / 2)
-        clash = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
+    violation = torch.zeros_like(fit)
+    if image:
+        ahead = clearance * slant / (tolerance + spacing / 2)
+        violation = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
         is_turned = probe.is_flat & ~joints.is_slide
         edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * is_turned
-        is_behind_a_rim = (room < 0) & probe.target.is_vacated[pixel] & probe.is_vacated
-        credit = credit.maximum(_BY_ITS_RIM * edge_on * is_behind_a_rim)
-        clash = clash * (1 - _BY_ITS_RIM * edge_on)
-    return Matches(points, facing < 0, index, height, tolerance, fit, credit, clash)
+        is_behind_a_rim = (
+            (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
+        )
+        support = support.maximum(_BY_ITS_RIM * edge_on * is_behind_a_rim)
+        violation = violation * (1 - _BY_ITS_RIM * edge_on)
+    return Matches(points, facing < 0, index, height, tolerance, fit, support, violation)
 
 
 def overhang(found: Matches, probe: Probe) -> Tensor:
@@ -157,13 +169,13 @@ def overhang(found: Matches, probe: Probe) -> Tensor:
     return across * share.clamp_min(0)[..., None]
 
 
-def land(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
+def move(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
     """The moved points and normals, and the cosines by which they face the eye."""
-    motors, sight = joints.motors(), probe.target.sight
+    motors, image = joints.motors(), probe.target.image
     motors = (inverse(motors) if probe.is_after else motors)[:, None]
     points = dispatch.run(operations.XYZ, motors, probe.points)
     normals = dispatch.run(operations.DIRECTION, motors, probe.normals)
-    if sight is None:
+    if image is None:
         return points, normals, torch.ones_like(points[..., 0])
-    facing = dot(normals, unit(sight.eye - points))
+    facing = dot(normals, unit(image.eye - points))
     return points - (facing < 0) * joints.thickness[:, None] * normals, normals, facing[..., 0]

@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +13,13 @@ from ..solver.tolerances import SINGULAR
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-_MOST_POINTS = 30_000  # leaves a thing that fills a hundredth of the scan some hundreds
+_MOST_POINTS = 30_000  # an object that fills a hundredth of the scan keeps some hundreds
 NEIGHBOURS = 14  # two rings: enough for a normal, and still local
-_ONE_RING = 8  # spans a plane on a grid of pixels, and blurs a part less that is a few pixels wide
+_ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part less
 _CELL_SEARCHES = 6
-# Where the noise is above this share of the spacing, neighbours show no plane, and cells must grow.
+_QUERIES_AT_ONCE = 2048  # SciPy ignores Ctrl-C during a query, and this many take under a second
+# If the noise exceeds this share of the spacing, normals are unreliable, and the cells are
+# enlarged.
 _ROUGH = 0.3
 _GROWTHS = 4
 _FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
@@ -25,14 +28,17 @@ _FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
 class Surface(NamedTuple):
     points: Tensor  # (n, 3)
     normals: Tensor  # towards the eye, and of either sign if there is none
-    spacing: Tensor  # (n,), the side of the square that a point has to itself
+    spacing: Tensor  # (n,), the square root of the area for each point
     noise: Tensor  # (n,), the standard deviation along the normal
     is_flat: Tensor  # (n,), false at edges, where the normal means little
     neighbours: Tensor  # (n, NEIGHBOURS)
     tree: "KDTree"
 
     def nearest(self, points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
-        """Indices ``(..., count)``. Where none is ``within`` reach, that of some far point."""
+        """The nearest points' indices ``(..., count)``.
+
+        With none ``within`` reach, an arbitrary one.
+        """
         return nearest(self.tree, points, count, within)
 
 
@@ -46,34 +52,45 @@ def tree_of(points: Tensor) -> "KDTree":
     return KDTree(points.numpy(), balanced_tree=False)
 
 
+def query(
+    tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf
+) -> tuple[Tensor, Tensor]:
+    """The distances and the indices ``(n, count)`` of the points' nearest neighbours."""
+    found = [
+        tree.query(chunk.numpy(), range(1, count + 1), distance_upper_bound=within)
+        for chunk in points.split(_QUERIES_AT_ONCE)
+    ]
+    distances, index = (torch.from_numpy(np.concatenate(parts)) for parts in zip(*found))
+    return distances, index
+
+
 def nearest(tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
-    flat = points.reshape(-1, 3).nan_to_num(0, 0, 0).numpy()
-    _, index = tree.query(flat, count, distance_upper_bound=within)
-    return torch.from_numpy(index).clamp_max(tree.n - 1).view(*points.shape[:-1], count)
+    index = query(tree, points.reshape(-1, 3).nan_to_num(0, 0, 0), count, within)[1]
+    return index.clamp_max(tree.n - 1).view(*points.shape[:-1], count)
 
 
 def surfaces(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Surface, Surface]:
-    """Both on one grid of cells, as fine as their number and their noise allow."""
-    cell = max(_cell_for(_even(before, eye)), _cell_for(_even(after, eye)))
+    """Thin both scans on one voxel grid, as finely as their counts and their noise allow."""
+    cell = max(_cell_for(_grid_coordinates(before, eye)), _cell_for(_grid_coordinates(after, eye)))
     for _ in range(_GROWTHS):
         a, b = (_surface(_thin(points, cell, eye), eye) for points in (before, after))
         rough = max(a, b, key=lambda x: float((x.noise / x.spacing).median()))
         if (rough.noise / rough.spacing).median() < _ROUGH or len(rough.points) < _FEWEST_POINTS:
             break
-        spacing = _spacing(_even(rough.points, eye), rough.neighbours)
+        spacing = _spacing(_grid_coordinates(rough.points, eye), rough.neighbours)
         cell = 1.5 * max(cell, float(spacing.median()))
     return a, b
 
 
-def _even(points: Tensor, eye: Tensor | None) -> Tensor:
-    """In a view, cells are like pixels: else a far wall takes most of them. The middle is at 0."""
+def _grid_coordinates(points: Tensor, eye: Tensor | None) -> Tensor:
+    """In a view, cells grow with the distance as pixels do, so a far wall does not take most."""
     if eye is None:
         return points
     return unit(points - eye) - unit(eye) * norm(points - eye).log()
 
 
 def _cells(points: Tensor, cell: float) -> tuple[Tensor, Tensor]:
-    """Each point's cell, and each cell's count. Cells are told apart by 21 bits along each axis."""
+    """Each point's cell, and each cell's count. A cell's key has 21 bits for each axis."""
     corners = (points / cell).floor().long() % 2**21
     keys = (corners[:, 0] << 42) + (corners[:, 1] << 21) + corners[:, 2]
     _, index, counts = keys.unique(return_inverse=True, return_counts=True)
@@ -81,7 +98,10 @@ def _cells(points: Tensor, cell: float) -> tuple[Tensor, Tensor]:
 
 
 def _cell_for(points: Tensor) -> float:
-    """On a surface, the count of cells goes as the inverse square of their side."""
+    """The cell size that leaves ``_MOST_POINTS``.
+
+    On a surface, the count is proportional to 1 / size².
+    """
     cell = 1e-3
     for _ in range(_CELL_SEARCHES if len(points) > _MOST_POINTS else 0):
         excess = len(_cells(points, cell)[1]) / _MOST_POINTS
@@ -91,15 +111,20 @@ def _cell_for(points: Tensor) -> float:
     return cell
 
 
+def cell_centroids(points: Tensor, coordinates: Tensor, cell: float) -> tuple[Tensor, Tensor]:
+    """Each point's cell in a grid over its ``coordinates``, and the mean point of each cell."""
+    index, counts = _cells(coordinates, cell)
+    return index, points.new_zeros(len(counts), 3).index_add(0, index, points) / counts[:, None]
+
+
 def _thin(points: Tensor, cell: float, eye: Tensor | None) -> Tensor:
-    index, counts = _cells(_even(points, eye), cell)
-    return points.new_zeros(len(counts), 3).index_add(0, index, points) / counts[:, None]
+    return cell_centroids(points, _grid_coordinates(points, eye), cell)[1]
 
 
 def _spacing(points: Tensor, neighbours: Tensor) -> Tensor:
     reach = (points[neighbours[:, -1]] - points).norm(dim=-1)
     spacing = (reach * math.sqrt(math.pi / NEIGHBOURS)).clamp_min(SINGULAR)
-    # A stray point has far neighbours, and must not pass for a wide patch of surface.
+    # An outlier has distant neighbours, and must not count as a large patch of surface.
     return spacing.minimum(spacing[neighbours].median(1).values)
 
 
@@ -116,7 +141,7 @@ def _surface(points: Tensor, eye: Tensor | None) -> Surface:
 
 
 def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """To each point's nearest ``count``: the normals, the noise, and whether it is flat."""
+    """Fit a plane to each point's ``count`` neighbours. Returns normals, noise and flatness."""
     around = points[neighbours[:, :count]]
     around = around - around.mean(1, keepdim=True)
     values, vectors = torch.linalg.eigh(around.mT @ around / (count - 3))
@@ -127,7 +152,7 @@ def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor,
 
 
 def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """From the surface's points ``index`` to others: the signed height, and the vector across."""
+    """The heights of ``points`` over the surface's points ``index``, and the lateral offsets."""
     normals, arms = surface.normals[index], points - surface.points[index]
     height = dot(arms, normals)
     return height[..., 0], arms - height * normals

@@ -1,4 +1,4 @@
-"""A scan as its camera's image, which tells what is in the open and what is hidden."""
+"""A scan as a depth image, which tells free space from occluded space."""
 
 from typing import NamedTuple
 
@@ -8,36 +8,36 @@ from torch import Tensor
 from ...formulas.vectors import cross, perpendicular, unit
 from . import camera, surface
 
-_CELLS = 3  # of the image along a pixel, so that outlines are not coarsened
+_CELLS = 3  # the image's cells for each pixel's width, so that outlines stay sharp
 _MOST_CELLS = 600  # along a side, as in a depth camera
-_HOLE = 1.5  # pixels. A cell that is farther from every ray was not measured.
+_HOLE = 1.5  # in pixels: a cell that is farther from every ray has no measurement
 
 
-class Sight(NamedTuple):
+class DepthImage(NamedTuple):
     eye: Tensor  # (3,)
-    frame: Tensor  # (3, 3): to a cell's row and column, both times the third coordinate
+    frame: Tensor  # (3, 3), the projection to homogeneous row and column
     depths: Tensor  # (side, side), from the eye. NaN where nothing was measured.
     nearest: Tensor  # (side, side), the index of the surface's point that is seen there
     pixel: float  # in cells
 
-    def look(self, points: Tensor, shake: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Along their rays: the surface's point, and how far beyond them the camera saw.
+    def look(self, points: Tensor, jitter: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """The surface point on each point's ray, and how far beyond the point the camera saw.
 
-        ``shake`` aims each of the n points anywhere within a pixel. Over many calls, that smooths
-        the steps of an outline, as bilinear weights would.
+        ``jitter`` shifts each ray at random within a pixel. Over many calls that smooths the steps
+        of an outline, as bilinear interpolation would.
         """
         arms, side = points - self.eye, len(self.depths)
         seen = arms @ self.frame.mT
         places = (seen[..., :2] / seen[..., 2:].clamp_min(0)).nan_to_num(0)
-        if shake is not None:
-            aims = torch.rand(places.shape[-2:], generator=shake, dtype=places.dtype) - 0.5
+        if jitter is not None:
+            aims = torch.rand(places.shape[-2:], generator=jitter, dtype=places.dtype) - 0.5
             places = places + self.pixel * aims
         row, column = places.clamp(0, side - 1).long().unbind(-1)
         cells = row * side + column
         return self.nearest.take(cells), self.depths.take(cells) - arms.norm(dim=-1)
 
 
-def sight_of(points: Tensor, thinned: Tensor, eye: Tensor) -> Sight:
+def depth_image(points: Tensor, thinned: Tensor, eye: Tensor) -> DepthImage:
     """The depths come from all the points, which give finer outlines than the thinned ones."""
     forward = unit(unit(points - eye).mean(0))
     right = perpendicular(forward)
@@ -60,4 +60,4 @@ def sight_of(points: Tensor, thinned: Tensor, eye: Tensor) -> Sight:
     nearest = torch.zeros_like(index)
     nearest[is_seen] = surface.nearest(surface.tree_of(few), cells[is_seen])[:, 0]
     frame = torch.cat([(frame[:2] - low[:, None] * forward) * side / span, forward[None]])
-    return Sight(eye, frame, depths, nearest, float(pixel * side / span))
+    return DepthImage(eye, frame, depths, nearest, float(pixel * side / span))
