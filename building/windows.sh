@@ -16,7 +16,7 @@ require micromamba "It fetches a Windows Python from conda-forge: see mamba.read
 # torch's OpenMP library crashes under Wine when it asks for the processor's topology. Wine's own C
 # runtime lacks functions that NumPy and torch call, so Microsoft's, from conda-forge, is preferred.
 export KMP_AFFINITY=disabled WINEDLLOVERRIDES="ucrtbase,vcruntime140,vcruntime140_1,msvcp140=n,b"
-export WINEPREFIX=$work/wine WINEDEBUG=-all
+export WINEPREFIX=$work/wine WINEDEBUG=-all MPLBACKEND=Agg  # there may be no screen
 # Wine's output must go to a pipe, since it fails to open a file or a terminal that is not its own.
 windows_python() {
   wine "$work/python/python.exe" "$@" </dev/null 2>&1 | cat

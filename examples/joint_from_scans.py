@@ -1,10 +1,14 @@
 """Find a hinge or a slide from two scans with no correspondences: yours, or of a cabinet."""
 
 import argparse
+import io
 import math
+import re
 import sys
+from itertools import takewhile
 from pathlib import Path
 
+import meshio
 import numpy as np
 import torch
 import trimesh
@@ -12,6 +16,7 @@ import trimesh
 import torchrga as rga
 
 MESH_POINTS = 50_000
+NO_FACES = np.empty((0, 3), int)
 
 
 def box(low, high, density=1000):
@@ -41,21 +46,60 @@ def make_scans():
     return scan(0), scan(30 + 90 * torch.rand(())), pose.apply(hinge)
 
 
+def by_trimesh(header, body):
+    scan = trimesh.load(io.BytesIO(b"".join([*header, body])), "ply", process=False)
+    return np.asarray(scan.vertices), np.asarray(getattr(scan, "faces", NO_FACES))
+
+
+def by_meshio(header, body):
+    """It reads mixed polygons, which trimesh does not, but only the elements vertex and face."""
+    start, *elements = (x for x in header if not re.match(rb"element \S+ 0\s", x))
+    known = takewhile(lambda x: x.split()[1] in (b"vertex", b"face"), elements)
+    mesh = meshio.ply.read(io.BytesIO(b"".join([start, *known, body])))
+    fans = [x.data[:, [0, i - 1, i]] for x in mesh.cells for i in range(2, x.data.shape[1])]
+    return mesh.points, np.concatenate([NO_FACES, *fans])
+
+
+def read_ply(data):
+    """The vertices and the triangles. Comments are removed first, since they may not be UTF-8."""
+    text, end, body = data.partition(b"end_header")
+    if not (text.startswith(b"ply") and end):
+        raise ValueError("it has no PLY header")
+    header = re.split(rb"(?m)^(?=element )", re.sub(rb"(?m)^(comment|obj_info).*\n", b"", text))
+    try:
+        vertices, triangles = by_trimesh(header, end + body)
+    except Exception:
+        vertices, triangles = by_meshio(header, end + body)
+    for name, found in (("vertex", vertices), ("face", triangles)):
+        declared = re.search(rf"(?m)^element {name} (\d+)", text.decode("latin-1"))
+        if declared and len(found) < int(declared[1]):
+            raise ValueError(f"it holds {len(found)} of {declared[1]} {name} rows")
+    return vertices, triangles
+
+
+def sample(corners):
+    """Uniform points on triangles ``(F, 3, 3)``. Those with a missing corner are left out."""
+    corners = corners[np.isfinite(corners).all((1, 2))]
+    mesh = trimesh.Trimesh(**trimesh.triangles.to_kwargs(corners), process=False)
+    return np.asarray(trimesh.sample.sample_surface(mesh, MESH_POINTS, seed=0)[0])
+
+
 def load(path):
     """The points of a .npy or .ply file. A mesh is sampled, since its vertices may be few."""
     suffix = path.suffix.lower()
     if suffix not in (".npy", ".ply"):
         sys.exit(f"{path}: not a .npy or .ply file")
     try:
-        with path.open("rb") as file:
-            scan = np.load(file) if suffix == ".npy" else trimesh.load(file, "ply", process=False)
-        if isinstance(scan, trimesh.Trimesh):
-            scan, _ = trimesh.sample.sample_surface(scan, MESH_POINTS, seed=0)
-        points = getattr(scan, "vertices", scan)
+        if suffix == ".npy":
+            points = np.load(path)
+        else:
+            vertices, triangles = read_ply(path.read_bytes())
+            points = sample(vertices[triangles]) if len(triangles) else vertices
     except OSError as error:
         sys.exit(f"{path}: {error.strerror}")
-    except Exception:  # the readers have many errors for a file that is not their own
-        points = None
+    except Exception as error:  # the readers raise many kinds of error for a damaged file
+        reason = " ".join(str(error).split()) or type(error).__name__
+        sys.exit(f"{path}: cannot be read as a {suffix} file, and may be truncated: {reason}")
     if not isinstance(points, np.ndarray) or points.dtype.kind not in "fiu":
         sys.exit(f"{path}: cannot be read as a {suffix} file of points")
     if points.ndim not in (2, 3) or points.shape[-1] != 3:
@@ -66,7 +110,7 @@ def load(path):
 def from_files(paths):
     before, after = map(load, paths)
     try:
-        fit = rga.fit_joint_from_scans(before, after)
+        fit = rga.fit_joint_from_scans(before, after, progress=sys.stderr.isatty())
     except ValueError as error:
         sys.exit(f"{paths[str(error).startswith('after')]}: {error}")
     print(fit)
@@ -77,7 +121,7 @@ def from_cabinets(count):
     found = 0
     for _ in range(count):
         closed, opened, truth = make_scans()
-        fit = rga.fit_joint_from_scans(closed, opened)
+        fit = rga.fit_joint_from_scans(closed, opened, progress=sys.stderr.isatty())
         size = 2 * (closed - closed.mean(0)).norm(dim=-1).max()  # about the diagonal
         angle, gap = rga.losses.axis_error(fit.axis, truth, at=fit.center)
         print(f"error: {math.degrees(angle):.2f} degrees, {100 * gap / size:.2f}% of the size")

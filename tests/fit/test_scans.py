@@ -209,3 +209,32 @@ def test_coarse_pixels_do_not_tilt_an_axis(name, seed):
     pair = scans(name, True, seed)
     assert len(pair.before) < 3000
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+def lid(angle, count):
+    base, top = torch.rand(2, count // 2, 3) * torch.tensor([0.35, 0.25, 0])
+    return torch.cat([base, rga.rotate(top, rga.Line([1, 0, 0, 0, 0, 0]), angle)])
+
+
+@pytest.mark.slow
+def test_a_large_scan_is_sampled_and_every_point_is_labelled(capsys):
+    before, after = lid(0.6, 1_200_000), lid(1.9, 1_200_000)
+    fit = rga.fit_joint_from_scans(before, after, progress=True)
+    assert fit.determined and fit.angle.item() == pytest.approx(1.3, abs=0.01)
+    assert not (fit.part[:600_000] == 1).any() and (fit.part[600_000:] == 1).double().mean() > 0.95
+    assert "evolution" in capsys.readouterr().err
+
+
+def test_too_many_points_are_refused_at_once():
+    with pytest.raises(ValueError, match="limit is 50,000,000"):
+        rga.fit_joint_from_scans(torch.ones(3).expand(10**10, 3), torch.randn(99, 3))
+
+
+@pytest.mark.slow
+def test_rms_and_part_describe_the_joint_that_is_returned():
+    before, after = (lid(angle, 6000).double() for angle in (0.6, 1.9))
+    fit = rga.fit_joint_from_scans(before + 1e-4 * torch.randn_like(before), after)
+    moved = fit.motor.apply(before[fit.part == 1])
+    heights = moved @ torch.tensor([0, -math.sin(1.9), math.cos(1.9)], dtype=torch.float64)
+    assert len(moved) > 2500 and heights.abs().max() < 1e-4
+    assert fit.rms.item() == pytest.approx(1e-4, abs=3e-4)
