@@ -42,7 +42,7 @@ fi
 
 # The tests run on a copy without the package, so that they import the installed wheel.
 rm -rf "$work/run" && mkdir "$work/run"
-cp -r README.md CHANGELOG.md pyproject.toml benchmarks building docs examples tests "${wheel[0]}" "$work/run"
+cp -r ./*.md LICENSE pyproject.toml benchmarks building docs examples tests "${wheel[0]}" "$work/run"
 cd "$work/run"
 windows_python -m pip install --quiet --no-index --no-deps --force-reinstall ./*.whl
 windows_python -c "import torchrga; assert torchrga.kernel.available(), 'the kernel does not load'"

@@ -47,7 +47,9 @@ def make_scans():
 
 
 def by_trimesh(header, body):
-    scan = trimesh.load(io.BytesIO(b"".join([*header, body])), "ply", process=False)
+    scan = trimesh.load(
+        io.BytesIO(b"".join([*header, body])), "ply", process=False, fix_texture=False
+    )
     return np.asarray(scan.vertices), np.asarray(getattr(scan, "faces", NO_FACES))
 
 

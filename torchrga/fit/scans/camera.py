@@ -1,18 +1,21 @@
 """Finds the depth camera's position, the eye, if one camera took both scans."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ...formulas.vectors import cross, dot, identity, norm, unit
+from ..solver import ransac
+from ..solver.protocols import Sample
+from ..solver.sampler import Sampler
 from . import surface
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 _PAIRS = 1500  # of nearest points, one from each scan
-_TRIALS = 2000  # enough if one pair in twenty comes from the same pixel
 _AIMED = 3e-3  # radians by which a pair's line may miss the eye, which 1 in 200,000 does
 _LEAST_AIMED = 0.03  # the share of the pairs that must point at the eye
 # The least angle between the two lines of a trial, since rounded depths give many parallel pairs.
@@ -60,19 +63,40 @@ def _where_rays_meet(before: Tensor, after: Tensor, generator: torch.Generator) 
     least = max(_LEAST_AIMED * len(points), surface.NEIGHBOURS)
     if len(points) < least:
         return None
-    across = identity(3, points) - along[:, :, None] * along[:, None]
-    feet = across @ points[..., None]
+    ones = torch.ones_like(points[None, :, 0])
+    lines = _Lines(
+        weights=ones, ranks=ones, floor=0 * ones[:, 0], minimal=2, points=points, along=along
+    )
+    best = ransac.consensus(lines, _AIMED).candidates[:, :1]
+    inliers = (lines.errors(best)[0, 0] < _AIMED**2).nonzero().mT
+    return lines.nearest_point(inliers)[0] if inliers.numel() >= least else None
 
-    def nearest_to(rays: Tensor) -> Tensor:
-        return torch.linalg.solve_ex(across[rays].sum(1), feet[rays].sum(1)).result[..., 0]
 
-    trials = torch.randint(len(points), (_TRIALS, 2), generator=generator)
-    eyes = nearest_to(trials)
-    ahead = eyes @ along.mT - dot(points, along).mT
-    is_aimed = ahead**2 > (1 - _AIMED**2) * torch.cdist(eyes, points) ** 2
-    is_aimed &= norm(cross(along[trials[:, 0]], along[trials[:, 1]])) > _APART
-    aimed = is_aimed[is_aimed.sum(1).argmax()].nonzero().mT
-    return nearest_to(aimed)[0] if aimed.numel() >= least else None
+@dataclass(frozen=True, kw_only=True)
+class _Lines(Sample):
+    """Lines through ``points``, with the unit directions ``along``. A hypothesis is a point."""
+
+    points: Tensor
+    along: Tensor
+    most_draws = 6000  # five samples are clean if the least share of the pairs points at the eye
+
+    def nearest_point(self, index: Tensor) -> Tensor:
+        """The least-squares intersection of the lines in the last dimension of ``index``."""
+        along = self.along[index]
+        across = identity(3, along) - along[..., None] * along[..., None, :]
+        feet = across @ self.points[index][..., None]
+        return torch.linalg.solve_ex(across.sum(-3), feet.sum(-3)).result[..., 0]
+
+    def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
+        drawn = sampler.draw(self.weights > 0, count, self.minimal)
+        is_apart = norm(cross(*self.along[drawn].unbind(-2))) > _APART
+        return self.nearest_point(drawn).where(is_apart, torch.nan)
+
+    def errors(self, hypotheses: Tensor) -> Tensor:
+        """The squared sine of the angle by which each line misses each point."""
+        ahead = hypotheses @ self.along.mT - dot(self.points, self.along).mT
+        # Rounding can make this very negative where a hypothesis lies on one of the points.
+        return (1 - (ahead / torch.cdist(hypotheses, self.points[None])) ** 2).abs()
 
 
 def _is_a_view(points: Tensor) -> bool:

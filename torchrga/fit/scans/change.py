@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from ...formulas.vectors import dot, unit
-from . import surface
+from . import planes, surface
 from .depth_image import DepthImage, depth_image
-from .surface import Surface
+from .surface import PARALLEL, Surface
 
 _CANDIDATES = 6  # the nearest points of the other scan, any of which may be the counterpart
 _REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
 _SIGMAS = 3
 _SAG = 0.15  # the height of a curved surface over its tangent plane, in spacings
-PARALLEL = 0.8  # the cosine within which two noisy normals agree
 ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are correlated between neighbours, so local roughness understates the noise, by
 # up to this factor.
@@ -29,7 +28,7 @@ GRAZING = 0.3  # below this cosine to a ray, a normal is too uncertain to conver
 _COVERING = 0.5  # just above a change of the other scan: a closed lid, or the face below
 _FLUSH = 0.3  # in a plane of the base: usually a shadow, and sometimes a closed door
 _BACKGROUND = 0.15  # in a table or a wall, where it is almost always a shadow
-_UNCHANGED = 0.1  # unchanged, but possibly a part that slides along itself
+UNCHANGED = 0.1  # unchanged, but possibly a part that slides along itself
 _SEEMS_UNCHANGED = 0.35  # unchanged in a view, where a thin closed lid looks like the base
 # In a view, a point that the other scan sees through has moved. An occluded point may have moved,
 # or may be a shadow. These are for occluded points: in the open, in the base's planes, and in the
@@ -38,11 +37,7 @@ _HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.6, 0.45, 0.03
 _EXCUSED = 0.25  # the factor on an occluded point's evidence, which no joint needs to explain
 _COVER = 0.35  # the largest height of a closed lid, relative to the size of the changes
 _ROOMY = 1.5  # a plane with this many times the area of the changes is a table or a wall
-_PLANES = 5
-_PLANE_TRIALS = 64
-_PLANE_SAMPLE = 3000
 _CURVED = 1.3  # a doubled tolerance includes √2 times as much of a cylinder, but not of a plane
-_LARGE_PLANE = 0.04  # the least share of the unchanged points in a plane of the base
 
 
 class Scan(NamedTuple):
@@ -58,23 +53,24 @@ class Scan(NamedTuple):
     planes: Tensor  # (K, 4), the large planes of the base
 
 
-def compare(
-    before: Tensor, after: Tensor, eye: Tensor | None, generator: torch.Generator
-) -> tuple[Scan, Scan]:
+def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Scan, Scan]:
     a, b = surface.surfaces(before, after, eye)
     a_image = None if eye is None else depth_image(before, a.points, eye)
     b_image = None if eye is None else depth_image(after, b.points, eye)
     (first, a_tolerance), (second, b_tolerance) = _changed(a, b, b_image), _changed(b, a, a_image)
-    planes = _planes(a, ~first, a_tolerance, generator)
-    a_inside, b_inside = _is_in(a, planes, a_tolerance), _is_in(b, planes, b_tolerance)
+    large = planes.find(a, ~first, a_tolerance)
+    a_inside, b_inside = (
+        planes.contain(large, a, a_tolerance),
+        planes.contain(large, b, b_tolerance),
+    )
     a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
     loose = torch.cat([a.points[a_loose], b.points[b_loose]])
     size = (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
     area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
     is_background = (a_inside * ~first * a.spacing**2).sum(1) > _ROOMY * area
 
-    widening = (_is_in(a, planes, 2 * a_tolerance) & ~first).sum(1) / (a_inside & ~first).sum(1)
-    true_planes = planes[widening < _CURVED]
+    widened = planes.contain(large, a, 2 * a_tolerance)
+    true_planes = large[(widened & ~first).sum(1) < _CURVED * (a_inside & ~first).sum(1)]
 
     def weigh(own: _Side, other: _Side) -> Scan:
         in_base, in_background = own.inside.any(0), own.inside[is_background].any(0)
@@ -96,7 +92,7 @@ def compare(
             is_covering = _lies_over(own.surface, other.surface, other.is_changed, _COVER * size)
             novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
             novelty = novelty.masked_fill(is_covering, _COVERING)
-            novelty = novelty.masked_fill(~own.is_changed, _UNCHANGED)
+            novelty = novelty.masked_fill(~own.is_changed, UNCHANGED)
             is_base, share = in_base & ~is_covering, torch.ones_like(novelty)
         novelty = novelty.double()
         spacing = own.surface.spacing
@@ -161,41 +157,3 @@ def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Te
 def _patches(own: Surface, is_changed: Tensor) -> Tensor:
     """Keep only changed points whose neighbours have mostly changed too."""
     return is_changed & (is_changed[own.neighbours].double().mean(1) >= 0.5)
-
-
-def _is_in(own: Surface, planes: Tensor, tolerance: Tensor) -> Tensor:
-    """Whether each of n points lies in each of K planes, ``(K, n)``."""
-    is_level = (planes[:, :3] @ own.points.mT + planes[:, 3:]).abs() < tolerance
-    return is_level & (((planes[:, :3] @ own.normals.mT).abs() > PARALLEL) | ~own.is_flat)
-
-
-def _planes(own: Surface, is_left: Tensor, tolerance: Tensor, generator: torch.Generator) -> Tensor:
-    """The large planes ``(K, 4)`` among the points that are left."""
-    planes, least = own.points.new_zeros(0, 4), _LARGE_PLANE * int(is_left.sum())
-    for _ in range(_PLANES):
-        if is_left.sum() <= max(least, surface.NEIGHBOURS):
-            break
-        plane = _largest_plane(own, is_left.double(), tolerance, generator)
-        is_inside = _is_in(own, plane[None], tolerance)[0] & is_left
-        if is_inside.sum() < least:
-            break
-        planes, is_left = torch.cat([planes, plane[None]]), is_left & ~is_inside
-    return planes
-
-
-def _largest_plane(
-    own: Surface, weights: Tensor, tolerance: Tensor, generator: torch.Generator
-) -> Tensor:
-    """The plane by RANSAC from single oriented points, refined by least squares."""
-    picks = torch.multinomial(weights, _PLANE_SAMPLE, replacement=True, generator=generator)
-    few = own._replace(
-        points=own.points[picks], normals=own.normals[picks], is_flat=own.is_flat[picks]
-    )
-    normals = few.normals[:_PLANE_TRIALS]
-    planes = torch.cat([normals, -dot(normals, few.points[:_PLANE_TRIALS])], 1)
-    plane = planes[_is_in(few, planes, tolerance[picks]).sum(1).argmax()]
-    for _ in range(4):  # each fit includes more of the plane
-        inside = weights * _is_in(own, plane[None], tolerance)[0]
-        if (inside > 0).sum() >= 3:
-            plane = surface.plane_of(own.points, inside)
-    return plane

@@ -6,8 +6,7 @@ from torch import Tensor
 from ...formulas.vectors import dot
 from ...kernel import dispatch, operations
 from . import icp, surface
-from .change import PARALLEL
-from .surface import Surface
+from .surface import PARALLEL, Surface
 
 _POINTS = 2000
 _STEPS = 20

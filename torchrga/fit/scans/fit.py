@@ -85,7 +85,7 @@ def fit_joint_from_scans(
         begin("comparing the scans")
         generator = torch.Generator().manual_seed(0)
         eye = camera.eye_of(*samples, -center / size, generator)
-        first, second = change.compare(*samples, eye, generator)
+        first, second = change.compare(*samples, eye)
         found = _find(first, second, kind, generator, begin)
         part = torch.full(a.is_given.shape, -1)
         part[a.is_given] = found.part[a.nearest(first.surface, center, size)]

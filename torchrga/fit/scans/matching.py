@@ -17,12 +17,13 @@ from ...kernel import dispatch, operations
 from ..solver.motors import inverse
 from ..solver.tolerances import TINY
 from . import surface
-from .change import GRAZING, PARALLEL, Scan
+from .change import GRAZING, Scan
 from .joints import Joints
+from .surface import PARALLEL
 
 _OVERHANG = 0.8  # in spacings: a point that is farther from its nearest is beyond the outline
 _OTHER_FACE = 0.85  # the weight of a match that needs the thickness as one more unknown
-_STRICT = 0.45  # the factor on a tolerance along rays. A wider one would blur the thickness.
+_STRICT = 0.45  # the factor on the tolerance for refined joints: about two standard deviations
 # A face within this cosine of the rays is edge-on, and may fall between two rays. If a moved
 # surface occludes it, it gets the second number as its support, and its violations count that much
 # less.
@@ -118,7 +119,7 @@ def match(
     if image:
         pixel, clearance = image.look(points, jitter)
     is_along_rays = image is not None and slack is None
-    slack = slack or 0
+    strictness, slack = (_STRICT, 0.0) if slack is None else (1.0, slack)
     if is_along_rays:
         index = pixel
     else:
@@ -128,13 +129,12 @@ def match(
     arms, theirs = points - target.points[index], target.normals[index]
     is_flat = target.is_flat[index]
     spacing = target.spacing[index].minimum(2 * probe.spacing)
-    tolerance = probe.target.tolerance[index].minimum(2 * spacing) + slack
+    tolerance = strictness * probe.target.tolerance[index].minimum(2 * spacing) + slack
     height = dot(arms, theirs)[..., 0]
     is_askew = dot(normals, theirs)[..., 0].abs() < PARALLEL
     slant = facing.abs().clamp_min(GRAZING)
     if is_along_rays:
         height = height.where(is_flat | ~probe.is_flat, dot(arms, normals)[..., 0])
-        tolerance = _STRICT * tolerance
         beyond = arms.norm(dim=-1) * slant / (2 * spacing) - 1
     else:
         across = (arms - height[..., None] * theirs).norm(dim=-1)

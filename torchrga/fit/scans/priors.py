@@ -9,6 +9,7 @@ from torch import Tensor
 from ...formulas.vectors import cross, dot, unit
 from ..solver import batches
 from ..solver.tolerances import TINY
+from .change import UNCHANGED
 from .joints import LEAST_ANGLE, Joints
 from .matching import Matches, Probe
 
@@ -17,8 +18,9 @@ _TOUCH = 0.25  # a gap of this share of the part's size halves the prior
 # of the distance travelled, so twice the distance costs a fifth.
 _TRAVEL_POWER = -0.3
 _SHORT = 1  # distances below this multiple of the changes' size are equally likely
-# Few hinges open beyond 135°, whereas each symmetry of a part gives a hypothesis near 180°.
-_WIDE = math.radians(135)
+# A hinge followed by a flip of the part about a perpendicular axis is a rotation by exactly 180°.
+# So each symmetry of a part gives such a hypothesis, and the prior falls from this angle on.
+_WIDE = math.radians(170)
 _HALF_TURN = 0.4  # the factor at 180°
 _SLIDE = 1.1  # the factor for a slide, which has half as many unknowns to fit noise with
 # A closed lid and the face below it look like a slide by the lid's thickness, which is at most
@@ -117,9 +119,8 @@ def _contact(found: Joints, sides: list[Side], part: Part) -> Tensor:
 
 
 def _is_explained(probe: Probe, matches: Matches) -> Tensor:
-    """Support is compared with the mean, not the maximum, which a matched finger could raise."""
-    mean = (matches.support @ probe.shares) / (matches.fit @ probe.shares)
-    return matches.support > mean[:, None] / 4
+    """A match with an unchanged point counts too, since a lid near its axis hardly changes."""
+    return matches.support > probe.target.novelty[matches.nearest].clamp_min(UNCHANGED) / math.e
 
 
 def _alignment(

@@ -11,8 +11,9 @@ from torch import Tensor
 from ...formulas.vectors import concat, cross, dot, norm, reject, unit
 from ..solver import batches
 from . import surface
-from .change import PARALLEL, Scan
+from .change import Scan
 from .joints import LEAST_ANGLE, Joints, join
+from .surface import PARALLEL
 
 _ASKEW = 0.25  # the sine by which q − p may leave the plane of rotation
 _SHUT = 10  # one draw in this many proposes a closing lid, which needs no correspondence

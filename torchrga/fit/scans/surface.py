@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _MOST_POINTS = 30_000  # an object that fills a hundredth of the scan keeps some hundreds
 NEIGHBOURS = 14  # two rings: enough for a normal, and still local
 _ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part less
+PARALLEL = 0.8  # the cosine above which two noisy normals agree
 _CELL_SEARCHES = 6
 _QUERIES_AT_ONCE = 2048  # SciPy ignores Ctrl-C during a query, and this many take under a second
 # If the noise exceeds this share of the spacing, normals are unreliable, and the cells are
@@ -156,11 +157,3 @@ def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Te
     normals, arms = surface.normals[index], points - surface.points[index]
     height = dot(arms, normals)
     return height[..., 0], arms - height * normals
-
-
-def plane_of(points: Tensor, weights: Tensor) -> Tensor:
-    """The least-squares plane ``(4,)``, unitized."""
-    center = weights @ points / weights.sum()
-    arms = points - center
-    normal = torch.linalg.eigh((arms * weights[:, None]).mT @ arms).eigenvectors[:, 0]
-    return torch.cat([normal, -dot(normal, center)])

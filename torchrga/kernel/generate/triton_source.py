@@ -136,7 +136,7 @@ class _Writer:
             lines += ["row = block // blocks", f"first = block % blocks * {span}"]
         else:
             lines += ["row = 0", f"first = block * {span}"]
-        lines += _indices("row", dims)
+        lines += _unravel("row", dims)
         for i in range(len(self.program.inputs)):
             lines.append(f"row{i} = in{i}{_offset(i, dims)}")
             if i < self.layout.shared:
@@ -147,7 +147,7 @@ class _Writer:
         """Lines that find each thread's element, and where it starts in each input."""
         dims = range(self.layout.row_dims, self.layout.row_dims + self.layout.column_dims)
         lines = ["column = first + lane", "inside = column < length"]
-        lines += ["element = row * length + column", *_indices("column", dims)]
+        lines += ["element = row * length + column", *_unravel("column", dims)]
         inputs = range(self.layout.shared, len(self.program.inputs))
         return lines + [f"start{i} = row{i}{_offset(i, dims)}" for i in inputs]
 
@@ -249,7 +249,7 @@ def _phases(program: Program, shared_components: int) -> tuple[set[int], set[int
     return before, during, after
 
 
-def _indices(position: str, dims: range) -> list[str]:
+def _unravel(position: str, dims: range) -> list[str]:
     """Lines that turn a position, counted through the dimensions, into an index in each."""
     lines = [f"index{d} = {position}" for d in dims[:1]]
     for d in reversed(dims[1:]):
