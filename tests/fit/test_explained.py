@@ -7,7 +7,7 @@ import pytest
 import torch
 from common import F64, close, motors, randn
 from generators import corruptions, measurements
-from generators.recordings import recording, wander
+from generators.recordings import AXIS, recording, wander
 
 import torchrga as rga
 from torchrga import Line, fit_axis, fit_joint
@@ -197,3 +197,27 @@ def test_each_route_of_the_schur_solver_solves_the_dense_system(monkeypatch, fre
     close(schur._solve_frames(own, shared, right)[0], expected, 1e-9)
     monkeypatch.setattr(schur, "_LARGEST_FACTORISATION", 0)
     close(schur._solve_frames(own, shared, right)[0], expected, 1e-8)
+
+
+def test_stretches_that_share_no_marker_are_not_determined():
+    """Both halves of the part are seen together only while the moving base is hidden."""
+    tracks = recording("revolute", moving=8)
+    tracks[:20, 8:] = tracks[35:, 4:8] = tracks[20:35, :4] = math.nan
+    fit = fit_joint(tracks, base=torch.arange(12) < 4)
+    assert not fit.determined and "share no marker" in fit.explain()
+
+
+def test_the_stated_errors_include_those_of_the_bases_first_pose():
+    """The axis is given in the first frame, whose pose is only as good as four noisy markers."""
+    fits = [fit_joint(recording("revolute", frames=200)) for _ in range(12)]
+    errors = torch.stack([rga.losses.axis_error(x.axis, AXIS, at=x.center)[0] for x in fits])
+    ratios = errors / torch.stack([x.direction_std for x in fits])
+    assert 0.5 < ratios.square().mean().sqrt() < 1.6
+
+
+def test_a_direction_that_is_uncertain_by_tens_of_degrees_is_not_determined(data):
+    (hip,) = measurements.joints(data)["hip"]
+    rng = np.random.default_rng([100, *map(ord, "hip"), 1, 2])
+    tracks = corruptions.brief_motion(rng, hip.tracks, hip.noise)
+    fit = fit_joint(corruptions.long_rests(rng, tracks, hip.noise), robust=True)
+    assert measurements.verdict(fit, hip) != "wrong"

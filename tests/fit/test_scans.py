@@ -238,3 +238,10 @@ def test_rms_and_part_describe_the_joint_that_is_returned():
     heights = moved @ torch.tensor([0, -math.sin(1.9), math.cos(1.9)], dtype=torch.float64)
     assert len(moved) > 2500 and heights.abs().max() < 1e-4
     assert fit.rms.item() == pytest.approx(1e-4, abs=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [9001, 9003])
+def test_a_laptop_that_opens_almost_flat_is_a_hinge(seed):
+    pair = scans("laptop", False, seed, count=8000, degrees=(5, 170))
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
