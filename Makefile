@@ -11,7 +11,7 @@ test: .venv/.test
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
 slow: .venv/.test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -29,7 +29,7 @@ programs: | .venv/.package
 
 # The compiled CUDA route without a GPU, on the simulator in tests/cuda_simulator.
 triton: .venv/.triton
-	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 tests/cuda
+	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 --dist worksteal tests/cuda
 
 gpu: .venv/.triton
 	$(BIN)/python benchmarks/gpu.py

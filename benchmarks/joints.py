@@ -75,4 +75,4 @@ if __name__ == "__main__":
     describe("scipy")
     torch.manual_seed(0)
     recordings()
-    scans(range(2000, 2000 + count))
+    scans(range(3000, 3000 + count))
