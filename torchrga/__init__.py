@@ -1,4 +1,4 @@
-"""Turn points, lines and planes about any line in space, and learn that line."""
+"""Rotate points, lines and planes about any line in space, and learn that line."""
 
 from . import algebra, kernel, losses, nn, plot, testing
 from ._combine import cat, stack, where

@@ -38,6 +38,7 @@ def build():
         shared = ["-shared", "-fPIC", "-O1", "-w"]
         named = ["-Wl,-soname,libcuda.so.1", "-o", folder / "libcuda.so.1"]
         subprocess.run(["gcc", *shared, driver, *named], check=True)
+        shutil.copy(folder / "libcuda.so.1", folder / "libcuda.so")  # Triton 3.5 links this name
         linked = [f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-ltorch_cpu", "-lc10"]
         command = ["g++", "-std=c++20", *shared, f"-I{torch}/include", device, *linked]
         subprocess.run([*command, "-o", folder / "device.so"], check=True)
