@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 import os
-import sys
+import runpy
 from pathlib import Path
 
 import cv2
@@ -12,14 +12,11 @@ import numpy as np
 import poselib
 import roma
 import torch
+from generators import problems, recordings
 from timing import describe, duration, peak_memory, race, row, step, table
 
 import torchrga as rga
 from torchrga import Motor
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import learn_hinge
-from generators import problems, recordings
 
 problems.INTRINSICS[0, 1] = 0  # OpenCV has no skew
 
@@ -164,11 +161,12 @@ def measurements(folder):
 
 def doors(folder):
     table("Real doors", "door", "`fit_axis`", "`learn_hinge.py`", "gain")
+    learn = runpy.run_path(str(Path(__file__).parents[1] / "examples/learn_hinge.py"))["learn"]
     for name in "abc":
         tracks = torch.from_numpy(np.load(folder / f"door/door_{name}.npy")).double()
         rivals = {
             "fit": lambda x=tracks: rga.fit_axis(x),
-            "descent": lambda x=tracks: learn_hinge.learn(x, quiet=True),
+            "descent": lambda x=tracks: learn(x, quiet=True),
         }
         fit, descent = race(rivals, 1).values()
         row(name, duration(fit), duration(descent), f"{descent / fit:.1f}")

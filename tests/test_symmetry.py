@@ -81,7 +81,7 @@ def test_second_derivatives_follow_the_turn(route):
 @pytest.mark.parametrize(
     ("symmetry", "error", "message"),
     [
-        ([0, 0, 1], TypeError, "must be a Line, for every turn"),
+        ([0, 0, 1], TypeError, "must be a Line, for every rotation"),
         (motors(), ValueError, r"\(\.\.\., K\)"),
         ((motors(2), Z), TypeError, r"a pair \(line, motors\)"),
         ((Z, Z), TypeError, "holds a Line"),

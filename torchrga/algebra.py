@@ -25,7 +25,7 @@ _Kind = TypeVar("_Kind", bound=Value)
 
 _METRIC = {"1": 1, "2": 1, "3": 1, "4": 0}
 _BASIS = ["", *"1234", "41", "42", "43", "23", "31", "12", "423", "431", "412", "321", "1234"]
-_PLACES = {
+_COMPONENTS = {
     kind: [_BASIS.index(blade) for blade in blades]
     for kind, blades in {
         Point: ["1", "2", "3", "4"],
@@ -73,9 +73,9 @@ def _antireverse(a: Tensor) -> Tensor:
 
 
 def _embed(tensor: Tensor, kind: type[Value]) -> Tensor:
-    components = dict(zip(_PLACES[kind], tensor.unbind(-1)))
+    components = dict(zip(_COMPONENTS[kind], tensor.unbind(-1)))
     zero = torch.zeros_like(tensor[..., 0])
-    return torch.stack([components.get(place, zero) for place in range(16)], -1)
+    return torch.stack([components.get(component, zero) for component in range(16)], -1)
 
 
 def embed(x: Value | Numbers) -> Tensor:
@@ -136,10 +136,10 @@ def sandwich(motor: Motor, x: Value | Numbers) -> Value | Tensor:
         x: points ``(..., 3)``, or a Point, Line, Plane or Motor ``(...)``.
 
     Returns:
-        The kind of ``x``.
+        The same type as ``x``.
 
     Raises:
-        TypeError: if ``motor`` is no Motor.
+        TypeError: if ``motor`` is not a Motor.
         ValueError: if the shapes do not broadcast.
     """
     kind = type(x) if isinstance(x, Value) else Point
@@ -148,7 +148,7 @@ def sandwich(motor: Motor, x: Value | Numbers) -> Value | Tensor:
         q = _embed(q, Motor)
         moved = embed(kind(tensor) if isinstance(x, Value) else tensor)
         parts = _antiproduct(_antiproduct(q, moved), _antireverse(q)).unbind(-1)
-        return torch.stack([parts[place] for place in _PLACES[kind]], -1)
+        return torch.stack([parts[component] for component in _COMPONENTS[kind]], -1)
 
     arg = unwrap("x", x, kind) if isinstance(x, Value) else Arg("x", x, (3,))
     result = compute(formula, unwrap("motor", motor, Motor), arg)

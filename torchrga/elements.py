@@ -50,7 +50,7 @@ class Point(Value):
     def from_direction(
         cls, d: Numbers, *, dtype: torch.dtype | None = None, device: Device = None
     ) -> "Point":
-        """Points at infinity: motors turn them, and do not shift them.
+        """Points at infinity: motors rotate them, but do not translate them.
 
         Args:
             d: directions ``(..., 3)`` of any length.
@@ -215,7 +215,7 @@ class Plane(Value):
             dtype, device: by default, those of the arguments.
 
         Returns:
-            Unitized Planes ``(...)``; NaN where the points are in a row.
+            Unitized Planes ``(...)``; NaN where the points are collinear.
 
         Raises:
             ValueError: if a shape is wrong, or the shapes do not broadcast.

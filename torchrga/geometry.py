@@ -87,7 +87,7 @@ def join(a: Line, b: Position) -> Plane: ...
 @overload
 def join(a: Position, b: Line) -> Plane: ...
 def join(a: Position | Line, b: Position | Line) -> Line | Plane:
-    """The least element that contains two others.
+    """The line through two points, or the plane through a line and a point.
 
     Args:
         a, b: two points, or a Line and a point. A point is a Point ``(...)`` or ``(..., 3)``.
@@ -110,7 +110,7 @@ def meet(a: Plane, b: Line) -> Point: ...
 @overload
 def meet(a: Line, b: Plane) -> Point: ...
 def meet(a: Line | Plane, b: Line | Plane) -> Line | Point:
-    """What two elements have in common.
+    """The intersection of two elements.
 
     Args:
         a, b: two Planes, or a Plane and a Line, ``(...)``.
@@ -133,14 +133,14 @@ def project(x: Line, onto: Plane) -> Line: ...
 @overload
 def project(x: Numbers, onto: Line | Plane) -> Tensor: ...
 def project(x: Position | Line, onto: Line | Plane) -> Point | Line | Tensor:
-    """A point's foot on a line or a plane, or a line's shadow on a plane.
+    """The orthogonal projection of a point onto a line or a plane, or of a line onto a plane.
 
     Args:
         x: points ``(..., 3)``, or a Point or Line ``(...)``.
         onto: Lines or Planes ``(...)``.
 
     Returns:
-        The kind of ``x``.
+        The same type as ``x``.
 
     Raises:
         TypeError: for any other pair of kinds.

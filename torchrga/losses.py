@@ -47,7 +47,7 @@ def axis_loss(
         A number without a unit, or with "none" one for each element ``(...)``.
 
     Raises:
-        TypeError: if ``a`` or ``b`` is no Line.
+        TypeError: if ``a`` or ``b`` is not a Line.
         ValueError: for another reduction, a scale of 0 or less, or shapes that do not broadcast.
 
     >>> import torchrga as rga
@@ -77,10 +77,11 @@ def pose_loss(
         center: ``(..., 3)``, the object's middle in its own frame.
         scale: ``(...)``, the gap that counts as much as a radian, in the data's units.
         reduction: "mean", "sum" or "none".
-        symmetry: in the object's frame. The loss is then the least over ``b @ turn``. A Line
-            ``(...)`` stands for every turn about it, exactly. A Motor ``(..., K)`` lists the
-            turns, and the identity always counts as one. A pair ``(line, motors)`` stands for
-            every turn about the line, after each of the motors, as for a can.
+        symmetry: in the object's frame. The loss is then the minimum over ``b @ s``, for each
+            symmetry s. A Line ``(...)`` stands for every rotation about it, exactly. A Motor
+            ``(..., K)`` lists the symmetries, and the identity always counts as one. A pair
+            ``(line, motors)`` stands for every rotation about the line, after each of the motors,
+            as for a can.
 
     Returns:
         A number without a unit, or with "none" one for each element ``(...)``.
@@ -105,14 +106,14 @@ def pose_loss(
         args.append(unwrap("symmetry", symmetry, Line))
         return _loss(operations.SYMMETRIC_LOSS, args, center, scale, reduction)
     frame = position("center", center, fills=True), Arg("scale", scale)
-    (first, second, *rest), line, dtype = _beside_each_turn(symmetry, *args, *frame)
+    (first, second, *rest), line, dtype = _for_each_symmetry(symmetry, *args, *frame)
     operation = operations.SYMMETRIC_LOSS if line else operations.POSE_LOSS
     each = dispatch.run(operation, first, second, *line, *rest)
     return losses.reduce(each.min(-1).values, reduction).to(dtype)
 
 
 def axis_error(a: Line, b: Line, *, at: Point | Numbers) -> tuple[Tensor, Tensor]:
-    """How far apart two axes are, beside the object. Their orientations do not count.
+    """How far apart two axes are near the object. Their orientations do not count.
 
     Args:
         a, b: Lines ``(...)`` of any length.
@@ -123,7 +124,7 @@ def axis_error(a: Line, b: Line, *, at: Point | Numbers) -> tuple[Tensor, Tensor
         points nearest to ``at``, in the data's units.
 
     Raises:
-        TypeError: if ``a`` or ``b`` is no Line.
+        TypeError: if ``a`` or ``b`` is not a Line.
         ValueError: if the shapes do not broadcast.
 
     >>> import torchrga as rga
@@ -144,7 +145,7 @@ def pose_error(
     Args:
         a, b: Motors ``(...)``, from the object's frame to the world.
         at: ``(..., 3)``, a point of the object, in its own frame.
-        symmetry: as for ``pose_loss``. Both errors are those of the turn with the least angle.
+        symmetry: as for ``pose_loss``. Both errors are for the symmetry with the least angle.
 
     Returns:
         The angle ``(...)`` in [0, π] radians, and the distance ``(...)`` between the two images
@@ -164,11 +165,11 @@ def pose_error(
         return compute(partial(dispatch.run, operations.POSE_ERROR), *poses, point)
     if isinstance(symmetry, Line):
         return compute(about_a_line.pose_error, *poses, unwrap("symmetry", symmetry, Line), point)
-    (first, second, place), line, dtype = _beside_each_turn(symmetry, *poses, point)
+    (first, second, origin), line, dtype = _for_each_symmetry(symmetry, *poses, point)
     if line:
-        angles, gaps = about_a_line.pose_error(first, second, line[0], place)
+        angles, gaps = about_a_line.pose_error(first, second, line[0], origin)
     else:
-        angles, gaps = dispatch.run(operations.POSE_ERROR, first, second, place)
+        angles, gaps = dispatch.run(operations.POSE_ERROR, first, second, origin)
     angle, best = angles.min(-1, keepdim=True)
     return angle[..., 0].to(dtype), gaps.gather(-1, best)[..., 0].to(dtype)
 
@@ -207,41 +208,43 @@ def _frame(center: Point | Numbers, scale: Numbers, like: Tensor) -> tuple[objec
     return center, scale
 
 
-def _beside_each_turn(
+def _for_each_symmetry(
     symmetry: object, *args: Arg
 ) -> tuple[list[Tensor], list[Tensor], torch.dtype]:
-    """The arguments a, b and so on, with a last batch dimension along which b is ``b @ turn``.
+    """The arguments a, b and so on, with a last batch dimension that holds ``b @ s`` for each s.
 
-    The second list holds the symmetry's line, if it has one, in the frame of each ``b @ turn``.
+    The second list holds the symmetry's line, if it has one, in the frame of each ``b @ s``.
     """
     lines, listed = _split(symmetry)
     every = [*args, *lines]
-    (*tensors, turns), dtype = gather(*every, Arg("symmetry", listed.tensor, None))
+    (*tensors, symmetries), dtype = gather(*every, Arg("symmetry", listed.tensor, None))
     dims = [x.dim() - len(arg.size or ()) for arg, x in zip(every, tensors)]
     if not torch.jit.is_tracing():
         shapes = [(arg.name, tuple(x.shape[:dim])) for arg, x, dim in zip(every, tensors, dims)]
-        check_broadcast([*shapes, ("symmetry", tuple(turns.shape[:-2]))])
-    turns = torch.cat([identity(8, turns)[3].expand(*turns.shape[:-2], 1, 8), turns], -2)
+        check_broadcast([*shapes, ("symmetry", tuple(symmetries.shape[:-2]))])
+    symmetries = torch.cat(
+        [identity(8, symmetries)[3].expand(*symmetries.shape[:-2], 1, 8), symmetries], -2
+    )
     a, b, *rest = (x.unsqueeze(dim) for x, dim in zip(tensors, dims))
     line = []
-    if lines:  # b @ spin @ turn is b @ turn, followed on the right by a spin about this line
-        back = dispatch.run(operations.INVERSE, turns)
+    if lines:  # b @ spin @ s is b @ s, followed on the right by a spin about this line
+        back = dispatch.run(operations.INVERSE, symmetries)
         line, rest = [dispatch.run(operations.LINE, back, rest[-1])], rest[:-1]
-    return [a, dispatch.run(operations.COMPOSE, b, turns), *rest], line, dtype
+    return [a, dispatch.run(operations.COMPOSE, b, symmetries), *rest], line, dtype
 
 
 def _split(symmetry: object) -> tuple[list[Arg], Motor]:
-    """The symmetry's line, if it has one, and its listed turns."""
+    """The symmetry's line, if it has one, and its listed motors."""
     lines = []
     if isinstance(symmetry, tuple) and len(symmetry) == 2 and isinstance(symmetry[0], Line):
         lines, symmetry = [unwrap("symmetry[0]", symmetry[0], Line)], symmetry[1]
     if not isinstance(symmetry, Motor):
         raise TypeError(
-            "symmetry must be a Line, for every turn about it, a Motor (..., K) that lists the "
-            f"turns, or a pair (line, motors), but holds {describe(symmetry)}."
+            "symmetry must be a Line, for every rotation about it, a Motor (..., K) that lists "
+            f"the symmetries, or a pair (line, motors), but holds {describe(symmetry)}."
         )
     if not symmetry.ndim:
         raise ValueError(
-            "symmetry must have batch shape (..., K), but has (). For one turn, pass turn[None]."
+            "symmetry must have batch shape (..., K), but has (). For one motor, pass motor[None]."
         )
     return lines, symmetry

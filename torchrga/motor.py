@@ -37,7 +37,7 @@ def rotate(x: Element, axis: Line, angle: Numbers, *, degrees: bool = False) -> 
 @overload
 def rotate(x: Numbers, axis: Line, angle: Numbers, *, degrees: bool = False) -> Tensor: ...
 def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> Moved:
-    """Turn points, lines or planes about any line in space.
+    """Rotate points, lines or planes about any line in space.
 
     Args:
         x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
@@ -46,10 +46,10 @@ def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> 
         degrees: True if ``angle`` is in degrees.
 
     Returns:
-        The kind that it was given, in the batch shape to which all three broadcast.
+        The same type as ``x``, in the batch shape to which all three broadcast.
 
     Raises:
-        TypeError: if ``axis`` is no Line, or ``x`` is a Motor.
+        TypeError: if ``axis`` is not a Line, or ``x`` is a Motor.
         ValueError: if the shapes do not broadcast.
 
     >>> import torch, torchrga as rga
@@ -78,7 +78,7 @@ class Motor(Value):
 
     @classmethod
     def identity(cls, *shape: Sizes, dtype: Dtype = None, device: Device = None) -> Self:
-        """Motors that move nothing.
+        """Identity motors.
 
         Args:
             shape: the batch shape, as several numbers or as one sequence.
@@ -126,16 +126,16 @@ class Motor(Value):
             Unitized motors ``(...)``.
 
         Raises:
-            TypeError: if ``axis`` is no Line.
+            TypeError: if ``axis`` is not a Line.
             ValueError: if the shapes do not broadcast.
         """
         line = unwrap("axis", axis, Line).value
-        turn = operations.ROTATION.motor
-        return cls(evaluate(turn, line, angle, degrees=degrees, dtype=dtype, device=device))
+        operation = operations.ROTATION.motor
+        return cls(evaluate(operation, line, angle, degrees=degrees, dtype=dtype, device=device))
 
     @classmethod
     def translation(cls, t: Numbers, *, dtype: Dtype = None, device: Device = None) -> Self:
-        """The shift x ↦ x + t. To read a motor's translation, use ``as_translation``.
+        """The translation x ↦ x + t. To read a motor's translation, use ``as_translation``.
 
         Args:
             t: ``(..., 3)``, in the data's units.
@@ -161,7 +161,7 @@ class Motor(Value):
         dtype: Dtype = None,
         device: Device = None,
     ) -> Self:
-        """A turn about a line, with a slide along it.
+        """A rotation about a line, with a translation along it.
 
         Args:
             axis: Lines ``(...)`` of any length.
@@ -173,7 +173,7 @@ class Motor(Value):
             Unitized motors ``(...)``.
 
         Raises:
-            TypeError: if ``axis`` is no Line.
+            TypeError: if ``axis`` is not a Line.
             ValueError: if the shapes do not broadcast.
         """
         inputs = unwrap("axis", axis, Line).value, angle, distance
@@ -198,7 +198,7 @@ class Motor(Value):
 
     @classmethod
     def between(cls, a: Operand, b: Operand) -> Self:
-        """The least motion that takes one element onto another, orientation and all.
+        """The smallest motion that takes one element onto another, including its orientation.
 
         Args:
             a, b: two Points or positions ``(..., 3)``, two Lines or two Planes ``(...)``.
@@ -223,7 +223,7 @@ class Motor(Value):
             x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
 
         Returns:
-            The kind that it was given. For a cloud ``(B, N, 3)`` to each motor, use
+            The same type as ``x``. To move each cloud of ``(B, N, 3)`` by its own motor, use
             ``motors[:, None]``.
 
         Raises:
@@ -233,7 +233,7 @@ class Motor(Value):
         return move(x, operations.ACTIONS, (self.tensor,))
 
     def apply_direction(self, d: Numbers) -> Tensor:
-        """Turn normals, rays or velocities, and do not shift them.
+        """Rotate normals, rays or velocities, without translating them.
 
         Args:
             d: directions ``(..., 3)`` of any length.
@@ -254,15 +254,15 @@ class Motor(Value):
         return Motor(evaluate(operations.COMPOSE, self.tensor, other.tensor))
 
     def inverse(self) -> "Motor":
-        """The motions ``(...)`` back, for unitized motors."""
+        """The inverse motions ``(...)``. The motors must be unitized."""
         return Motor(evaluate(operations.INVERSE, self.tensor))
 
     def unitize(self) -> "Motor":
-        """The valid motors ``(...)`` that any eight numbers stand for; NaN if v and vw are 0."""
+        """Normalise any eight numbers to valid unit motors ``(...)``; NaN if v and vw are 0."""
         return Motor(evaluate(operations.UNITIZE, self.tensor))
 
     def log(self) -> Tensor:
-        """The twists ``(..., 6)`` that ``exp`` takes: angular part first, of at most π radians."""
+        """The inverse of ``exp``: twists ``(..., 6)``, angular part first, of at most π radians."""
         return evaluate(operations.LOG, self.tensor)
 
     def adjoint(self) -> Tensor:
@@ -273,11 +273,11 @@ class Motor(Value):
         return evaluate(operations.ADJOINT, self.tensor)
 
     def as_screw(self) -> tuple[Line, Tensor, Tensor]:
-        """What ``Motor.screw`` takes.
+        """The screw parameters of the motions: the inverse of ``Motor.screw``.
 
         Returns:
             The unitized axis, the angle in [0, π] and the distance along the axis, each ``(...)``.
-            Without a turn, the axis passes through the origin.
+            Without a rotation, the axis passes through the origin.
         """
         axis, angle, distance = compute(exponential.as_screw, Arg("motor", self.tensor, (8,)))
         return Line(axis), angle, distance
@@ -285,19 +285,19 @@ class Motor(Value):
     def interpolate(
         self, other: "Motor", t: Numbers, *, path: Literal["screw", "straight"] = "screw"
     ) -> "Motor":
-        """The motion part of the way to another, with the shorter of the two rotations.
+        """Interpolate towards another motor, along the shorter of the two rotations.
 
         Args:
             other: Motors ``(...)``.
             t: ``(...)``: 0 gives this motor, and 1 the other. It may lie outside of those.
-            path: "screw" turns about one fixed line and slides along it, as a door does.
+            path: "screw" rotates about one fixed line and slides along it, as a door does.
                 "straight" is slerp for the rotation, and a straight line for the translation.
 
         Returns:
             Motors ``(...)``.
 
         Raises:
-            TypeError: if ``other`` is no Motor.
+            TypeError: if ``other`` is not a Motor.
             ValueError: for another path, or shapes that do not broadcast.
         """
         check_choice("path", path, operations.INTERPOLATE)
@@ -311,7 +311,7 @@ class Motor(Value):
         Args:
             motors: ``(..., K)``, or with ``index``, ``(..., J)``.
             weights: ``(..., K)``, or with ``index``, ``(N, K)``. Only their proportions count.
-            index: whole numbers ``(N, K)`` from 0 to J − 1. Each row blends the motors it names.
+            index: integers ``(N, K)`` from 0 to J − 1. Each row blends the motors it names.
 
         Returns:
             Unitized motors ``(...)``, or with ``index``, ``(..., N)``. A row of zero weights gives
@@ -344,7 +344,7 @@ class Motor(Value):
 
         Args:
             motors: ``(..., J)``, each joint's motion in its parent's frame.
-            parents: J whole numbers: each joint's parent, or −1 for the base, in any order.
+            parents: J integers: each joint's parent, or −1 for the base, in any order.
                 A tensor is not checked on a GPU, in a compiled or exported graph, or inside
                 ``torch.func``. There a joint with no path to the base gets NaN.
 
@@ -380,7 +380,7 @@ class Motor(Value):
             m: ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)``. One whose columns are up to
                 0.01 from orthonormal gives the nearest rotation.
             translation: ``(..., 3)``, in the data's units. It goes with a 3×3 ``m``.
-            check: False skips reading the numbers, which on a GPU waits for them.
+            check: False skips the check of the values, which synchronises with a GPU.
             dtype, device: by default, those of the arguments.
 
         Returns:
@@ -425,7 +425,7 @@ class Motor(Value):
             q: quaternions ``(..., 4)`` of any length.
             translation: ``(..., 3)``, in the data's units.
             order: "xyzw" as in SciPy, RoMa and PyPose, or "wxyz" as in Kornia.
-            check: False skips reading the numbers, which on a GPU waits for them.
+            check: False skips the check of the values, which synchronises with a GPU.
             dtype, device: by default, those of the arguments.
 
         Returns:
@@ -457,7 +457,7 @@ class Motor(Value):
         Args:
             dq: ``(..., 8)``, the real part first, of any length.
             order: "xyzw" or "wxyz", within each part.
-            check: False skips reading the numbers, which on a GPU waits for them.
+            check: False skips the check of the values, which synchronises with a GPU.
             dtype, device: by default, those of ``dq``.
 
         Returns:
@@ -548,7 +548,7 @@ class Motor(Value):
         return evaluate(operations.AS_MATRIX, self.tensor)
 
     def as_quaternion(self, *, order: Order) -> tuple[Tensor, Tensor]:
-        """What ``from_quaternion`` takes.
+        """Convert to quaternions and translations: the inverse of ``from_quaternion``.
 
         Args:
             order: "xyzw" or "wxyz".
@@ -563,7 +563,7 @@ class Motor(Value):
         return evaluate(operations.AS_QUATERNION[order], self.tensor)
 
     def as_dual_quaternion(self, *, order: Order) -> Tensor:
-        """What ``from_dual_quaternion`` takes.
+        """Convert to dual quaternions: the inverse of ``from_dual_quaternion``.
 
         Args:
             order: "xyzw" or "wxyz", within each part.

@@ -34,7 +34,7 @@ def skin(
         method: "linear" sums each point's weighted images, as SMPL does (Loper et al. 2015).
             "dual" moves it by ``Motor.blend``, so that a twisted limb keeps its volume. A point
             with no weight is then NaN, and gives no gradient to the motors or the weights.
-        index: whole numbers ``(N, K)`` from 0 to J − 1: the joint that each weight belongs to.
+        index: integers ``(N, K)`` from 0 to J − 1: the joint that each weight belongs to.
         normalize: True divides each row of weights by its sum, and leaves a point with no weight
             where it is. "linear" needs it unless the rows sum to 1: weights that sum to 0.98, as
             rounded ones may, pull a body that is 100 m away 2 m towards the origin.
@@ -43,7 +43,7 @@ def skin(
         The posed points ``(..., N, 3)``. Gradients reach motors, weights and points.
 
     Raises:
-        TypeError: if ``motors`` is no Motor.
+        TypeError: if ``motors`` is not a Motor.
         IndexError: for an index out of range, on the CPU. Elsewhere that point is NaN.
         ValueError: for another method, or shapes that do not fit.
 

@@ -75,7 +75,7 @@ class _Call:
         self.function = function
         self.leaves: list[object] = []
         self.names: list[str] = []
-        self.varied: dict[int, Tensor] = {}  # by their place among the leaves
+        self.varied: dict[int, Tensor] = {}  # by their index among the leaves
         self.structure = tree_flatten(inputs)[1]
         for index, item in enumerate(inputs):
             for leaf in tree_flatten(item)[0]:

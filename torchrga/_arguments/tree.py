@@ -59,7 +59,7 @@ def _check_tree(parents: tuple[int, ...]) -> None:
     for joint, parent in enumerate(parents):
         if parent not in children:
             raise ValueError(
-                f"parents is no tree: parents[{joint}] is {parent}, but must be a joint "
+                f"parents is not a tree: parents[{joint}] is {parent}, but must be a joint "
                 f"from 0 to {len(parents) - 1}, or -1 for the base."
             )
         children[parent].append(joint)
@@ -71,7 +71,7 @@ def _check_tree(parents: tuple[int, ...]) -> None:
     if len(order) < len(parents):
         lost = sorted(set(range(len(parents))) - set(order))
         raise ValueError(
-            f"parents is no tree: the joints {lost} lead into a cycle, and not to the base (-1)."
+            f"parents is not a tree: the joints {lost} lead into a cycle, and not to the base (-1)."
         )
 
 

@@ -72,10 +72,10 @@ class Value(Batch):
         return f"{name}({body})"
 
     def validate(self) -> Self:
-        """Read the numbers, and return the value itself if all are valid.
+        """Check the components, and return the value itself if all are valid.
 
         Raises:
-            ValueError: with the index of the first bad one, and what is wrong with it.
+            ValueError: with the index of the first invalid value, and what is wrong with it.
         """
         (x,), dtype = gather(Arg("tensor", self.tensor.detach(), None))
         tolerance = max(_PRINTED, 4 * torch.finfo(dtype).eps)

@@ -60,7 +60,7 @@ class Batch:
         """The values with another dtype or device. The arguments are those of ``Tensor.to``.
 
         Raises:
-            TypeError: if the dtype is no floating-point one.
+            TypeError: if the dtype is not a floating-point one.
         """
         tensor = self.tensor.to(*args, **kwargs)  # type: ignore[call-overload]
         if not tensor.is_floating_point():
@@ -88,7 +88,7 @@ class Batch:
         return type(self)(self.tensor.clone())
 
     def detach(self) -> Self:
-        """The same numbers, cut off from the graph."""
+        """The same numbers, detached from the graph."""
         return type(self)(self.tensor.detach())
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:

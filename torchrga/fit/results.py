@@ -53,7 +53,7 @@ class Result:
         return causes.describe(fields["_causes"], fields["determined"])
 
     def detach(self) -> Self:
-        """The same result, cut off from the graph."""
+        """The same result, detached from the graph."""
         return self._map(Tensor.detach)
 
     def to(self, *args: Device | Dtype | Tensor, **kwargs: object) -> Self:
@@ -101,7 +101,7 @@ class AxisFit(Result, Generic[Reference]):
         rms: ``(...)``, of the inliers' residuals, in the data's units.
         inliers: booleans with the batch shape of the tracks.
         direction_std: ``(...)``, the expected rms error of the direction, in radians.
-        position_std: ``(...)``, that of the axis beside the data. Neither carries a gradient.
+        position_std: ``(...)``, that of the axis's position near the data. Neither has a gradient.
         determined: ``(...)``, whether the answer can be trusted. ``explain()`` says why not.
         converged: ``(...)``, false where the solver ran out of steps. It is then not determined.
     """
@@ -177,7 +177,7 @@ class JointFit(Result):
         part: ``(N,)``, for each marker or point of ``before``: 0 base, 1 moving, −1 neither.
         axis: a unitized Line. That of a slide goes through the moving part.
         center: ``(3,)``, a ball's centre, and else the axis's point nearest to the moving part.
-        angle: ``(T,)``, or ``()`` for scans: the turn in radians since the first frame.
+        angle: ``(T,)``, or ``()`` for scans: the rotation in radians since the first frame.
         distance: likewise, the slide along the axis, in the data's units.
         motor: likewise, the whole motion of the moving part against the base.
         rms: of the moving part's residuals in the base's frame, in the data's units.

@@ -79,8 +79,12 @@ def log(motor: Tensor) -> Tensor:
 def from_rotvec(v: Tensor, shift: Tensor | None = None) -> Tensor:
     """The motor that rotates by the rotation vectors ``(..., 3)``, and then translates."""
     sinc, cosine = half_angle_terms(dot(v, v))
-    turn = concat(sinc * v, cosine)
-    return concat(turn, torch.zeros_like(turn)) if shift is None else pose(turn, shift)
+    quaternion = concat(sinc * v, cosine)
+    return (
+        concat(quaternion, torch.zeros_like(quaternion))
+        if shift is None
+        else pose(quaternion, shift)
+    )
 
 
 def as_rotvec(motor: Tensor) -> Tensor:
@@ -94,8 +98,8 @@ def interpolate(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
 def interpolate_straight(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
     """Slerp for the rotation (Shoemake 1985), and a straight line for the translation."""
     t = t[..., None]
-    turn = compose(a, from_rotvec(t * as_rotvec(compose(inverse(a), b))))[..., :4]
-    return pose(turn, (1 - t) * translation_of(a) + t * translation_of(b))
+    quaternion = compose(a, from_rotvec(t * as_rotvec(compose(inverse(a), b))))[..., :4]
+    return pose(quaternion, (1 - t) * translation_of(a) + t * translation_of(b))
 
 
 def as_screw(motor: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -74,8 +74,8 @@ def axis(twist: Tensor) -> Tensor:
 def rates(twist: Tensor, pitched: bool) -> tuple[Tensor, Tensor]:
     """The angle, and the distance along the axis, for each unit of travel."""
     w, u = twist.chunk(2, -1)
-    turn = norm(w)
-    slide = dot(u, axis(twist)[..., :3])
+    angular = norm(w)
+    linear = dot(u, axis(twist)[..., :3])
     if not pitched:  # w · u is then 0 apart from rounding
-        slide = torch.where(turn == 0, slide, 0.0)
-    return turn[..., 0], slide[..., 0]
+        linear = torch.where(angular == 0, linear, 0.0)
+    return angular[..., 0], linear[..., 0]

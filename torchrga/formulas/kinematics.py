@@ -10,8 +10,8 @@ from .vectors import concat, cross, spread, unit
 def turn_or_slide(axis: Tensor, q: Tensor, slides: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     """The motor of a joint. ``slides`` is 1 where it is prismatic, and else 0."""
     shift = translation(q[..., None] * unit(axis[..., :3]))
-    turn, slides = rotation(axis, q, center, scale), slides[..., None]
-    return (1 - slides) * turn + slides * shift
+    rotor, slides = rotation(axis, q, center, scale), slides[..., None]
+    return (1 - slides) * rotor + slides * shift
 
 
 def jacobian_column(
@@ -25,6 +25,6 @@ def jacobian_column(
     v, m = unit_halves(axis)
     m = moment_about_origin(v, m, center, scale)
     v, m = transform_line(motor, concat(spread(v, m), m)).chunk(2, -1)
-    turns, slides = gains.chunk(2, -1)
-    velocity = turns * (cross(v, tip) + m) + slides * v
-    return concat(spread(turns * v, velocity), velocity)
+    rotates, slides = gains.chunk(2, -1)
+    velocity = rotates * (cross(v, tip) + m) + slides * v
+    return concat(spread(rotates * v, velocity), velocity)

@@ -25,9 +25,9 @@ def _sine_squared(a: Tensor, b: Tensor) -> Tensor:
     return dot(a - b, a - b) * dot(a + b, a + b) / 4
 
 
-def _total(turn: Tensor, gap: Tensor, scale: Tensor) -> Tensor:
+def _total(angular: Tensor, gap: Tensor, scale: Tensor) -> Tensor:
     gap = gap / scale[..., None]
-    return (turn + dot(gap, gap))[..., 0]
+    return (angular + dot(gap, gap))[..., 0]
 
 
 def axis(oriented: bool, a: Tensor, b: Tensor, center: Tensor, scale: Tensor) -> Tensor:

@@ -73,10 +73,10 @@ def pad(matrix: Tensor) -> Tensor:
     return torch.cat([matrix, identity(4, matrix)[3].expand_as(matrix[..., :1, :])], -2)
 
 
-def assemble(turn: Tensor, shift: Tensor) -> Tensor:
+def assemble(rotation: Tensor, shift: Tensor) -> Tensor:
     """Matrices ``(..., 4, 4)`` from their parts ``(..., 3, 3)`` and ``(..., 3)``."""
-    turn, shift = torch.broadcast_tensors(turn, shift[..., None])
-    return pad(concat(turn, shift[..., :1]))
+    rotation, shift = torch.broadcast_tensors(rotation, shift[..., None])
+    return pad(concat(rotation, shift[..., :1]))
 
 
 def frame_of(a: Tensor, b: Tensor) -> Tensor:
@@ -97,5 +97,5 @@ def from_6d(by_rows: bool, x: Tensor, shift: Tensor) -> Tensor:
 
 def as_6d(by_rows: bool, motor: Tensor) -> Tensor:
     """The first two columns or rows of the rotation matrix, ``(..., 6)``."""
-    turn = inverse(motor) if by_rows else motor
-    return concat(*transform_direction(turn[..., None, :], identity(3, motor)[:2]).unbind(-2))
+    rotation = inverse(motor) if by_rows else motor
+    return concat(*transform_direction(rotation[..., None, :], identity(3, motor)[:2]).unbind(-2))

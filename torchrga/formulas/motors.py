@@ -122,10 +122,10 @@ def mix(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) ->
     ``mean_of`` is ``mean_rotation`` or its kernel.
     """
     motors = canonical(motors)
-    turns = motors.detach()[..., :4]
+    quaternions = motors.detach()[..., :4]
     # Each motor takes the sign that is nearer to the mean quaternion. Then Q and −Q do not cancel,
     # and the order of the motors does not matter.
-    mean = mean_of(scatter(turns, weights.detach().abs()))
+    mean = mean_of(scatter(quaternions, weights.detach().abs()))
     weights = weights[..., None]
-    signed = torch.where(dot(turns, mean[..., None, :]) < 0, -weights, weights)
+    signed = torch.where(dot(quaternions, mean[..., None, :]) < 0, -weights, weights)
     return (signed * motors).sum(-2)

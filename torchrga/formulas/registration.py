@@ -21,8 +21,8 @@ def moments(source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
 
 def misfits(source: Tensor, target: Tensor, motion: Tensor) -> Tensor:
     """The squared distances ``(B, N, 1)`` after a motion ``(B, 1, 15)``: both centres, and R."""
-    a, b, turn = motion.split_with_sizes((3, 3, 9), -1)
-    residuals = (source.double() - a) @ turn.reshape(-1, 3, 3).mT - (target.double() - b)
+    a, b, rotation = motion.split_with_sizes((3, 3, 9), -1)
+    residuals = (source.double() - a) @ rotation.reshape(-1, 3, 3).mT - (target.double() - b)
     return residuals.square() @ a.new_ones(3, 1)
 
 
@@ -44,6 +44,6 @@ def copies(source: Tensor, target: Tensor, counted: Tensor) -> Tensor:
     keys = fingerprint(concat(source, target)).masked_fill(counted == 0, torch.nan)
     ordered, order = keys.sort(stable=True)
     is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
-    places = torch.arange(keys.shape[1], device=keys.device)
-    first = order.gather(1, torch.where(is_first, places, 0).cummax(1).values)
+    positions = torch.arange(keys.shape[1], device=keys.device)
+    first = order.gather(1, torch.where(is_first, positions, 0).cummax(1).values)
     return torch.zeros_like(counted).scatter_add(1, first, counted.gather(1, order))[..., None]

@@ -18,8 +18,8 @@ _TOWARDS_IDENTITY = 4e-15
 
 def pose_step(motor: Tensor, step: Tensor) -> Tensor:
     """The motor after a small twist ``(..., 6)`` in its source's frame."""
-    turn, shift = step.chunk(2, -1)
-    return compose(motor, pose(concat(turn * 0.5, torch.ones_like(turn[..., :1])), shift))
+    angular, linear = step.chunk(2, -1)
+    return compose(motor, pose(concat(angular * 0.5, torch.ones_like(angular[..., :1])), linear))
 
 
 def unscaled_pose(motor: Tensor, source: Tensor, target: Tensor, size: Tensor) -> Tensor:
@@ -27,17 +27,17 @@ def unscaled_pose(motor: Tensor, source: Tensor, target: Tensor, size: Tensor) -
 
     The frames have their origins at ``source`` and ``target``, and ``size`` as their unit.
     """
-    shift = size[..., None] * translation_of(motor) + target - transform_direction(motor, source)
-    return canonical(pose(motor[..., :4], shift))
+    linear = size[..., None] * translation_of(motor) + target - transform_direction(motor, source)
+    return canonical(pose(motor[..., :4], linear))
 
 
 def unscaled_covariance(motor: Tensor, covariance: Tensor, target: Tensor, size: Tensor) -> Tensor:
     """Convert the covariance ``(..., 6, 6)`` of a step to that of a twist in the target's frame."""
     placed = pose(motor[..., :4], size[..., None] * translation_of(motor) + target)[..., None, :]
     for _ in range(2):  # a twist transforms as a line does: first the rows, then the columns
-        turn, shift = covariance.chunk(2, -1)
-        shift = size[..., None, None] * shift
-        covariance = transform_line(placed, concat(spread(turn, shift), shift)).mT
+        angular, linear = covariance.chunk(2, -1)
+        linear = size[..., None, None] * linear
+        covariance = transform_line(placed, concat(spread(angular, linear), linear)).mT
     return covariance.contiguous()
 
 
@@ -60,8 +60,8 @@ def point_terms(motor: Tensor, outer: Tensor) -> Tensor:
     s = transform_direction(inverse(motor)[..., None, :], columns).mT
     whole, zeros = identity(3, s), torch.zeros_like(s)
     trace = (s * whole).flatten(-2).sum(-1, keepdim=True)
-    turning = concat(trace[..., None] * whole - (s + s.mT) * 0.5, zeros)
-    hessian = torch.cat([turning, concat(zeros, zeros + whole)], -2)
+    angular = concat(trace[..., None] * whole - (s + s.mT) * 0.5, zeros)
+    hessian = torch.cat([angular, concat(zeros, zeros + whole)], -2)
     return concat(trace * -2, cross(whole, s).sum(-2), zeros[..., 0], hessian.flatten(-2))
 
 

@@ -37,10 +37,10 @@ def move(transform: Transform, motor: Tensor, x: Tensor) -> Tensor:
     matrix = torch.addmm(constant, products, table).view(*motor.shape[:-2], max(size, 4), size)
     if size > 3:
         return x @ matrix
-    turn, shift = matrix.split_with_sizes((3, 1), -2)
-    if turn.dim() == x.dim() <= 3 and turn.shape[:-2] == x.shape[:-2]:
-        return (torch.addmm if x.dim() == 2 else torch.baddbmm)(shift, x, turn)
-    return x @ turn + shift
+    linear, shift = matrix.split_with_sizes((3, 1), -2)
+    if linear.dim() == x.dim() <= 3 and linear.shape[:-2] == x.shape[:-2]:
+        return (torch.addmm if x.dim() == 2 else torch.baddbmm)(shift, x, linear)
+    return x @ linear + shift
 
 
 def compose(a: Tensor, b: Tensor) -> Tensor:

@@ -24,19 +24,19 @@ def gather(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     starts = count * torch.arange(math.prod(batch), device=table.device).view(batch)
     is_valid = (index >= 0) & (index < count)
     raises = table.is_cpu and not torch.compiler.is_compiling()
-    places = torch.where(is_valid, starts[..., None] + index, -1 if raises else 0)
+    row_indices = torch.where(is_valid, starts[..., None] + index, -1 if raises else 0)
     weights = torch.where(is_valid, weights, torch.nan)
     first, *others = (
-        weight * torch.nn.functional.embedding(place, rows)
-        for weight, place in zip(weights.split(1, -1), places.unbind(-1))
+        weight * torch.nn.functional.embedding(row_index, rows)
+        for weight, row_index in zip(weights.split(1, -1), row_indices.unbind(-1))
     )
     return sum(others, first)
 
 
 def outer_products(motors: Tensor) -> Tensor:
     """Each quaternion's term ``(..., 10)`` of ``eigenvector.scatter``, without a gradient."""
-    turns = motors.detach()[..., None, :4]
-    return scatter(turns, torch.ones_like(turns[..., 0]))
+    quaternions = motors.detach()[..., None, :4]
+    return scatter(quaternions, torch.ones_like(quaternions[..., 0]))
 
 
 def side(motor: Tensor, mean: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def mix_motors(
 ) -> Tensor:
     """``motors.mix`` ``(..., N, 8)`` as matrix products, for motors that all N rows share."""
     motors = canonical(motors)
-    turns = motors.detach()[..., :4]
+    quaternions = motors.detach()[..., :4]
     # The points are the last dimension of each product, since BLAS takes twice as long if that
     # dimension is short.
     weights = weights.mT.contiguous()
@@ -79,7 +79,7 @@ def mix_motors(
     mean = mean.nan_to_num(0.0)  # a row without weight has no mean
     # A motor that is orthogonal to the mean keeps its sign. This is the largest array, so it is
     # changed in place.
-    sides = product(turns, mean.mT).add_(torch.finfo(turns.dtype).tiny).sign_()
+    sides = product(quaternions, mean.mT).add_(torch.finfo(quaternions.dtype).tiny).sign_()
     return product(motors.mT, sides.mul_(weights)).mT
 
 

@@ -15,13 +15,13 @@ def simplest(
 ) -> tuple[Kind, Tensor, Tensor]:
     """The kind, the unit twists ``(..., 6)`` and the travels. Lengths are in units of the scale."""
     twist = joints.TWISTS[kind](numbers)
-    turn, slide = joints.rates(twist, kind == "screw")
+    angular, linear = joints.rates(twist, kind == "screw")
 
     def never_exceeds(rate: Tensor, limit: float) -> Tensor:
         return ((travel * rate).abs() > limit).sum_to_size(rate.shape) == 0
 
-    is_slide = never_exceeds(turn, max_angle)
-    is_hinge = never_exceeds(slide, max_distance) | (kind == "revolute")
+    is_slide = never_exceeds(angular, max_angle)
+    is_hinge = never_exceeds(linear, max_distance) | (kind == "revolute")
     if kind == "prismatic" or not (is_slide | is_hinge).all():
         return kind, twist, travel
 

@@ -32,8 +32,8 @@ class Chain(Placed):
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
-        TypeError: if ``axes`` is no Line.
-        ValueError: if ``parents`` is no tree, or a list has another length than ``axes``.
+        TypeError: if ``axes`` is not a Line.
+        ValueError: if ``parents`` is not a tree, or a list has another length than ``axes``.
 
     The parameter is ``lines``, the axes about ``center`` in units of ``scale``. The
     ``state_dict`` records ``parents`` and ``prismatic`` too, and loading it checks them.
@@ -82,10 +82,10 @@ class Chain(Placed):
         return self._in_world_frame(self.lines)
 
     def forward(self, q: Numbers) -> Motor:
-        """Each link's motion away from its pose at q = 0.
+        """Each link's motion relative to its pose at q = 0.
 
         Args:
-            q: ``(..., J)``: radians for a joint that turns, the data's units for one that slides.
+            q: ``(..., J)``: radians for a revolute joint, the data's units for a prismatic one.
 
         Returns:
             Motors ``(..., J)``.
@@ -100,7 +100,7 @@ class Chain(Placed):
         __call__ = forward
 
     def jacobian(self, q: Numbers, *, link: int = -1, at: Point | Numbers = 0.0) -> Tensor:
-        """How fast a link turns, and a point of it moves, for a unit rate of each joint.
+        """The geometric Jacobian: a link's velocity for a unit rate of each joint.
 
         Args:
             q: ``(..., J)``, as for ``forward``.

@@ -39,14 +39,14 @@ class _Options(FrameOptions, total=False):
 class Joint(Placed):
     """Moves points, lines and planes by a joint, and learns its axis and its travel.
 
-    Descent finds a far axis, as that of a door seen at its handle, where ``Rotation`` stalls.
+    It also converges to an axis that is far from the data, for which ``Rotation`` stalls.
 
     Args:
         axis: a Line of any batch shape. Without one, a joint is drawn for each center and scale.
         travel: ``(...)``, how far it has moved: travel² = angle² + (path of center / scale)².
             ``torch.zeros(T, 1)`` with one axis is a joint in T frames.
-        kind: "revolute" turns about the axis, "prismatic" slides along it, and "screw" does both
-            in a learned proportion, which starts as a pure turn about a given axis.
+        kind: "revolute" rotates about the axis, "prismatic" slides along it, and "screw" does both
+            in a learned proportion, which starts as a pure rotation about a given axis.
         shape: the batch shape of the joints to draw, as for many starts. If ``travel`` is one
             number, each gets its own copy of it.
         center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
@@ -54,13 +54,13 @@ class Joint(Placed):
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
-        TypeError: if ``axis`` is no Line.
+        TypeError: if ``axis`` is not a Line.
         ValueError: for another kind, numbers that are not finite, a scale of 0 or less, or a
             ``shape`` that does not fit.
 
     The parameters are ``travel`` and ``twist``, six numbers about ``center`` in units of ``scale``.
-    Any six finite numbers are a joint. But a revolute one descends badly from two halves that are
-    equal or opposite, so do not start it from a constant.
+    Any six finite numbers are a joint. But a revolute joint converges badly if the two halves of
+    ``twist`` start equal or opposite, so do not initialise it with a constant.
 
     >>> import torchrga as rga
     >>> rail = rga.Line.from_point_direction([0, 0, 0], [0, 0, 1])
@@ -136,7 +136,7 @@ class Joint(Placed):
 
     @property
     def angle(self) -> Tensor:
-        """The turn ``(...)`` about ``axis`` that the stored travel makes, in radians."""
+        """The rotation angle ``(...)`` about ``axis`` that the stored travel makes, in radians."""
         return self._amounts()[0]
 
     @property
@@ -188,12 +188,12 @@ class Joint(Placed):
         Args:
             x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
             travel: ``(...)``, in place of the stored travel.
-            angle: ``(...)``, the turn about ``axis`` in radians, for a hinge or a screw.
+            angle: ``(...)``, the rotation about ``axis`` in radians, for a hinge or a screw.
             distance: ``(...)``, the slide along ``axis`` in the data's units, for a prismatic joint
                 or a screw. A screw without pitch cannot slide, and gives NaN.
 
         Returns:
-            The kind that it was given, in the batch shape to which all broadcast.
+            The same type as ``x``, in the batch shape to which all broadcast.
 
         Raises:
             TypeError: if ``x`` is a Motor.
@@ -211,10 +211,10 @@ class Joint(Placed):
         """A new Joint of the simplest kind that makes nearly the motions of the stored travels.
 
         A hinge that has learned a drawer has its axis far away, at right angles to the slide.
-        This gives the slide itself. A batch whose joints differ gets the richer of their kinds.
+        This gives the slide itself. A batch of different joints gets their most general kind.
 
         Args:
-            max_angle: in radians. A joint is prismatic if no stored travel turns by more.
+            max_angle: in radians. A joint is prismatic if no stored travel rotates by more.
             max_distance: in units of ``scale``. A screw is revolute if none slides by more.
 
         Returns:
@@ -261,16 +261,20 @@ class Joint(Placed):
             raise ValueError(f"a {self._kind} joint has no {name}. Pass {other} or travel.")
 
         def formula(numbers: Tensor, amount: Tensor, scale: Tensor) -> Tensor:
-            turn, slide = joints.rates(joints.TWISTS[self._kind](numbers), self._kind == "screw")
-            return amount / (turn if name == "angle" else slide * scale)
+            angular, linear = joints.rates(
+                joints.TWISTS[self._kind](numbers), self._kind == "screw"
+            )
+            return amount / (angular if name == "angle" else linear * scale)
 
         args = Arg("twist", self.twist, (6,)), Arg(name, amounts[name]), self._frame_args()[1]
         return compute(formula, *args)
 
     def _amounts(self) -> tuple[Tensor, Tensor]:
         def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-            turn, slide = joints.rates(joints.TWISTS[self._kind](numbers), self._kind == "screw")
-            return travel * turn, travel * slide * scale
+            angular, linear = joints.rates(
+                joints.TWISTS[self._kind](numbers), self._kind == "screw"
+            )
+            return travel * angular, travel * linear * scale
 
         args = Arg("twist", self.twist, (6,)), Arg("travel", self.travel), self._frame_args()[1]
         return compute(formula, *args)
@@ -283,8 +287,8 @@ class Joint(Placed):
 
     def _draw(self, shape: Shape) -> Tensor:
         v, m = torch.randn(*shape, 6, dtype=torch.float64, device="cpu").chunk(2, -1)
-        turn = 0 if self._kind == "prismatic" else _INITIAL_ANGULAR_SHARE
-        return _LENGTH * unit(concat(turn * v, m))
+        angular = 0 if self._kind == "prismatic" else _INITIAL_ANGULAR_SHARE
+        return _LENGTH * unit(concat(angular * v, m))
 
     def reset_parameters(self) -> None:
         """Return to what the constructor was given. A joint that it drew is drawn anew."""

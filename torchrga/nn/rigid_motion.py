@@ -28,10 +28,10 @@ class RigidMotion(Placed):
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
-        TypeError: if ``motor`` is no Motor.
+        TypeError: if ``motor`` is not a Motor.
         ValueError: for numbers that are not finite, a zero motor, or a scale of 0 or less.
 
-    The parameters are ``quaternion`` (xyzw, of any length), which turns about ``center`` and has
+    The parameters are ``quaternion`` (xyzw, of any length), which rotates about ``center`` and has
     no singular orientation, and ``translation``, the shift of ``center`` in units of ``scale``.
     A quaternion of four zeros gives NaN.
 
@@ -95,7 +95,7 @@ class RigidMotion(Placed):
             x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
 
         Returns:
-            The kind that it was given, in the batch shape to which all broadcast.
+            The same type as ``x``, in the batch shape to which all broadcast.
 
         Raises:
             TypeError: if ``x`` is a Motor.

@@ -24,7 +24,7 @@ class _Options(FrameOptions, total=False):
 
 
 class Rotation(Placed):
-    """Turns points, lines and planes about a line, and learns that line and the angle.
+    """Rotates points, lines and planes about a line, and learns that line and the angle.
 
     Args:
         axis: a Line of any batch shape. Without one, a direction is drawn through ``center``.
@@ -36,13 +36,13 @@ class Rotation(Placed):
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
-        TypeError: if ``axis`` is no Line.
+        TypeError: if ``axis`` is not a Line.
         ValueError: for numbers that are not finite, a zero direction, a scale of 0 or less, or a
             ``shape`` that does not fit.
 
     The parameters are ``angle`` and ``line``, the axis about ``center`` in units of ``scale``.
     The first three numbers of ``line`` must not all be 0: such an axis gives NaN.
-    Where the angles are unknown and the axis may be far from the data, take ``Joint``.
+    Where the angles are unknown and the axis may be far from the data, use ``Joint``.
 
     >>> import torch, torchrga as rga
     >>> layer = rga.nn.Rotation(rga.Line.from_point_direction([1, 0, 0], [0, 0, 1]))
@@ -67,11 +67,11 @@ class Rotation(Placed):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        turn = Arg("angle", angle)
+        given_angle = Arg("angle", angle)
         given = [] if axis is None else [unwrap("axis", axis, Line)]
-        super().__init__(center, scale, *given, turn, device=device, dtype=dtype)
+        super().__init__(center, scale, *given, given_angle, device=device, dtype=dtype)
         self._random = axis is None
-        angle = exact(turn)
+        angle = exact(given_angle)
         drawn = self._shape_to_draw(shape, axis, angle)
         line = self._in_own_frame(*given) if given else self._draw(drawn)
         if shape is not None and not angle.dim():
@@ -115,14 +115,14 @@ class Rotation(Placed):
     @overload
     def forward(self, x: Numbers, angle: Numbers | None = None) -> Tensor: ...
     def forward(self, x: Movable, angle: Numbers | None = None) -> Moved:
-        """Turn points, lines or planes.
+        """Rotate points, lines or planes.
 
         Args:
             x: points ``(..., 3)``, or a Point, Line or Plane ``(...)``.
             angle: ``(...)``, in radians, in place of the stored angle.
 
         Returns:
-            The kind that it was given, in the batch shape to which all broadcast.
+            The same type as ``x``, in the batch shape to which all broadcast.
 
         Raises:
             TypeError: if ``x`` is a Motor.

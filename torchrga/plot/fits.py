@@ -38,7 +38,7 @@ def draw_axis_fit(
         Matplotlib's figure.
 
     Raises:
-        TypeError: if ``fit`` is no AxisFit.
+        TypeError: if ``fit`` is not an AxisFit.
         ValueError: for a batch, or tracks of another shape than the fit's.
     """
     if not isinstance(fit, AxisFit):
@@ -83,7 +83,7 @@ def draw_joint_fit(tracks: Point | Motor | Numbers, fit: JointFit) -> "Figure":
         Matplotlib's figure.
 
     Raises:
-        TypeError: if ``fit`` is no JointFit.
+        TypeError: if ``fit`` is not a JointFit.
         ValueError: for tracks of another shape than the fit's.
     """
     if not isinstance(fit, JointFit):

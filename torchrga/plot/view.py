@@ -89,6 +89,6 @@ def polygons(planes: Plane, box: Array) -> list[Array]:
         ]
         if cuts:
             spokes = cuts - np.mean(cuts, 0)
-            turns = np.arctan2(np.cross(spokes[0], spokes) @ plane[:3], spokes @ spokes[0])
-            found.append(np.array(cuts)[turns.argsort()])
+            angles = np.arctan2(np.cross(spokes[0], spokes) @ plane[:3], spokes @ spokes[0])
+            found.append(np.array(cuts)[angles.argsort()])
     return found

@@ -99,7 +99,7 @@ def _fit(
         is_sure = ~torch.stack(list(causes.values())).any(0)
         causes[Cause.OUTLIERS] = _is_pulled_by_outliers(*batches.detach((data, w, found)), is_sure)
 
-    axis, turns, reference = _describe(data, found)
+    axis, frame_angles, reference = _describe(data, found)
     inliers = data.layout.unpack(found.inliers.view_as(data.layout.frames), False).mT
     if data.element is Motor:
         reference, inliers = reference[:, 0], inliers[..., 0]
@@ -113,7 +113,7 @@ def _fit(
     of_positions, of_directions = problem.costs(state)
     return AxisFit(
         axis=Line(output(axis)),
-        angle=output(turns),
+        angle=output(frame_angles),
         reference=data.element(reference) if is_value else reference,
         rms=output(problem.size * root(of_positions + of_directions)),
         inliers=output(inliers),

@@ -68,8 +68,8 @@ def hold(recording: Recording, base: Tensor) -> Held | None:
     # Markers that lie on a line, within their noise, do not show the rotation about that line.
     variance /= float(size.detach()) ** 2
     own = Blocks(*batches.detach(model).linearize(found.state.detach()).hessian).own[0]
-    turning, mixed, mass = own[:, :3, :3], own[:, :3, 3:], own[:, 3, 3]
-    inertia = (turning - mixed @ mixed.mT / mass[:, None, None]).nan_to_num()
+    angular, mixed, mass = own[:, :3, :3], own[:, :3, 3:], own[:, 3, 3]
+    inertia = (angular - mixed @ mixed.mT / mass[:, None, None]).nan_to_num()
     is_posed = is_posed & matrices.is_above(
         inertia, (SEVERAL_TIMES**2 * variance + SINGULAR) * mass
     )

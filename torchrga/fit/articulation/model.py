@@ -61,8 +61,8 @@ class Tables(NamedTuple):
     """A kind's constant matrices."""
 
     twists: Tensor  # (D, 6): the basis B
-    turning: Tensor  # (3, moved × D): y times this is y × ω, for each twist of the basis
-    sliding: Tensor  # (moved, D): v, for each twist of the basis
+    angular: Tensor  # (3, moved × D): y times this is y × ω, for each twist of the basis
+    linear: Tensor  # (moved, D): v, for each twist of the basis
     tilts: Tensor  # (P, 6): the twist of J's rotation, for each parameter
     shifts: Tensor  # (P, 4): the change of the pivot and the pitch, for each parameter
 
@@ -73,9 +73,9 @@ def tables(kind: JointKind, device: torch.device) -> Tables:
     parameters, basis, moved = KINDS[kind]
     whole = torch.eye(6, dtype=torch.float64, device=device)
     twists, steps = whole[basis], whole[parameters]
-    turning = cross(whole[:3, None, :3], twists[:, :3]).mT[:, moved].flatten(1)
+    angular = cross(whole[:3, None, :3], twists[:, :3]).mT[:, moved].flatten(1)
     tilts = torch.nn.functional.pad(steps[:, :2], (0, 4))
-    return Tables(twists, turning, twists[:, 3:].mT[moved], tilts, steps[:, 2:])
+    return Tables(twists, angular, twists[:, 3:].mT[moved], tilts, steps[:, 2:])
 
 
 class Rows(NamedTuple):
@@ -161,13 +161,13 @@ class Model(LeastSquares):
             rows = concat(rows, -rotations.mT.expand(*rows.shape[:-1], 3))
         back = rows[..., 0]
         own = (
-            (back @ table.turning).unflatten(-1, table.sliding.shape)
-            if table.turning.numel()
+            (back @ table.angular).unflatten(-1, table.linear.shape)
+            if table.angular.numel()
             else back[..., :0, None]
         )
         own = own[..., : self.freedoms]
         if self.kind in ("prismatic", "free"):
-            own = own - table.sliding
+            own = own - table.linear
         if self.kind == "screw":
             own = own - state[:, PITCH].view(-1, 1, 1, 1, 1, 1) * identity(3, state)[:, 2:]
         return Rows(back, self.deviation(rows), own)

@@ -73,7 +73,7 @@ class JointProblem(Problem):
         return concat(tilt[..., :2], rest)[..., KINDS[self.least_squares.kind].parameters]
 
     def nuisance_data(self) -> Tensor:
-        """One observation of each marker only fixes that marker's place in the shape."""
+        """One observation of each marker only fixes that marker's position in the shape."""
         return (self.least_squares.weights > 0).any(3).sum((1, 2))
 
     def _units(self, state: Tensor) -> Tensor:

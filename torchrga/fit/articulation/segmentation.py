@@ -132,7 +132,7 @@ def _gains(proposed: Bodies, parts: Bodies | None, pool: Tensor) -> Tensor:
 def _settle(
     recording: Recording, parts: Bodies, base: Tensor | None, moved: Tensor, rounds: int
 ) -> Bodies | None:
-    """Refit poses and assign markers in turn. Short tracks hand the poses on, round by round."""
+    """Alternately refit poses and assign markers. Each round extends the poses to more frames."""
     can_be_posed = (recording.weights > 0).sum(1) >= 3
     members, posed = parts.members, 0
     if rounds > 1:

@@ -82,8 +82,8 @@ class Tracks(Estimator[JointProblem, JointSample]):
         """An observation can only be a copy of one of its own marker's."""
         foot, (markers, length) = self.positions.foot, self.layout.frames.shape[1:]
         marker = torch.arange(markers, device=foot.device).repeat_interleave(length).double()
-        turned = repeats.fingerprint(self.directions.detach().flatten(2))
-        return foot, torch.stack([turned, turned, marker.expand_as(turned)], -1)
+        of_direction = repeats.fingerprint(self.directions.detach().flatten(2))
+        return foot, torch.stack([of_direction, of_direction, marker.expand_as(of_direction)], -1)
 
     def groups(self) -> Sequence[tuple[Tensor, int]]:
         """A sensor is often more precise at rest than in motion."""

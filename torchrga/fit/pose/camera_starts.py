@@ -63,8 +63,8 @@ def mirrored(problem: Reprojection, state: Tensor) -> Tensor:
     normal = batches.take(normals, dot(normals, normals)[..., 0].argmax(1))
     sight = motors.translation(state)
     half_turns = [torch.nn.functional.pad(unit(x), (0, 5)) for x in (sight, normal)]
-    turn = motors.compose(motors.compose(half_turns[0], state), half_turns[1])
-    mirror = motors.make(turn[:, :4], sight)
+    rotor = motors.compose(motors.compose(half_turns[0], state), half_turns[1])
+    mirror = motors.make(rotor[:, :4], sight)
     costs = _costs(problem, torch.stack([state, mirror], 1))
     is_hopeless = costs[:, 1:] > _HOPELESS_MIRROR * costs[:, :1]
     return mirror.masked_fill(is_hopeless, torch.nan)[:, None]

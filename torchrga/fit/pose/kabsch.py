@@ -23,5 +23,5 @@ def align(source: Tensor, target: Tensor, weights: Tensor | None = None) -> Tens
     shares = weights.expand(*batch, count).reshape(-1, count, 1)
     sums = dispatch.run(operations.MOMENTS, *flat, shares)[:, 0]
     start, end, outer, _ = sums.split([3, 3, 9, 1], -1)
-    turn = rotation(outer)
-    return motors.make(turn[:, :4], end - motors.apply(turn, start)).view(*batch, 8)
+    rotor = rotation(outer)
+    return motors.make(rotor[:, :4], end - motors.apply(rotor, start)).view(*batch, 8)

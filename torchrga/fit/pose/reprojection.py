@@ -75,8 +75,8 @@ class View(NamedTuple):
         g = torch.where(is_kept, (ends - kept * normal) / length, 0.0)
         back = matrices[:, :, None, :, :3]
         first, second = cross(b, g) @ back, cross(g, a) @ back
-        turning = cross(corners[..., :1, :], first) + cross(corners[..., 1:, :], second)
-        return concat(kept, turning, first + second)
+        angular = cross(corners[..., :1, :], first) + cross(corners[..., 1:, :], second)
+        return concat(kept, angular, first + second)
 
 
 @dataclass(frozen=True)

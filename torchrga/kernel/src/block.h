@@ -187,18 +187,18 @@ template <class T> class Block {
     Index at[kMaxDims];
     for (int d = 0; d <= last; d++)
       at[d] = index[d];
-    Index place = offset(a);
+    Index position = offset(a);
     for (int lane = 0; lane < size;) {
       const Index in_row = job.shape[last] - at[last];
       const int count = even || size - lane < in_row ? size - lane : in_row;
-      f(data + place, lane, count);
+      f(data + position, lane, count);
       lane += count;
-      place -= at[last] * a.stride[last];
+      position -= at[last] * a.stride[last];
       at[last] = 0;
       for (int d = last - 1; d >= 0; d--) {
-        place += a.stride[d];
+        position += a.stride[d];
         if (++at[d] < job.shape[d]) break;
-        place -= at[d] * a.stride[d];
+        position -= at[d] * a.stride[d];
         at[d] = 0;
       }
     }

@@ -98,15 +98,15 @@ template <class T, int Width> class Gather {
 
   // U is double where several elements add into one weight's gradient.
   template <class U> NOINLINE void store_for_the_weights(const Array& gradient) {
-    U* places[kFull];
-    block.locate(gradient, places);
+    U* addresses[kFull];
+    block.locate(gradient, addresses);
     const Index row_step = job.slot[kTable].row_step;
     const bool summed = gradient.summed;
     each_element([&](int e, auto each_term) INLINED {
       const Numbers upstream(dense + e * Width);
       each_term([&](int k, Index row, T) INLINED {
         const T dot = Numbers(tables[e] + row * row_step).dot(upstream);
-        places[e][k] = summed ? places[e][k] + dot : dot;
+        addresses[e][k] = summed ? addresses[e][k] + dot : dot;
       });
     });
   }

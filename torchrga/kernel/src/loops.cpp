@@ -42,7 +42,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   int row_of[kGradient];  // for each slot, the row of its first component
   int row = 0;
   int width_of[kGradient];
-  auto place = [&](int slot, Shape shape) {
+  auto assign = [&](int slot, Shape shape) {
     row_of[slot] = row;
     width_of[slot] = shape.rows * shape.columns;
     row += width_of[slot];
@@ -55,7 +55,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   if (joined) {
     const Signature& first = kSignatures[job.first];
     for (; inputs < first.inputs.count; inputs++) {
-      place(inputs, first.inputs.at[inputs]);
+      assign(inputs, first.inputs.at[inputs]);
       if (job.slot[kGradient + inputs].data) first_needs_gradient = true;
     }
     fed = first.outputs.count;
@@ -69,10 +69,10 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
     row = job.slot[kTable].columns;
   }
   for (int i = fed; i < last.inputs.count; i++)
-    place(inputs++, last.inputs.at[i]);
+    assign(inputs++, last.inputs.at[i]);
   const int end = row;
   for (int i = 0; i < last.outputs.count; i++)
-    place(kOutput + i, last.outputs.at[i]);
+    assign(kOutput + i, last.outputs.at[i]);
 
   Row<T> values[most_rows()], gradients[most_rows()];
   Row<T> first_tape[kLongestTape], last_tape[kLongestTape];

@@ -91,10 +91,10 @@ inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
   const double tangent = 1 / (ratio + std::copysign(std::sqrt(1 + ratio * ratio), ratio));
   const double cosine = 1 / std::sqrt(1 + tangent * tangent);
   const double sine = tangent * cosine;
-  auto turn = [&](double& x, double& y) {
-    const double turned = cosine * x - sine * y;
+  auto rotate = [&](double& x, double& y) {
+    const double rotated = cosine * x - sine * y;
     y = sine * x + cosine * y;
-    x = turned;
+    x = rotated;
   };
   a[p][p] -= tangent * a[p][q];
   a[q][q] += tangent * a[p][q];
@@ -103,11 +103,11 @@ inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
 #pragma GCC unroll 4
   for (int k = 0; k < 4; k++) {
     if (k != p && k != q) {
-      turn(a[p][k], a[q][k]);
+      rotate(a[p][k], a[q][k]);
       a[k][p] = a[p][k];
       a[k][q] = a[q][k];
     }
-    turn(vectors[p][k], vectors[q][k]);
+    rotate(vectors[p][k], vectors[q][k]);
   }
 }
 
@@ -122,14 +122,14 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
       size = std::max(size, std::abs(a[row][column]));
     }
   }
-  bool turned = true;
-  for (int sweep = 0; turned && sweep < kMostSweeps; sweep++) {
-    turned = false;
+  bool rotated = true;
+  for (int sweep = 0; rotated && sweep < kMostSweeps; sweep++) {
+    rotated = false;
 #pragma GCC unroll 6
     for (const auto& [p, q] : kPairs) {
       if (!(std::abs(a[p][q]) > kNegligible * size)) continue;
       clear(a, vectors, p, q);
-      turned = true;
+      rotated = true;
     }
   }
   int order[4] = {0, 1, 2, 3};

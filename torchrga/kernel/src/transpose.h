@@ -16,15 +16,15 @@ template <class T, int K, bool Split> struct Shuffle {
 
   // The source of a lane of pack `out`, as an index into one part of each of the K packs.
   static constexpr int from(int out, int lane) {
-    const int place = out * V + lane % V;
-    return Split ? lane % V * K + out : place % K * V + place / K;
+    const int position = out * V + lane % V;
+    return Split ? lane % V * K + out : position % K * V + position / K;
   }
   // The index that takes a lane from pack `in` if it is there, and else keeps it.
   static constexpr int pick(int out, int in, int lane) {
     const int pack = from(out, lane) / V;
-    const int place = lane / V * V + from(out, lane) % V;
-    if (pack == in) return W + place;
-    return in == 1 && pack == 0 ? place : lane;
+    const int position = lane / V * V + from(out, lane) % V;
+    if (pack == in) return W + position;
+    return in == 1 && pack == 0 ? position : lane;
   }
   template <int Out, int In, int... L>
   static INLINE P merge(P kept, const P* in, std::integer_sequence<int, L...> lanes) {
