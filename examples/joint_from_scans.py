@@ -50,6 +50,8 @@ def by_trimesh(header, body):
     scan = trimesh.load(
         io.BytesIO(b"".join([*header, body])), "ply", process=False, fix_texture=False
     )
+    if not isinstance(scan, trimesh.Trimesh | trimesh.PointCloud):
+        raise ValueError("it has no vertices")
     return np.asarray(scan.vertices), np.asarray(getattr(scan, "faces", NO_FACES))
 
 
