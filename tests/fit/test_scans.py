@@ -8,11 +8,6 @@ from generators.scenes import errors, scans
 from generators.things import THINGS
 
 import torchrga as rga
-from torchrga.fit.scans.joints import Joints
-from torchrga.fit.scans.priors import Part
-from torchrga.fit.scans.score import Scored
-from torchrga.fit.scans.verdict import has_a_competitor
-from torchrga.fit.solver import batches
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +63,9 @@ def test_two_scans_of_a_thing_at_rest_are_fixed(is_view):
 @pytest.mark.parametrize(("name", "other"), [("laptop", "bin"), ("cabinet", "tap")])
 def test_scans_of_different_things_are_not_determined(name, other, is_view):
     pair = scans(name, is_view, seed=0, count=5000, other=other)
-    assert not rga.fit_joint_from_scans(pair.before, pair.after).determined
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    assert not fit.determined
+    assert ("No hinge or slide" if is_view else "Too little of the two scans") in fit.explain()
 
 
 @pytest.mark.slow
@@ -138,10 +135,16 @@ def test_pixels_that_are_smeared_behind_an_outline_are_no_motion():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "other", "seed"), [("cabinet", "laptop", 10), ("laptop", "drawer", 4)]
+    ("name", "other", "seed", "count"),
+    [
+        ("cabinet", "laptop", 10, None),
+        ("laptop", "drawer", 4, None),
+        ("bin", "laptop", 22, 8000),
+        ("drawer", "chest", 21, 8000),
+    ],
 )
-def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, other, seed):
-    pair = scans(name, True, seed, other=other)
+def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, other, seed, count):
+    pair = scans(name, True, seed, count, other=other)
     assert not rga.fit_joint_from_scans(pair.before, pair.after).determined
 
 
@@ -191,24 +194,13 @@ def test_a_lid_that_hides_all_of_the_base_that_it_touches():
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
 
 
-@pytest.mark.parametrize(("travel", "competes"), [(0.45, False), (-0.35, True)])
-def test_another_angle_about_the_same_axis_competes(travel, competes):
-    no, ones = torch.zeros(2, 1, dtype=torch.bool), torch.ones(2)
-    up, origin = torch.eye(3)[[2, 2]], torch.zeros(2, 3)
-    hinges = Joints(up, origin, torch.tensor([[0.4], [travel]]), no, no, torch.zeros(2, 1))
-    finalists = Scored(
-        hinges, ones, torch.tensor([1, 0.9]).log(), ones, Part(ones, origin, ones, ones, ones), ones
-    )
-    best = batches.select(finalists, torch.tensor([0]))
-    assert has_a_competitor(finalists, best, [1, 1], []) == competes
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("laptop", 422), ("tap", 495), ("drawer", 468)])
 def test_coarse_pixels_do_not_tilt_an_axis(name, seed):
     pair = scans(name, True, seed)
-    assert len(pair.before) < 3000
-    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    assert len(pair.before) < 3000 and max(errors(fit, pair)) < 3
+    assert ("Too few" in fit.explain()) == (name == "tap")  # its spout covers about 40 pixels
 
 
 def lid(angle, count):

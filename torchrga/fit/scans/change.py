@@ -14,7 +14,6 @@ _CANDIDATES = 6  # the nearest points of the other scan, any of which may be the
 _REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
 _SIGMAS = 3
 _SAG = 0.15  # the height of a curved surface over its tangent plane, in spacings
-ALL_BUT_PARALLEL = 0.97
 # A sensor's errors are correlated between neighbours, so local roughness understates the noise, by
 # up to this factor.
 _MOST_UNDERRATED = 3
@@ -23,21 +22,14 @@ _MOST_UNDERRATED = 3
 _FLYING = 5
 GRAZING = 0.3  # below this cosine to a ray, a normal is too uncertain to convert a depth
 
-# A point's novelty is the weight that it has as a piece of the moving part. A change in free space
-# has the novelty 1.
-_COVERING = 0.5  # just above a change of the other scan: a closed lid, or the face below
-_FLUSH = 0.3  # in a plane of the base: usually a shadow, and sometimes a closed door
-_BACKGROUND = 0.15  # in a table or a wall, where it is almost always a shadow
-UNCHANGED = 0.1  # unchanged, but possibly a part that slides along itself
-_SEEMS_UNCHANGED = 0.35  # unchanged in a view, where a thin closed lid looks like the base
-# In a view, a point that the other scan sees through has moved. An occluded point may have moved,
-# or may be a shadow. These are for occluded points: in the open, in the base's planes, and in the
-# background.
-_HIDDEN, _HIDDEN_FLUSH, _HIDDEN_BACKGROUND = 0.6, 0.45, 0.03
-_EXCUSED = 0.25  # the factor on an occluded point's evidence, which no joint needs to explain
-_COVER = 0.35  # the largest height of a closed lid, relative to the size of the changes
-_ROOMY = 1.5  # a plane with this many times the area of the changes is a table or a wall
-_CURVED = 1.3  # a doubled tolerance includes √2 times as much of a cylinder, but not of a plane
+# A point's novelty is its weight as a piece of the moving part. A changed point has the novelty 1,
+# unless it may be a shadow: a piece of the base that only one of the scans shows.
+_DOUBTFUL = 0.45  # occluded in the other view, or, without a camera, in a plane of the base
+# A doubtful point in a large plane is usually a shadow, and almost always if it is also occluded.
+_BACKGROUND, _OCCLUDED_BACKGROUND = 0.15, 0.03
+UNCHANGED = 0.25  # a thin part that lies on the base, or slides along itself, shows no change
+_OCCLUDED = 0.25  # the factor on an occluded point's evidence, which no joint needs to explain
+_LARGE = 1.5  # a plane with this multiple of the changes' area is background, such as a wall
 
 
 class Scan(NamedTuple):
@@ -59,47 +51,35 @@ def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Scan, Sc
     b_image = None if eye is None else depth_image(after, b.points, eye)
     (first, a_tolerance), (second, b_tolerance) = _changed(a, b, b_image), _changed(b, a, a_image)
     large = planes.find(a, ~first, a_tolerance)
-    a_inside, b_inside = (
-        planes.contain(large, a, a_tolerance),
-        planes.contain(large, b, b_tolerance),
-    )
+    a_inside = planes.contain(large, a, a_tolerance)
+    b_inside = planes.contain(large, b, b_tolerance)
     a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
     loose = torch.cat([a.points[a_loose], b.points[b_loose]])
     size = (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
     area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
-    is_background = (a_inside * ~first * a.spacing**2).sum(1) > _ROOMY * area
-
-    widened = planes.contain(large, a, 2 * a_tolerance)
-    true_planes = large[(widened & ~first).sum(1) < _CURVED * (a_inside & ~first).sum(1)]
+    is_background = (a_inside * ~first * a.spacing**2).sum(1) > _LARGE * area
 
     def weigh(own: _Side, other: _Side) -> Scan:
-        in_base, in_background = own.inside.any(0), own.inside[is_background].any(0)
-        gap_to_base = _to_base(own.surface, own.is_changed)
+        in_base = own.inside.any(0)
+        is_doubtful, share = in_base, torch.ones_like(own.tolerance)
+        is_occluded = is_seen_through = torch.zeros_like(in_base)
         if other.image:
             clearance = other.image.look(own.surface.points)[1]
             is_seen_through = own.is_changed & (clearance > 0)
-            is_hidden = (clearance < 0) | (clearance.isnan() & in_base)
-            novelty = torch.where(in_base, _HIDDEN_FLUSH, _HIDDEN)
-            novelty = novelty.masked_fill(in_background, _HIDDEN_BACKGROUND).where(is_hidden, 1)
-            novelty = novelty.masked_fill(~own.is_changed, _SEEMS_UNCHANGED)
-            is_base, share = in_base & is_hidden, torch.where(is_hidden, _EXCUSED, 1.0)
-            # A part stays near its base, so distant changes, such as an arm, count for less.
-            share = share / (1 + (gap_to_base / size).nan_to_num(0, 0) ** 2)
-            # A lid may hide all of the base that it touches, so occluded points count as base here.
-            gap_to_base = _to_base(own.surface, own.is_changed & ~is_hidden)
-        else:
-            is_seen_through = torch.zeros_like(own.is_changed)
-            is_covering = _lies_over(own.surface, other.surface, other.is_changed, _COVER * size)
-            novelty = torch.where(in_base, _FLUSH, 1.0).masked_fill(in_background, _BACKGROUND)
-            novelty = novelty.masked_fill(is_covering, _COVERING)
-            novelty = novelty.masked_fill(~own.is_changed, UNCHANGED)
-            is_base, share = in_base & ~is_covering, torch.ones_like(novelty)
-        novelty = novelty.double()
+            is_doubtful = is_occluded = (clearance < 0) | (clearance.isnan() & in_base)
+            # A part stays near its base, so distant changes probably belong to another object.
+            distance = (_to_base(own.surface, own.is_changed) / size).nan_to_num(0, 0)
+            share = torch.where(is_occluded, _OCCLUDED, 1.0) / (1 + distance**2)
+        least = _OCCLUDED_BACKGROUND if other.image else _BACKGROUND
+        doubt = torch.where(own.inside[is_background].any(0), least, _DOUBTFUL)
+        novelty = doubt.double().where(is_doubtful, 1).where(own.is_changed, UNCHANGED)
         spacing = own.surface.spacing
         area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unreliable
-        evidence = own.is_changed * novelty * share * area
-        is_base |= ~own.is_changed
-        return Scan(*own[:4], is_seen_through, is_base, novelty, evidence, gap_to_base, true_planes)
+        evidence = own.is_changed * novelty * area * share
+        is_base = ~own.is_changed | (in_base & is_doubtful)
+        # A part may occlude all of the base that it touches, so occluded points count as base here.
+        gap_to_base = _to_base(own.surface, own.is_changed & ~is_occluded)
+        return Scan(*own[:4], is_seen_through, is_base, novelty, evidence, gap_to_base, large)
 
     one = _Side(a, a_image, a_tolerance, first, a_inside)
     two = _Side(b, b_image, b_tolerance, second, b_inside)
@@ -121,15 +101,6 @@ def _to_base(own: Surface, is_changed: Tensor) -> Tensor:
         nearest = base[surface.nearest(surface.tree_of(base), points)[:, 0]]
         gaps[is_changed] = (points - nearest).norm(dim=1)
     return (gaps - own.spacing).clamp_min(0)
-
-
-def _lies_over(own: Surface, other: Surface, is_changed: Tensor, reach: Tensor) -> Tensor:
-    """The points that have a changed, parallel surface of the other scan along their normal."""
-    index = other.nearest(own.points)[:, 0]
-    height, across = surface.offsets(other, index, own.points)
-    is_across = across.norm(dim=-1) < _REACH * other.spacing[index]
-    is_parallel = dot(own.normals, other.normals[index])[:, 0].abs() > ALL_BUT_PARALLEL
-    return is_changed[index] & is_across & is_parallel & (height.abs() < reach)
 
 
 def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Tensor, Tensor]:

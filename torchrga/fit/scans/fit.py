@@ -27,7 +27,7 @@ from .search import POINTS, Search
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
-_STAGES = 6  # of the progress bar
+_STAGES = 5  # of the progress bar
 # If a smaller share of a scan is unchanged, the scans show different things or are in different
 # frames.
 _LEAST_BASE = 0.2
@@ -139,26 +139,24 @@ def _find(
         return _no_motion(before, after, kind or "fixed", False)
     best = _best_among(finalists, is_allowed)
     begin("refining the best")
-    joint = search.sharpen(best, finalists.joints)
-    polished = None if before.image else search.polish(joint, float(best.part.size))
-    joint = polished or joint
+    joint = search.refine(best.joints, finalists.joints)
+    joint = joint if before.image else search.polish(joint)
     probes = search.probes(POINTS)
-    shares = verdict.shares_of(joint, probes)
-    is_supported = verdict.is_supported(shares, before.image is not None and not is_still)
+    is_explained = verdict.explains_the_changes(joint, best, probes)
 
     matches = matching.match(joint, _all_of(before, after), 0)
     is_fitted = matches.fit[0] > 1 / math.e
     is_shadow = before.is_base & after.is_base[matches.nearest[0]]
     is_moving = before.is_changed & is_fitted & ~is_shadow
-    is_supported &= int(is_moving.sum()) >= surface.NEIGHBOURS
-    if is_still and not is_supported and kind is None:
+    is_explained &= int(is_moving.sum()) >= surface.NEIGHBOURS
+    if is_still and not is_explained and kind is None:
         return _no_motion(before, after, "fixed", True)
     causes = {
-        Cause.UNEXPLAINED_CHANGE: not (is_supported and verdict.is_credible(best, shares, probes)),
+        Cause.UNEXPLAINED_CHANGE: not is_explained,
         Cause.BASE_MOVED: max(changed) >= 1 - _LEAST_BASE
         or drift.has_drifted(before.surface, after.surface, ~is_moving),
         Cause.TOO_FEW: before.is_changed.sum() + after.is_changed.sum() < _FEWEST_CHANGES,
-        Cause.OTHER_JOINT: verdict.has_a_competitor(finalists, best, shares, probes),
+        Cause.OTHER_JOINT: verdict.has_a_competitor(finalists, best),
     }
 
     chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
@@ -176,9 +174,7 @@ def _find(
         travel=joint.travel[:, 0],
         motion=joint._replace(direction=up, pivot=0 * up).motors(),
         middle=best.part.middle[0],
-        covariance=verdict.covariance_of(
-            joint, probes, float(best.part.size), polished is not None
-        ),
+        covariance=verdict.covariance_of(joint, probes, float(best.part.size)),
         costs=costs,
         part=torch.where(is_moving, 1, _labels(before)),
         causes={cause: torch.tensor(bool(x)) for cause, x in causes.items()},

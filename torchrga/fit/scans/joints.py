@@ -19,7 +19,7 @@ class Joints(NamedTuple):
     pivot: Tensor  # (H, 3)
     travel: Tensor  # (H, 1), an angle or a distance
     is_slide: Tensor  # (H, 1)
-    is_aligned: Tensor  # (H, 1): the direction is fixed to a normal of the base
+    is_aligned: Tensor  # (H, 1): the direction is held fixed, usually along a normal of the base
     thickness: Tensor  # (H, 1), between the part's two faces, of which a view shows one
 
     def twist(self) -> Tensor:

@@ -22,7 +22,6 @@ from .joints import Joints
 from .surface import PARALLEL
 
 _OVERHANG = 0.8  # in spacings: a point that is farther from its nearest is beyond the outline
-_OTHER_FACE = 0.85  # the weight of a match that needs the thickness as one more unknown
 _STRICT = 0.45  # the factor on the tolerance for refined joints: about two standard deviations
 # A face within this cosine of the rays is edge-on, and may fall between two rays. If a moved
 # surface occludes it, it gets the second number as its support, and its violations count that much
@@ -67,15 +66,11 @@ class Probe:
         return self.total * self.shares
 
     @cached_property
-    def heights(self) -> Tensor:
-        """``(n, n)``: the height of each column's point above each row's tangent plane."""
-        return (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
-
-    @cached_property
     def same_face(self) -> Tensor:
         """``(n, n)``: each column averages over the points on one point's face."""
         distances = torch.cdist(self.points, self.points)
-        off = self.heights.maximum(self.heights.mT) / (self.tolerance + _BENT * distances)
+        heights = (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
+        off = heights.maximum(heights.mT) / (self.tolerance + _BENT * distances)
         usual = self.shares @ distances @ self.shares + TINY
         same_face = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
         return same_face / same_face.sum(0)
@@ -127,31 +122,25 @@ def match(
         index = target.nearest(points, within=within)[..., 0]
 
     arms, theirs = points - target.points[index], target.normals[index]
-    is_flat = target.is_flat[index]
     spacing = target.spacing[index].minimum(2 * probe.spacing)
     tolerance = strictness * probe.target.tolerance[index].minimum(2 * spacing) + slack
     height = dot(arms, theirs)[..., 0]
     is_askew = dot(normals, theirs)[..., 0].abs() < PARALLEL
     slant = facing.abs().clamp_min(GRAZING)
     if is_along_rays:
-        height = height.where(is_flat | ~probe.is_flat, dot(arms, normals)[..., 0])
         beyond = arms.norm(dim=-1) * slant / (2 * spacing) - 1
     else:
         across = (arms - height[..., None] * theirs).norm(dim=-1)
         beyond = (across - _OVERHANG * spacing) / (spacing + slack)
     fit = torch.exp(-((height / tolerance) ** 2) - beyond.clamp_min(0) ** 2)
-    fit = fit * ~(is_askew & probe.is_flat & is_flat)
-    support = fit * probe.target.novelty[index] * torch.where(facing < 0, _OTHER_FACE, 1.0)
-    # A closed lid may coincide with an unchanged face. A slide along its face's normal cannot.
-    is_lifted = joints.is_slide & ((joints.direction @ probe.normals.mT).abs() > GRAZING)
-    support = support * (probe.target.is_changed[index] | ~is_lifted)
+    fit = fit * ~(is_askew & probe.is_flat & target.is_flat[index])
+    support = fit * probe.target.novelty[index]
 
     violation = torch.zeros_like(fit)
     if image:
         ahead = clearance * slant / (tolerance + spacing / 2)
         violation = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
-        is_turned = probe.is_flat & ~joints.is_slide
-        edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * is_turned
+        edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * (probe.is_flat & ~joints.is_slide)
         is_behind_a_rim = (
             (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
         )

@@ -16,7 +16,7 @@ from .joints import LEAST_ANGLE, Joints, join
 from .surface import PARALLEL
 
 _ASKEW = 0.25  # the sine by which q − p may leave the plane of rotation
-_SHUT = 10  # one draw in this many proposes a closing lid, which needs no correspondence
+_CLOSING = 10  # one draw in this many proposes a closing lid, which needs no correspondence
 
 
 def hinges(direction: Tensor, p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joints:
@@ -40,7 +40,7 @@ def meeting(p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joints:
 
 
 def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -> Joints:
-    """``count`` hypotheses of each family, drawn with the evidence as their odds."""
+    """``count`` hypotheses of each family, from points drawn in proportion to their evidence."""
 
     def draw(scan: Scan) -> tuple[Tensor, Tensor]:
         weights = scan.evidence if scan.is_changed.any() else scan.novelty
@@ -57,19 +57,17 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
         hinges(cross(q - p, m - n), p, n, q, m),  # the general case
         hinges(cross(n, m), p, n, q, m),  # a door, whose faces are parallel to its axis
         meeting(p, n, q, m),  # a thin lid
-        batches.select(_through(normal, p, q, any_angle), is_parallel),
+        batches.select(_through(normal, p, q, any_angle), is_parallel),  # a disc, in its plane
         batches.select(slides(q - p, p), is_parallel),
-        batches.select(slides(normal * dot(q - p, normal), p), is_parallel),
     )
-    found = join(found, *_shutting(p, n, after))
-    found = join(found, *(x._replace(travel=-x.travel) for x in _shutting(q, m, before)))
+    found = join(found, *_closing(p, n, after))
+    found = join(found, *(x._replace(travel=-x.travel) for x in _closing(q, m, before)))
     if len(before.planes):
         up = before.planes[torch.randint(len(before.planes), (count,), generator=generator), :3]
         rise, chord = dot(q - p, up), q - p
         is_level = (rise.abs() < _ASKEW * norm(chord))[:, 0]
         square = join(
             batches.select(hinges(up, p, n, q, m), is_level),
-            batches.select(_through(up, p, q, any_angle), is_level),
             batches.select(slides(up * rise, p), is_parallel),
         )
         found = join(found, square._replace(is_aligned=~square.is_aligned))
@@ -79,9 +77,9 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
     )
 
 
-def _shutting(p: Tensor, n: Tensor, other: Scan) -> list[Joints]:
+def _closing(p: Tensor, n: Tensor, other: Scan) -> list[Joints]:
     """Hinges that close a lid on the nearest unchanged surface, where it shows no change."""
-    p, n = p[: len(p) // _SHUT], n[: len(n) // _SHUT]
+    p, n = p[: len(p) // _CLOSING], n[: len(n) // _CLOSING]
     base = (~other.is_changed & other.surface.is_flat).nonzero()[:, 0]
     if not len(base):
         return []

@@ -60,7 +60,7 @@ def _finite(score: Tensor) -> Tensor:
 
 
 def _violations(probe: Probe, matches: Matches) -> Tensor | float:
-    """Count free-space violations only on matched faces, so that a moving hand adds none."""
+    """Count violations only on matched faces, so that a second moving object adds none."""
     if not probe.is_view:
         return 0.0
     return _VIOLATION_COST * (matches.support @ probe.same_face * matches.violation) @ probe.areas
