@@ -95,6 +95,25 @@ def test_noise_that_neighbours_share_is_no_change():
     assert change.compare(before, after, None)[0].is_changed.double().mean() < 0.005
 
 
+def test_flying_pixels_are_no_change():
+    before, after = seen(BODY), seen(BODY)
+    some = (before[:, 2] > 0.2).nonzero()[::70, 0]
+    before[some] = before[some].lerp(EYE, 0.3)
+    assert change.compare(before, after, EYE)[0].is_changed.sum() < len(some) / 4
+
+
+def test_rays_detect_a_bar_that_moves_by_less_than_the_reach_of_a_match():
+    bars = (box(x, x + 0.022, -0.1, -0.09, 0.15, 0.45) for x in (0, 0.014))
+    clouds = [seen(BODY, bar) for bar in bars]
+    assert change.compare(*clouds, EYE)[0].is_seen_through.sum() > 10
+
+
+def test_a_coarse_view_fits_its_normals_to_fewer_neighbours():
+    points = seen(BODY)[::2]
+    with_eye, without = (surface.surfaces(points, points, eye)[0] for eye in (EYE, None))
+    assert (~with_eye.is_flat).sum() < 0.9 * (~without.is_flat).sum()
+
+
 def test_noisy_scans_are_thinned_until_their_normals_are_reliable():
     points = sheet((0, 0, 0), (1, 0, 0), (0, 1, 0), 25_000) + 0.005 * torch.randn(25_000, 3)
     assert surface.surfaces(points, points, None)[0].normals[:, 2].abs().median() > 0.97
@@ -161,6 +180,12 @@ def test_a_point_beyond_the_outline_does_not_match():
     assert shifted < 0.96 * right
 
 
+def test_refined_joints_are_matched_more_strictly(whole):
+    probe = whole.probes(POINTS)[0]
+    strict, loose = (matching.match(hinge(1.02), probe, slack).fit.mean() for slack in (None, 0))
+    assert strict < 0.9 * loose
+
+
 def test_a_face_that_turns_away_is_matched_with_the_opposite_face(in_a_view):
     thin, thick = (scored(in_a_view, hinge(1.0, thickness=x)).explained for x in (0, 0.01))
     assert thick > 2 * thin
@@ -225,6 +250,14 @@ def test_the_prior_is_lower_for_an_axis_outside_the_plane_of_the_part(whole):
     within, below = (hinge(1.0, pivot=(0, 0.15, z)) for z in (0.15, 0.08))
     assert priors._in_the_plane(within, probe, matches, 0) > 0.95
     assert priors._in_the_plane(below, probe, matches, 0) < 0.8
+
+
+def test_an_axis_is_less_likely_in_front_of_a_visible_face_than_behind_it(in_a_view):
+    probe = in_a_view.probes(POINTS)[0]
+    matches = matching.match(hinge(1.0), probe, None)
+    above, below = (hinge(1.0, pivot=(0, 0.15, 0.16 + z)) for z in (0.025, -0.025))
+    in_front, behind = (priors._in_the_plane(x, probe, matches, 0) for x in (above, below))
+    assert in_front < 0.7 * behind
 
 
 def test_an_axis_touches_a_part_whose_nearest_points_hardly_move():
@@ -298,7 +331,7 @@ def test_the_uncertainty_has_a_floor_and_includes_an_unknown_thickness(in_a_view
 
     direction, position = deviations(whole)
     assert direction > whole.before.surface.spacing.median() / 0.6
-    assert position < 0.01 < deviations(in_a_view)[1]
+    assert position < 0.005 and deviations(in_a_view)[1] > 0.1 * 0.14  # the lid's rms size
 
 
 # The search
@@ -335,9 +368,9 @@ def test_a_slide_along_a_normal_of_the_base_is_proposed_without_correspondences(
 
 def test_a_plate_that_slides_within_its_plane_gets_its_true_distance():
     base, plate = sheet((0, 0, 0), (1, 0, 0), (0, 1, 0)), ((0.5, 0, 0), (0, 0, 0.4))
-    search = searching(*(torch.cat([base, sheet((x, 0.5, 0), *plate)]) for x in (0.1, 0.3)))
+    search = searching(*(torch.cat([base, sheet((x, 0.5, 0), *plate)]) for x in (0.1, 0.18)))
     end_onto_end = slide(0.5, 0, 0)
-    assert search.refine(end_onto_end, end_onto_end).travel.item() == pytest.approx(0.2, abs=0.04)
+    assert search.refine(end_onto_end, end_onto_end).travel.item() == pytest.approx(0.08, abs=0.03)
 
 
 def test_the_last_icp_finds_the_right_face_of_a_thin_wall():

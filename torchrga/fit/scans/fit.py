@@ -33,7 +33,6 @@ _STAGES = 5  # of the progress bar
 _LEAST_BASE = 0.2
 # If a smaller share of a scan has changed, and no joint explains it, the changes are sensor errors.
 _STRAY = 0.005
-_PATCH = surface.NEIGHBOURS // 2  # such errors come in patches, which matters in a sparse scan
 _FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
 
 
@@ -125,7 +124,7 @@ def _find(
     begin: Callable[[str], None],
 ) -> report.Found:
     changed = [float(scan.is_changed.double().mean()) for scan in (before, after)]
-    is_still = _is_still(before) and _is_still(after)
+    is_still = max(changed) < _STRAY
     if (
         kind == "fixed"
         or max(int(x.is_changed.sum()) for x in (before, after)) < surface.NEIGHBOURS
@@ -179,11 +178,6 @@ def _find(
         part=torch.where(is_moving, 1, _labels(before)),
         causes={cause: torch.tensor(bool(x)) for cause, x in causes.items()},
     )
-
-
-def _is_still(scan: Scan) -> bool:
-    stray = _STRAY * len(scan.is_changed)
-    return int(scan.is_changed.sum()) < stray + min(stray, _PATCH)
 
 
 def _best_among(finalists: Scored, mask: Tensor) -> Scored:

@@ -25,9 +25,10 @@ _IMITATED, _WIDE, THICKEST = 0.4, math.radians(170), 0.4
 # to one. Each case adds _ALIGNED to a factor of 1, and half as much at the angle _ASKEW.
 _ALIGNED, _ASKEW = 0.6, 0.03
 # An outline fixes the distance of an axis from a flat part only roughly, but most axes lie in the
-# part's plane. A distant axis loses the first share of its prior. It loses half as much at the
-# second number, which is its height over the plane relative to its distance from the part.
-_OFF_THE_PLANE, _HEIGHT = 0.6, 0.2
+# part's plane. A distant axis loses the share _OFF_THE_PLANE of its prior. It loses half as much at
+# a height over the plane, relative to its distance from the part, that is lower in front of a
+# visible face than behind it, where the part's thickness is.
+_OFF_THE_PLANE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25
 
 Side = tuple[Probe, Matches]
 
@@ -124,7 +125,11 @@ def _in_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -
     center = (weights * flat).sum(2, keepdim=True)
     spread = (weights * (flat - center)) @ (flat - center).mT
     angle = torch.atan2(2 * spread[:, 0, 1], spread[:, 0, 0] - spread[:, 1, 1]) / 2
-    height = (torch.stack([-angle.sin(), angle.cos()], 1)[:, None] @ center)[:, 0]
+    normal = torch.stack([-angle.sin(), angle.cos()], 1)[:, None]
+    height = (normal @ center)[:, 0]
+    outward = (normal @ across @ (weights @ probe.normals).mT)[:, 0]
+    is_in_front = (height * outward < 0) & probe.is_view
+    width = center.norm(dim=1) * torch.where(is_in_front, _IN_FRONT, _BEHIND) + slack
     # The fourth power is flat within a part's thickness, so it pulls no axis to the surface.
-    off = 1 - 1 / (1 + (height / (_HEIGHT * center.norm(dim=1) + slack)) ** 4)
+    off = 1 - 1 / (1 + (height / width) ** 4)
     return 1 - _OFF_THE_PLANE * off.nan_to_num(1) * ~found.is_slide

@@ -31,8 +31,8 @@ _SIGNIFICANT = 4
 # The last ICP also starts at this many points around the axis, so that one start lies near each
 # face of a thin wall. The second number is their distance, relative to the size of the changes.
 _AROUND, _ASIDE = 8, 0.2
-_ALIKE = 0.9  # a joint whose posterior is lower by no more than this factor fits equally well
-_DISTANCES = 50  # at which a slide is tried
+# A slide is tried at this many distances. Those that explain this share of the best fit equally.
+_DISTANCES, _ALIKE = 50, 0.9
 _WHOLE = 0.7  # the mean fit of a completely visible part, of which noise takes a fifth
 
 
@@ -124,8 +124,7 @@ class Search:
         # A free direction is more accurate, unless the part's shape lets the direction drift.
         two = self._converge(joints.join(held._replace(is_aligned=~held.is_aligned), held), fine)
         best = batches.select(two, self.score(two, fine).score.argmax()[None])
-        new, old = self.score(joints.join(best, joint), fine).score_of_any_direction
-        return best if _fits(best, fine).min() > _WHOLE and new > old + math.log(_ALIKE) else joint
+        return best if _fits(best, fine).min() > _WHOLE else joint
 
     def _converge(self, found: Joints, probes: list[Probe]) -> Joints:
         for _ in range(2 * _STEPS):
