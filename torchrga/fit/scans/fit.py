@@ -125,10 +125,8 @@ def _find(
 ) -> report.Found:
     changed = [float(scan.is_changed.double().mean()) for scan in (before, after)]
     is_still = max(changed) < _STRAY
-    if (
-        kind == "fixed"
-        or max(int(x.is_changed.sum()) for x in (before, after)) < surface.NEIGHBOURS
-    ):
+    counts = [int(scan.is_changed.sum()) for scan in (before, after)]
+    if kind == "fixed" or max(counts) < surface.NEIGHBOURS:
         return _no_motion(before, after, kind or "fixed", is_still)
     search = Search(before, after, generator)
     finalists = search.run(begin)
@@ -154,7 +152,7 @@ def _find(
         Cause.UNEXPLAINED_CHANGE: not is_explained,
         Cause.BASE_MOVED: max(changed) >= 1 - _LEAST_BASE
         or drift.has_drifted(before.surface, after.surface, ~is_moving),
-        Cause.TOO_FEW: before.is_changed.sum() + after.is_changed.sum() < _FEWEST_CHANGES,
+        Cause.TOO_FEW: sum(counts) < _FEWEST_CHANGES,
         Cause.OTHER_JOINT: verdict.has_a_competitor(finalists, best),
     }
 
@@ -187,9 +185,7 @@ def _best_among(finalists: Scored, mask: Tensor) -> Scored:
 
 def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:
     """The result for scans without a motion. A forced hinge or slide gets NaN for its axis."""
-    nowhere = torch.full((3,), math.nan, dtype=torch.float64)
     rest = torch.tensor([0, 0, 0, 1, 0, 0, 0, 0], dtype=torch.float64)
-    frame = rest if kind == "fixed" else math.nan * rest
     every = torch.ones_like(before.is_changed)
     cost = _cost(before, after, None, every)
     causes = {
@@ -197,18 +193,17 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
         Cause.BASE_MOVED: torch.tensor(drift.has_drifted(before.surface, after.surface, every)),
         Cause.DEGENERATE: torch.tensor(is_still and kind != "fixed"),
     }
-    costs: dict[JointKind, Tensor] = {"fixed": cost, kind: cost}
     return report.Found(
-        kind,
-        frame,
-        rest[0],
-        rest[:1],
-        rest[None],
-        nowhere,
-        0 * identity(6, rest),
-        costs,
-        _labels(before),
-        causes,
+        kind=kind,
+        frame=rest if kind == "fixed" else math.nan * rest,
+        pitch=rest[0],
+        travel=rest[:1],
+        motion=rest[None],
+        middle=math.nan * rest[:3],
+        covariance=0 * identity(6, rest),
+        costs={"fixed": cost, kind: cost},
+        part=_labels(before),
+        causes=causes,
     )
 
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from ...formulas.incidence import line_through
 from ...formulas.vectors import concat, cross, identity, unit
 from ...kernel import dispatch, operations
-from ..solver import batches
 from ..solver.tolerances import TINY
 from . import matching
 from .joints import Joints
@@ -94,12 +93,12 @@ def free_parameters(joints: Joints) -> Tensor:
 
 def stepped(joints: Joints, steps: Tensor, size: float) -> Joints:
     """Apply k steps ``(H, k, 6)`` to each of H joints, which gives H k joints."""
-    turn, shift = (steps[..., :4] @ steps_of(joints, size)[0]).flatten(0, 1).split(3, -1)
-    joints = batches.each(lambda x: x.repeat_interleave(steps.shape[1], 0), joints)
+    angular, linear = (steps[..., :4] @ steps_of(joints, size)[0]).flatten(0, 1).split(3, -1)
+    joints = joints.repeated(steps.shape[1])
     farther, thicker = steps[..., 4:].flatten(0, 1).split(1, -1)
     return joints._replace(
-        direction=unit(joints.direction + cross(turn, joints.direction)),
-        pivot=joints.pivot + cross(turn, joints.pivot) + shift,
+        direction=unit(joints.direction + cross(angular, joints.direction)),
+        pivot=joints.pivot + cross(angular, joints.pivot) + linear,
         travel=joints.travel + farther * torch.where(joints.is_slide, size, 1.0),
         thickness=(joints.thickness + size * thicker).abs().clamp_max(_THICKEST * size),
     )

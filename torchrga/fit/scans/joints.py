@@ -30,6 +30,16 @@ class Joints(NamedTuple):
     def motors(self) -> Tensor:
         return dispatch.run(operations.EXP, self.travel * self.twist())
 
+    def held(self) -> "Joints":
+        """The same joints, with directions that ICP and evolution leave unchanged."""
+        return self._replace(is_aligned=torch.ones_like(self.is_aligned))
+
+    def freed(self) -> "Joints":
+        return self._replace(is_aligned=torch.zeros_like(self.is_aligned))
+
+    def repeated(self, count: int) -> "Joints":
+        return batches.each(lambda x: x.repeat_interleave(count, 0), self)
+
     def across(self) -> Tensor:
         """Two orthogonal unit vectors ``(H, 2, 3)``, both perpendicular to the direction."""
         first = perpendicular(self.direction)

@@ -23,9 +23,8 @@ from .surface import PARALLEL
 
 _OVERHANG = 0.8  # in spacings: a point that is farther from its nearest is beyond the outline
 _STRICT = 0.45  # the factor on the tolerance for refined joints: about two standard deviations
-# A face within this cosine of the rays is edge-on, and may fall between two rays. If a moved
-# surface occludes it, it gets the second number as its support, and its violations count that much
-# less.
+# A face whose cosine to the rays is below _EDGE_ON may fall between two rays. If a moved surface
+# occludes such a face, its support is _BY_ITS_RIM, and its violations count less by that share.
 _EDGE_ON, _BY_ITS_RIM = 0.12, 0.5
 _BENT = 0.15  # the height over distance within which two points lie on one face
 

@@ -70,7 +70,7 @@ def propose(before: Scan, after: Scan, count: int, generator: torch.Generator) -
             batches.select(hinges(up, p, n, q, m), is_level),
             batches.select(slides(up * rise, p), is_parallel),
         )
-        found = join(found, square._replace(is_aligned=~square.is_aligned))
+        found = join(found, square.held())
     is_sound = concat(found.direction, found.pivot, found.travel).isfinite().all(1)
     return batches.select(
         found, is_sound & (found.is_slide | (found.travel.abs() > LEAST_ANGLE))[:, 0]

@@ -16,7 +16,7 @@ from .joints import Joints
 from .matching import Probe
 from .score import Scored
 
-_GUESSES = 6000  # for each family, since only one pair in some hundreds nearly corresponds
+_GUESSES = 6000  # pairs of points, of which only one in some hundreds nearly corresponds
 # Each stage of preemptive scoring keeps this many hinges, and scores them on this many points.
 _SIEVES = ((8000, 24), (800, 120))
 _STARTS, _FINALISTS = 40, 8  # the numbers of hinges that ICP and then evolution refine
@@ -31,7 +31,8 @@ _SIGNIFICANT = 4
 # The last ICP also starts at this many points around the axis, so that one start lies near each
 # face of a thin wall. The second number is their distance, relative to the size of the changes.
 _AROUND, _ASIDE = 8, 0.2
-# A slide is tried at this many distances. Those that explain this share of the best fit equally.
+# A slide is tried at _DISTANCES distances. A distance fits as well as the best one if it explains
+# the share _ALIKE of what the best explains.
 _DISTANCES, _ALIKE = 50, 0.9
 _WHOLE = 0.7  # the mean fit of a completely visible part, of which noise takes a fifth
 
@@ -75,15 +76,11 @@ class Search:
         """Refine the chosen joint. A hinge is also tried without the prior for its direction."""
         probes = self._even_probes(2 * _FEW_POINTS)
         if best.is_slide:
-            held = self._shortest(best, probes)._replace(
-                is_aligned=torch.ones_like(best.is_aligned)
-            )
-            return self._evolve(held, probes)
+            return self._evolve(self._shortest(best, probes).held(), probes)
         held = self._evolve(best, probes)
         is_near = cross(finalists.direction, held.direction).norm(dim=1) < _MOST_TILT
         free = joints.join(held, batches.select(finalists, is_near & ~finalists.is_slide[:, 0]))
-        free = free._replace(is_aligned=torch.zeros_like(free.is_aligned))
-        free = joints.join(free, self._icp_steps(free)[-1])
+        free = joints.join(free.freed(), self._icp_steps(free.freed())[-1])
         free = batches.select(free, self.score(free, probes).score_of_any_direction.argmax()[None])
         free = self._evolve(free, probes, is_free=True)
 
@@ -101,8 +98,7 @@ class Search:
         to move one end onto the other, which is a slide by the plate's whole length.
         """
         shares = torch.arange(1, _DISTANCES + 1)[:, None] / _DISTANCES
-        slides = batches.select(slide, torch.zeros(_DISTANCES, dtype=torch.long))
-        slides = slides._replace(travel=shares * slides.travel)
+        slides = slide.repeated(_DISTANCES)._replace(travel=shares * slide.travel)
         explained = self.score(slides, probes).explained
         return batches.select(slides, (explained >= _ALIKE * explained.max()).byte().argmax()[None])
 
@@ -115,14 +111,12 @@ class Search:
         angles = torch.arange(_AROUND, dtype=joint.pivot.dtype)[:, None] * (2 * math.pi / _AROUND)
         first, second = joint.across().unbind(1)
         ring = _ASIDE * self.size * (angles.cos() * first + angles.sin() * second)
-        held = batches.select(joint, torch.zeros(_AROUND + 1, dtype=torch.long))
-        pivots = held.pivot + torch.cat([0 * first, ring])
-        held = held._replace(pivot=pivots, is_aligned=torch.ones_like(held.is_aligned))
+        held = joints.join(joint, joint.repeated(_AROUND)._replace(pivot=joint.pivot + ring)).held()
         rough, fine = self._even_probes(2 * _FEW_POINTS), self._even_probes(2 * POINTS)
         held = self._converge(held, rough)
         held = batches.select(held, _fits(held, rough).sum(0).argmax()[None])
         # A free direction is more accurate, unless the part's shape lets the direction drift.
-        two = self._converge(joints.join(held._replace(is_aligned=~held.is_aligned), held), fine)
+        two = self._converge(joints.join(held.freed(), held), fine)
         best = batches.select(two, self.score(two, fine).score.argmax()[None])
         return best if _fits(best, fine).min() > _WHOLE else joint
 

@@ -19,8 +19,7 @@ _ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part les
 PARALLEL = 0.8  # the cosine above which two noisy normals agree
 _CELL_SEARCHES = 6
 _QUERIES_AT_ONCE = 2048  # SciPy ignores Ctrl-C during a query, and this many take under a second
-# If the noise exceeds this share of the spacing, normals are unreliable, and the cells are
-# enlarged.
+# If the noise exceeds this share of the spacing, normals are unreliable, and the cells grow.
 _ROUGH = 0.3
 _GROWTHS = 4
 _FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
@@ -36,10 +35,7 @@ class Surface(NamedTuple):
     tree: "KDTree"
 
     def nearest(self, points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
-        """The nearest points' indices ``(..., count)``.
-
-        With none ``within`` reach, an arbitrary one.
-        """
+        """The nearest points' indices ``(..., count)``; arbitrary where none is ``within``."""
         return nearest(self.tree, points, count, within)
 
 
