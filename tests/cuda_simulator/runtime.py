@@ -159,6 +159,7 @@ def _note_kernel(module, function, name, files, key):
 def start():
     """Replace the parts of ``torch.cuda`` that a CPU build lacks."""
     os.environ["TRITON_LIBCUDA_PATH"] = str(folder)
+    os.environ["DISABLE_PTXAS_OPT"] = "1"  # the simulator runs the PTX, and not the machine code
     import torch
     import triton
 
@@ -185,6 +186,14 @@ def start():
         "CUDAGraph": lambda: types.SimpleNamespace(replay=nothing),
     }
     vars(torch.cuda).update(stand_ins)
+    deepcopy = torch.Tensor.__deepcopy__
+
+    def clone(tensor, memo):
+        # The compiler copies a graph's constants, and a CPU build cannot construct a CUDA storage.
+        is_constant = type(tensor) is torch.Tensor and tensor.is_cuda and not tensor.requires_grad
+        return tensor.clone() if is_constant else deepcopy(tensor, memo)
+
+    torch.Tensor.__deepcopy__ = clone
     torch._C._cuda_getCurrentRawStream = lambda index: 0
     triton.knobs.runtime.kernel_load_end_hook.add(_note_kernel)
     set_executing(True)
