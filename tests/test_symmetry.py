@@ -85,7 +85,7 @@ def test_second_derivatives_follow_the_turn(route):
         (motors(), ValueError, r"\(\.\.\., K\)"),
         ((motors(2), Z), TypeError, r"a pair \(line, motors\)"),
         ((Z, Z), TypeError, "holds a Line"),
-        ((Z, motors()), ValueError, r"turn\[None\]"),
+        ((Z, motors()), ValueError, r"motor\[None\]"),
         (motors(4, 2), ValueError, "symmetry of batch shape"),
         (lines(4), ValueError, "symmetry of batch shape"),
     ],
