@@ -8,7 +8,7 @@ demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
 
 test: .venv/.test
-	$(BIN)/python -m pytest -n 2 -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
 
 slow: .venv/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow

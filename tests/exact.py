@@ -1,5 +1,6 @@
 """exp, log and their derivatives to 60 digits, by mpmath and from the definition."""
 
+import functools
 import math
 
 import mpmath
@@ -56,19 +57,20 @@ def log(motor):
     return w + [a - b / 2 + bend * c for a, b, c in zip(t, once, twice)]
 
 
-def evaluate(function, x):
-    """The value and the Jacobian at the exact numbers of a tensor, rounded to float64."""
+@functools.cache
+def evaluate(function, numbers):
+    """The value and the Jacobian at exactly these numbers, rounded to float64."""
     with mpmath.workdps(90):
-        at, step = [mpmath.mpf(number) for number in x.tolist()], mpmath.mpf(10) ** -25
+        at, step = [mpmath.mpf(number) for number in numbers], mpmath.mpf(10) ** -25
         value = function(at)
         moved = [function([a + step * (i == j) for j, a in enumerate(at)]) for i in range(len(at))]
-        slopes = [[float((a - b) / step) for a, b in zip(row, value)] for row in moved]
-    return x.new_tensor([*map(float, value)], dtype=torch.float64), x.new_tensor(
-        slopes, dtype=torch.float64
-    ).mT
+        columns = [[float((a - b) / step) for a, b in zip(row, value)] for row in moved]
+    value = torch.tensor([*map(float, value)], dtype=torch.float64)
+    return value, torch.tensor(columns, dtype=torch.float64).mT
 
 
 def errors(ours, function, x):
     """The largest error of ``ours`` at ``x``, in its value and in its first derivatives."""
     found = ours(x), torch.autograd.functional.jacobian(ours, x)
-    return [(a - b).abs().max().item() for a, b in zip(found, evaluate(function, x))]
+    expected = evaluate(function, tuple(x.tolist()))
+    return [(a - b).abs().max().item() for a, b in zip(found, expected)]

@@ -31,6 +31,7 @@ def is_the_hinge(fit):
     return max(rga.losses.axis_error(fit.axis, HINGE, at=0.0)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["zeros", "sentinel"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_gross_faults_need_robust_or_are_refused(fault, seed):
@@ -215,6 +216,7 @@ def test_the_stated_errors_include_those_of_the_bases_first_pose():
     assert 0.5 < ratios.square().mean().sqrt() < 1.6
 
 
+@pytest.mark.slow
 def test_a_direction_that_is_uncertain_by_tens_of_degrees_is_not_determined(data):
     (hip,) = measurements.joints(data)["hip"]
     rng = np.random.default_rng([100, *map(ord, "hip"), 1, 2])

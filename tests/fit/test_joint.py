@@ -47,6 +47,7 @@ def test_real_handles_are_told_apart(data):
     assert list(found.values()).count("revolute") == 17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["door_a", "door_b", "door_c", "drawer"])
 def test_real_furniture_from_tracks_and_poses(data, name):
     numbers = load(data, f"door/{name}_poses")

@@ -162,6 +162,7 @@ def test_gradients_are_exact_for_noisy_data(kinds):
     check_slice(fitted, *pair(kinds, motors(), count, 0.05), 0.5 + torch.rand(count))
 
 
+@pytest.mark.slow
 def test_a_network_gets_gradients_from_hopeless_correspondences_too():
     p, q = randn(10, 3), randn(10, 3)
     assert not fit_motor((p, q)).determined

@@ -41,6 +41,7 @@ def test_it_equals_romas_with_weights_and_gradients(route, scale):
     close(fit.rms / ((errors * leaves[2]).sum(-1) / leaves[2].sum(-1)).sqrt(), 1, 1e-8)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives():
     def fit(source, target):
         found = fit_motor((source, target), scale=True)

@@ -15,6 +15,8 @@ from torchrga.fit.scans.joints import Joints, join
 from torchrga.fit.scans.search import POINTS, Search
 from torchrga.fit.solver import batches
 
+pytestmark = pytest.mark.slow
+
 EYE = vector(0.3, -1, 0.8)
 ROOM = [box(-3, 3, -3, 0.5, -0.1, 0), box(-3, 3, 0.5, 0.6, 0, 3)]
 BODY, LID = box(-0.2, 0.2, -0.15, 0.15, 0, 0.15), box(-0.2, 0.2, -0.15, 0.15, 0.15, 0.16)

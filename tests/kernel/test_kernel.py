@@ -39,6 +39,7 @@ def test_random_shapes_and_strides(instructions, dtype, name):
         compare(rng, operation, random_inputs(rng, operation, dtype), forward, backward)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FUSED if FUSED[name].tangent])
 def test_tangent_programs_equal_forward_mode_on_the_formulas(instructions, dtype, name):
     """Their backward passes are the second derivatives. A missing tangent stands for zeros."""
@@ -174,6 +175,7 @@ def test_a_result_written_past_the_cache_equals_its_rows(instructions, dtype, ac
     assert all(torch.equal(a, torch.stack(b)) for a, b in zip(both(*inputs), rows))
 
 
+@pytest.mark.slow
 def test_float32_gradients_over_ten_million_points_are_right_to_1e_5():
     with rga.kernel.disabled():
         expected = turned((), (10**7,), F64)[1:3]

@@ -48,6 +48,7 @@ def test_a_given_axis_is_kept_and_travel_counts_turn_and_path(kind):
         close(torch.hypot(layer.angle, layer.angle * rga.distance(layer.center, axis) / 7), 1.5)
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("travel", [0.0, 0.7])
 @pytest.mark.parametrize("slides", [False, True])

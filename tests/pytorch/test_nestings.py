@@ -136,6 +136,7 @@ def of_all_inputs(*transforms):
     return [(transform, (True,) * 3, (0,) * 3) for transform in transforms]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=15, phases=[Phase.explicit, Phase.generate])
 @given(layers=nestings(vmap, grad, jvp))
