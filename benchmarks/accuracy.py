@@ -2,11 +2,11 @@
 
 import math
 
-import exact
 import mpmath
 import pypose
 import roma
 import torch
+from generators import exact
 from kornia.geometry.liegroup import Se3, So3
 from kornia.geometry.quaternion import Quaternion
 from timing import describe, row, table
@@ -57,12 +57,12 @@ def gap(found, truth):
 def errors(twist, angle):
     """For each library, those of the four columns."""
     jacobian = torch.autograd.functional.jacobian
-    matrix, slope = exact.evaluate(exact_matrix, twist)
-    matrix, slope = matrix.view(4, 4), slope.view(4, 4, 6)
+    matrix, derivative = exact.evaluate(exact_matrix, tuple(twist.tolist()))
+    matrix, derivative = matrix.view(4, 4), derivative.view(4, 4, 6)
     q, t = Motor.from_matrix(matrix).as_quaternion(order="xyzw")
     found = {}
     for name, (exp, log, both) in LIBRARIES.items():
-        found[name] = [gap(exp(twist), matrix), gap(jacobian(exp, twist), slope), 0, 0]
+        found[name] = [gap(exp(twist), matrix), gap(jacobian(exp, twist), derivative), 0, 0]
         if angle < math.pi:  # at π itself either sense is right
             found[name][2] = gap(log(q.to(twist.dtype), t.to(twist.dtype)), twist.double())
             found[name][3] = gap(jacobian(both, twist), torch.eye(6).double())

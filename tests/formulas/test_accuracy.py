@@ -1,7 +1,7 @@
-import exact
 import pytest
 import torch
 from common import F64, HARD_ANGLES, close
+from generators import exact
 
 from torchrga import Line, Motor, losses
 from torchrga.testing import check_gradients
