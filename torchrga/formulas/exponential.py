@@ -80,11 +80,9 @@ def from_rotvec(v: Tensor, shift: Tensor | None = None) -> Tensor:
     """The motor that rotates by the rotation vectors ``(..., 3)``, and then translates."""
     sinc, cosine = half_angle_terms(dot(v, v))
     quaternion = concat(sinc * v, cosine)
-    return (
-        concat(quaternion, torch.zeros_like(quaternion))
-        if shift is None
-        else pose(quaternion, shift)
-    )
+    if shift is None:
+        return concat(quaternion, torch.zeros_like(quaternion))
+    return pose(quaternion, shift)
 
 
 def as_rotvec(motor: Tensor) -> Tensor:

@@ -261,19 +261,19 @@ class Joint(Placed):
             raise ValueError(f"a {self._kind} joint has no {name}. Pass {other} or travel.")
 
         def formula(numbers: Tensor, amount: Tensor, scale: Tensor) -> Tensor:
-            angular, linear = joints.rates(
-                joints.TWISTS[self._kind](numbers), self._kind == "screw"
-            )
+            angular, linear = self._rates(numbers)
             return amount / (angular if name == "angle" else linear * scale)
 
         args = Arg("twist", self.twist, (6,)), Arg(name, amounts[name]), self._frame_args()[1]
         return compute(formula, *args)
 
+    def _rates(self, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        """The angle, and the distance in units of ``scale``, for a travel of 1."""
+        return joints.rates(joints.TWISTS[self._kind](numbers), self._kind == "screw")
+
     def _amounts(self) -> tuple[Tensor, Tensor]:
         def formula(numbers: Tensor, travel: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-            angular, linear = joints.rates(
-                joints.TWISTS[self._kind](numbers), self._kind == "screw"
-            )
+            angular, linear = self._rates(numbers)
             return travel * angular, travel * linear * scale
 
         args = Arg("twist", self.twist, (6,)), Arg("travel", self.travel), self._frame_args()[1]

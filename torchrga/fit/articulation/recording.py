@@ -178,9 +178,8 @@ def _markers(poses: Tensor, is_seen: Tensor) -> Tensor:
     seen = poses.detach()[is_seen]
     origins = motors.translation(seen)
     quaternions = motors.compose(motors.inverse(seen[0]), seen)[:, :4]
-    signs = torch.where(
-        (quaternions * quaternions.roll(1, 0)).sum(1, keepdim=True) < 0, -1, 1
-    ).cumprod(0)
+    is_flipped = (quaternions * quaternions.roll(1, 0)).sum(1, keepdim=True) < 0
+    signs = torch.where(is_flipped, -1, 1).cumprod(0)
     ratio = _noise(origins) / _noise(2 * signs * quaternions).clamp_min(_LEAST_ROTATION_NOISE)
     squares = squared_length(origins - origins.median(0).values)
     lever = torch.maximum(ratio, squares.kthvalue(1 + len(squares) * 2 // 3).values.sqrt())

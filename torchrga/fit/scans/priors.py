@@ -17,17 +17,18 @@ _TOUCH = 0.25  # a gap to the base of this share of the part's size halves the p
 # A symmetric part also fits when it is flipped, but then travels farther. Beyond the size of the
 # changes, the prior is this power of the distance travelled, so twice the distance costs a fifth.
 _TRAVEL_POWER = -0.3
-# The factor for two motions that symmetry alone can imitate. A rotation followed by a flip of the
-# part is a rotation by 180°, so the prior falls from the angle _WIDE on. A plate and the face below
-# it look like a slide by the plate's thickness, which is at most THICKEST times its size.
+# A wrong joint can fit by symmetry alone in two ways, and its prior then gets the factor _IMITATED.
+# First, a rotation followed by a flip of the part is a rotation by 180°, so the prior falls from
+# the angle _WIDE on. Second, a plate and the face below it look like a slide by the plate's
+# thickness, which is at most THICKEST times the plate's size.
 _IMITATED, _WIDE, THICKEST = 0.4, math.radians(170), 0.4
 # Most axes are parallel to a plane of the base. Most are also parallel to a second plane, or normal
 # to one. Each case adds _ALIGNED to a factor of 1, and half as much at the angle _ASKEW.
 _ALIGNED, _ASKEW = 0.6, 0.03
 # An outline fixes the distance of an axis from a flat part only roughly, but most axes lie in the
-# part's plane. A distant axis loses the share _OFF_THE_PLANE of its prior. It loses half as much at
-# a height over the plane, relative to its distance from the part, that is lower in front of a
-# visible face than behind it, where the part's thickness is.
+# part's plane. An axis far from that plane loses the share _OFF_THE_PLANE of its prior. Half of the
+# loss is reached at the height _IN_FRONT before a visible face, or _BEHIND behind it, where the
+# part's thickness is. Both heights are relative to the distance from the axis to the part.
 _OFF_THE_PLANE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25
 
 Side = tuple[Probe, Matches]

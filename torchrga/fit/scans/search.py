@@ -20,7 +20,8 @@ _GUESSES = 6000  # pairs of points, of which only one in some hundreds nearly co
 # Each stage of preemptive scoring keeps this many hinges, and scores them on this many points.
 _SIEVES = ((8000, 24), (800, 120))
 _STARTS, _FINALISTS = 40, 8  # the numbers of hinges that ICP and then evolution refine
-_FEW_POINTS, POINTS = 200, 1000  # of each scan: for refining many joints, and for comparing a few
+# Many joints are refined on _FEW_POINTS of each scan, and the finalists are compared on POINTS.
+_FEW_POINTS, POINTS = 200, 1000
 _STEPS, _GENERATIONS = 10, 20  # of ICP, and of the evolution strategy
 _SLACK = 0.08  # the error of a useful hypothesis, relative to the size of the changes
 _DISTINCT = 0.15  # joints whose moved points are closer, relative to that size, are the same

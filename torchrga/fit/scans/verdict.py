@@ -54,8 +54,8 @@ def explains_the_changes(joint: Joints, best: Scored, probes: list[Probe]) -> bo
         return False
     if not (joint.is_slide and is_view):
         return True
-    # A sliding part keeps its orientation, so both views show it, and each view sees through its
-    # position in the other. A new object that slides onto its own shadow fails the second test.
+    # A sliding part keeps its orientation, so both views must show it. The space that it fills in
+    # one view must also be free in the other, which rejects a new object matched to its shadow.
     moved = [(matching.match(joint, x, 0).fit * x.is_seen_through) @ x.shares for x in probes]
     return min(shares) > _IN_BOTH_VIEWS and min(map(float, moved)) > _LEAST_SEEN_THROUGH
 
