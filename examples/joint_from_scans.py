@@ -114,7 +114,7 @@ def load(path):
 def from_files(paths):
     before, after = map(load, paths)
     try:
-        fit = rga.fit_joint_from_scans(before, after, progress=sys.stderr.isatty())
+        fit = rga.fit_joint_from_scans(before, after, progress=True)
     except ValueError as error:
         sys.exit(f"{paths[str(error).startswith('after')]}: {error}")
     print(fit)
@@ -125,7 +125,7 @@ def from_cabinets(count):
     found = 0
     for _ in range(count):
         closed, opened, truth = make_scans()
-        fit = rga.fit_joint_from_scans(closed, opened, progress=sys.stderr.isatty())
+        fit = rga.fit_joint_from_scans(closed, opened, progress=True)
         size = 2 * (closed - closed.mean(0)).norm(dim=-1).max()  # about the diagonal
         angle, gap = rga.losses.axis_error(fit.axis, truth, at=fit.center)
         print(f"error: {math.degrees(angle):.2f} degrees, {100 * gap / size:.2f}% of the size")

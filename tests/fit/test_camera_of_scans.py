@@ -5,14 +5,14 @@ import torch
 from common import F64, close, motors, randn
 from generators.scenes import scans
 
-from torchrga.fit.scans.camera import eye_of
+from torchrga.fit.scans.camera import _is_a_view, _where_rays_meet, eye_of
 from torchrga.fit.scans.depth_image import depth_image
 
 ZERO = torch.zeros(3, dtype=F64)
 
 
 def find(before, after, origin=ZERO):
-    return eye_of(before, after, origin, torch.Generator().manual_seed(0))
+    return eye_of(before, after, origin)
 
 
 @pytest.fixture(scope="module")
@@ -28,16 +28,22 @@ def test_the_rays_meet_in_the_eye_in_any_frame(view):
     close(find(*(frame.apply(x) for x in view)), frame.apply(ZERO), 1e-6)
 
 
-def test_rounded_depths_of_a_few_pixels_give_the_eye():
-    """Nearest points then often differ along a row, and such parallel pairs meet nowhere."""
+def rounded_frame(levels):
+    """Nearest points of two such frames often differ along a row, and not along a ray."""
     steps = torch.linspace(-0.5, 0.5, 200, dtype=F64)
     rays = torch.cartesian_prod(steps, steps, torch.ones(1, dtype=F64))
+    depth = 1 / (1 + 0.8 * rays[:, 1:2]) + 0.001 * randn(len(rays), 1)
+    return (depth.mul(levels).round() / levels * rays)[torch.randperm(len(rays))[:6000]] + 1
 
-    def frame():
-        depth = 1 / (1 + 0.8 * rays[:, 1:2]) + 0.001 * randn(len(rays), 1)
-        return (depth.mul(400).round() / 400 * rays)[torch.randperm(len(rays))[:6000]] + 1
 
-    close(find(frame(), frame()), ZERO + 1, 1e-3)
+def test_rounded_depths_of_a_few_pixels_give_the_eye():
+    close(find(rounded_frame(400), rounded_frame(400)), ZERO + 1, 1e-3)
+
+
+def test_coarsely_rounded_depths_give_no_wrong_eye():
+    for _ in range(3):
+        eye = _where_rays_meet(rounded_frame(100), rounded_frame(100))
+        assert eye is None or (eye - 1).norm() < 1e-3
 
 
 def test_without_rays_the_origin_is_the_eye_only_if_the_changes_say_so(view):
@@ -62,3 +68,13 @@ def test_a_depth_image_tells_the_open_from_the_hidden_and_the_unseen(view):
     close(clearance, 0 * clearance, 1e-9)
     close(image.look(1.1 * points)[1], -0.1 * points.norm(dim=1), 1e-9)
     assert image.look(-points)[1].isnan().all()
+
+
+def test_an_eye_cannot_see_behind_itself():
+    dome = torch.nn.functional.normalize(randn(5000, 3), dim=1)
+    assert _is_a_view(dome[dome[:, 2] > 0.5]) and not _is_a_view(dome[dome[:, 2] > 0])
+
+
+def test_an_eye_sees_one_surface_on_each_ray():
+    ball = torch.nn.functional.normalize(randn(5000, 3), dim=1) + torch.tensor([0, 0, 5])
+    assert _is_a_view(ball[ball[:, 2] < 4.7]) and not _is_a_view(ball)

@@ -237,3 +237,10 @@ def test_rms_and_part_describe_the_joint_that_is_returned():
 def test_a_laptop_that_opens_almost_flat_is_a_hinge(seed):
     pair = scans("laptop", False, seed, count=8000, degrees=(5, 170))
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cabinet", "drawer"])
+def test_the_prior_does_not_align_a_tilted_axis_that_whole_scans_show_clearly(name):
+    pair = scans(name, False, seed={"cabinet": 3003, "drawer": 3000}[name], tilted=True)
+    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3

@@ -1,40 +1,24 @@
 """Finds the depth camera's position, the eye, if one camera took both scans."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from ...formulas.vectors import cross, dot, identity, norm, unit
-from ..solver import ransac
-from ..solver.protocols import Sample
-from ..solver.sampler import Sampler
-from . import surface
+from . import consensus
+from .surface import NEIGHBOURS, SAMPLE, closest, nearest, tree_of
 
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
-
-_PAIRS = 1500  # of nearest points, one from each scan
-_AIMED = 3e-3  # radians by which a pair's line may miss the eye, which 1 in 200,000 does
+_AIMED = 3e-3  # radians by which a pair's line may miss the eye, which 1 in 200,000 does by chance
 _LEAST_AIMED = 0.03  # the share of the pairs that must point at the eye
-# The least angle between the two lines of a trial, since rounded depths give many parallel pairs.
-_APART = 0.05
+_APART = 0.05  # the least angle between a sample's two lines: rounded depths give parallel pairs
 _WIDEST = 0.25  # the least cosine from the optical axis, since no depth camera spans 150°
-_SAMPLE = 5000  # points, of which some tens have changed
-_AROUND = 5  # a ray and its four neighbours
 _STEP = 8  # in pixel widths: a surface that recedes more per pixel is almost edge-on
-# The largest share of such depth steps in a view, where they occur only at outlines. A whole scan
-# also has a far side, so half of its rays have one.
-_MOST_STEPS = 0.15
-_SHADOWED = 0.9  # the share of the changes that must line up, as nearly all do from the eye
+_SMOOTH = 0.85  # the least share of a view's rays without such a step
+_LINED_UP = 0.9  # the least share of the changes that line up from the true eye
 
 
-def eye_of(
-    before: Tensor, after: Tensor, origin: Tensor, generator: torch.Generator
-) -> Tensor | None:
+def eye_of(before: Tensor, after: Tensor, origin: Tensor) -> Tensor | None:
     """Where the scans' rays meet, or the ``origin`` of their frame if it can be the eye."""
-    eye = _where_rays_meet(before, after, generator)
+    eye = _where_rays_meet(before, after)
     if eye is not None and _is_a_view(before - eye) and _is_a_view(after - eye):
         return eye
     before, after = before - origin, after - origin
@@ -42,89 +26,67 @@ def eye_of(
     return origin if is_eye else None
 
 
-def pixel_of(rays: Tensor, tree: "KDTree") -> Tensor:
-    """The usual distance between neighbouring rays."""
-    some = _some(rays)
-    return (rays[surface.nearest(tree, some, _AROUND)[:, -1]] - some).norm(dim=1).median()
+def pixel_of(rays: Tensor) -> Tensor:
+    """The usual distance from a ray to the farthest of its four neighbours."""
+    return (closest(rays, _some(rays), rank=5) - _some(rays)).norm(dim=1).median()
 
 
-def _some(points: Tensor) -> Tensor:
-    return points[:: len(points) // _SAMPLE + 1]
+def _some(points: Tensor, count: int = SAMPLE) -> Tensor:
+    return points[torch.randperm(len(points), generator=torch.Generator().manual_seed(0))[:count]]
 
 
-def _where_rays_meet(before: Tensor, after: Tensor, generator: torch.Generator) -> Tensor | None:
-    """RANSAC for the eye.
-
-    A pixel's noise is along its ray, so two measurements point at the eye.
-    """
-    points = before[torch.randperm(len(before), generator=generator)[:_PAIRS]]
-    steps = after[surface.nearest(surface.tree_of(after), points)[:, 0]] - points
+def _where_rays_meet(before: Tensor, after: Tensor) -> Tensor | None:
+    """A pixel's noise is along its ray, so the line through its two measurements meets the eye."""
+    points = _some(before)
+    steps = closest(after, points) - points
     points, along = points[steps.any(1)], unit(steps[steps.any(1)])
-    least = max(_LEAST_AIMED * len(points), surface.NEIGHBOURS)
+
+    def intersect(index: Tensor) -> Tensor:
+        """The least-squares intersection of the lines in each row of ``index``."""
+        across = identity(3, along) - along[index][..., None] * along[index][..., None, :]
+        feet = across @ points[index][..., None]
+        return torch.linalg.solve_ex(across.sum(1), feet.sum(1)).result[..., 0]
+
+    def solve(pairs: Tensor) -> Tensor:
+        return intersect(pairs).where(norm(cross(*along[pairs].unbind(1))) > _APART, torch.nan)
+
+    def measure(eyes: Tensor) -> Tensor:
+        cosines = (eyes @ along.mT - dot(points, along).mT) / torch.cdist(eyes, points)
+        # Rounding can make the squared sine very negative where an eye lies on one of the points.
+        return (1 - cosines**2).abs() / _AIMED**2
+
+    least = max(_LEAST_AIMED * len(points), NEIGHBOURS)
     if len(points) < least:
         return None
-    ones = torch.ones_like(points[None, :, 0])
-    lines = _Lines(
-        weights=ones, ranks=ones, floor=0 * ones[:, 0], minimal=2, points=points, along=along
-    )
-    best = ransac.consensus(lines, _AIMED).candidates[:, :1]
-    inliers = (lines.errors(best)[0, 0] < _AIMED**2).nonzero().mT
-    return lines.nearest_point(inliers)[0] if inliers.numel() >= least else None
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Lines(Sample):
-    """Lines through ``points``, with the unit directions ``along``. A hypothesis is a point."""
-
-    points: Tensor
-    along: Tensor
-    most_draws = 6000  # five samples are clean if the least share of the pairs points at the eye
-
-    def nearest_point(self, index: Tensor) -> Tensor:
-        """The least-squares intersection of the lines in the last dimension of ``index``."""
-        along = self.along[index]
-        across = identity(3, along) - along[..., None] * along[..., None, :]
-        feet = across @ self.points[index][..., None]
-        return torch.linalg.solve_ex(across.sum(-3), feet.sum(-3)).result[..., 0]
-
-    def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
-        drawn = sampler.draw(self.weights > 0, count, self.minimal)
-        is_apart = norm(cross(*self.along[drawn].unbind(-2))) > _APART
-        return self.nearest_point(drawn).where(is_apart, torch.nan)
-
-    def errors(self, hypotheses: Tensor) -> Tensor:
-        """The squared sine of the angle by which each line misses each point."""
-        ahead = hypotheses @ self.along.mT - dot(self.points, self.along).mT
-        # Rounding can make this very negative where a hypothesis lies on one of the points.
-        return (1 - (ahead / torch.cdist(hypotheses, self.points[None])) ** 2).abs()
+    is_aimed = consensus.inliers(len(points), 2, solve, measure)
+    return intersect(is_aimed.nonzero().mT)[0] if is_aimed.sum() >= least else None
 
 
 def _is_a_view(points: Tensor) -> bool:
-    """Whether all points lie in front of an eye at the origin, with one surface on each ray."""
-    rays = unit(points)
+    """Whether all points lie in front of an eye at the origin, with one surface on each ray.
+
+    A view has steps in depth only at outlines. A whole scan also has a far side, so half of its
+    rays have one.
+    """
+    rays, some = unit(points), _some(points)
     if not (rays @ unit(rays.mean(0))).min() > _WIDEST:
         return False
-    tree = surface.tree_of(rays)
-    pixel = pixel_of(rays, tree)
-    beside = points[surface.nearest(tree, _some(rays), 2)[:, 1]]
-    steps = (norm(beside) / norm(_some(points))).log().abs()
-    return bool(pixel > 0) and bool((steps > _STEP * pixel).double().mean() < _MOST_STEPS)
+    beside = points[nearest(tree_of(rays), unit(some), 2)[:, 1]]
+    is_smooth = (norm(beside) / norm(some)).log().abs() < _STEP * pixel_of(rays)
+    return bool(is_smooth.double().mean() > _SMOOTH)
 
 
 def _changes_line_up(before: Tensor, after: Tensor) -> bool:
     """Whether each ray from the origin that has changed in one scan has changed in the other."""
-    tree = surface.tree_of(unit(after))
-    pixel = pixel_of(unit(after), tree)
-    first, second = surface.tree_of(before), surface.tree_of(after)
-    new = _some(before)[_is_new(_some(before), first, second)]
-    behind = after[surface.nearest(tree, unit(new))[:, 0]]
-    behind = behind[(unit(behind) - unit(new)).norm(dim=1) < pixel]
-    is_shadow = _is_new(behind, second, first, count=2)
-    return len(behind) >= surface.NEIGHBOURS and bool(is_shadow.double().mean() > _SHADOWED)
 
+    def is_new(points: Tensor, own: Tensor, other: Tensor, rank: int) -> Tensor:
+        """Whether ``rank`` points of their own scan are nearer than any point of the other."""
+        to_other, to_own = closest(other, points) - points, closest(own, points, rank) - points
+        return to_other.norm(dim=1) > to_own.norm(dim=1)
 
-def _is_new(
-    points: Tensor, own: "KDTree", other: "KDTree", count: int = surface.NEIGHBOURS
-) -> Tensor:
-    """Whether ``count`` points of their own scan are nearer than any of the other."""
-    return surface.query(other, points)[0][:, 0] > surface.query(own, points, count)[0][:, -1]
+    some = _some(before, 10 * SAMPLE)  # only a small share of these has changed
+    new = some[is_new(some, before, after, NEIGHBOURS)]
+    behind = after[nearest(tree_of(unit(after)), unit(new))[:, 0]]
+    behind = behind[(unit(behind) - unit(new)).norm(dim=1) < pixel_of(unit(after))]
+    is_shadow = is_new(behind, after, before, 2)
+    return len(behind) >= NEIGHBOURS and bool(is_shadow.double().mean() > _LINED_UP)

@@ -1,5 +1,6 @@
 """Finds the points that changed between two scans, and weighs each as evidence for a joint."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,32 +11,28 @@ from . import planes, surface
 from .depth_image import DepthImage, depth_image
 from .surface import PARALLEL, Surface
 
-_CANDIDATES = 6  # the nearest points of the other scan, any of which may be the counterpart
-_REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
-_SIGMAS = 3
+REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
+_SIGMAS = 3  # a height of more standard deviations than this is a change
 _SAG = 0.15  # the height of a curved surface over its tangent plane, in spacings
 # A sensor's errors are correlated between neighbours, so local roughness understates the noise, by
 # up to this factor.
 _MOST_UNDERRATED = 3
-
-# Points that are this many times sparser than the median are flying pixels behind an outline.
-_FLYING = 5
+_CLEARLY_LARGER = 1.5  # a ratio that the noise of an estimated spacing or area does not reach
+_FLYING = 5  # points that are this many times sparser than the median are flying pixels
 GRAZING = 0.3  # below this cosine to a ray, a normal is too uncertain to convert a depth
 
 # A point's novelty is its weight as a piece of the moving part. A changed point has the novelty 1,
 # unless it may be a shadow: a piece of the base that only one of the scans shows.
 _DOUBTFUL = 0.45  # occluded in the other view, or, without a camera, in a plane of the base
-# A doubtful point in a large plane is usually a shadow, and almost always if it is also occluded.
-_BACKGROUND, _OCCLUDED_BACKGROUND = 0.15, 0.03
+# A doubtful point in a plane that is larger than the changes, such as a wall, is usually a shadow.
+# If it is also occluded, it gets this factor twice.
+_BACKGROUND = 0.15
 UNCHANGED = 0.25  # a thin part that lies on the base, or slides along itself, shows no change
-_OCCLUDED = 0.25  # the factor on an occluded point's evidence, which no joint needs to explain
-_LARGE = 1.5  # a plane with this multiple of the changes' area is background, such as a wall
 
 
 class Scan(NamedTuple):
     surface: Surface
     image: DepthImage | None
-    tolerance: Tensor  # (n,), the height within which a point counts as on the surface
     is_changed: Tensor
     is_seen_through: Tensor  # changed, and in the other scan's free space
     is_base: Tensor  # unchanged, or probably a shadow on the base
@@ -43,86 +40,94 @@ class Scan(NamedTuple):
     evidence: Tensor  # (n,), the area that a joint should explain
     gap_to_base: Tensor  # (n,), the distance to the nearest point that may be on the base
     planes: Tensor  # (K, 4), the large planes of the base
+    middle: Tensor  # (3,), of the changes in both scans
+    size: float  # their median distance from the middle
 
 
-def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Scan, Scan]:
-    a, b = surface.surfaces(before, after, eye)
-    a_image = None if eye is None else depth_image(before, a.points, eye)
-    b_image = None if eye is None else depth_image(after, b.points, eye)
-    (first, a_tolerance), (second, b_tolerance) = _changed(a, b, b_image), _changed(b, a, a_image)
-    large = planes.find(a, ~first, a_tolerance)
-    a_inside = planes.contain(large, a, a_tolerance)
-    b_inside = planes.contain(large, b, b_tolerance)
-    a_loose, b_loose = first & ~a_inside.any(0), second & ~b_inside.any(0)
-    loose = torch.cat([a.points[a_loose], b.points[b_loose]])
-    size = (loose - loose.nanmean(0)).norm(dim=1).nanmedian()
-    area = max(a.spacing[a_loose].square().sum(), b.spacing[b_loose].square().sum())
-    is_background = (a_inside * ~first * a.spacing**2).sum(1) > _LARGE * area
+def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
+    both = surface.surfaces(before, after, eye)
+    images = [
+        None if eye is None else depth_image(points, x.points, eye)
+        for points, x in zip((before, after), both)
+    ]
+    both, changes = zip(*map(_changed, both, both[::-1], images[::-1]))
+    large = planes.find(both[0], ~changes[0])
+    insides = [planes.errors(large, x) < 1 for x in both]
+    # The changes outside the base's planes give a first estimate of the part's size and area.
+    loose = [is_changed & ~inside.any(0) for is_changed, inside in zip(changes, insides)]
+    areas = [x.spacing**2 * mask for x, mask in zip(both, loose)]
+    middle, size = _extent(both, areas)
+    plane_areas = (insides[0] * ~changes[0] * both[0].spacing ** 2).sum(1)
+    is_background = plane_areas > _CLEARLY_LARGER * max(map(torch.sum, areas))
 
-    def weigh(own: _Side, other: _Side) -> Scan:
-        in_base = own.inside.any(0)
-        is_doubtful, share = in_base, torch.ones_like(own.tolerance)
+    scans = []
+    for own, image, other, is_changed, inside in zip(both, images, images[::-1], changes, insides):
+        is_doubtful = in_base = inside.any(0)
         is_occluded = is_seen_through = torch.zeros_like(in_base)
-        if other.image:
-            clearance = other.image.look(own.surface.points)[1]
-            is_seen_through = own.is_changed & (clearance > 0)
+        if other:
+            clearance = other.look(own.points)[1]
+            is_seen_through = is_changed & (clearance > 0)
             is_doubtful = is_occluded = (clearance < 0) | (clearance.isnan() & in_base)
-            # A part stays near its base, so distant changes probably belong to another object.
-            distance = (_to_base(own.surface, own.is_changed) / size).nan_to_num(0, 0)
-            share = torch.where(is_occluded, _OCCLUDED, 1.0) / (1 + distance**2)
-        least = _OCCLUDED_BACKGROUND if other.image else _BACKGROUND
-        doubt = torch.where(own.inside[is_background].any(0), least, _DOUBTFUL)
-        novelty = doubt.double().where(is_doubtful, 1).where(own.is_changed, UNCHANGED)
-        spacing = own.surface.spacing
-        area = spacing.clamp_max(1.5 * spacing.median()) ** 2  # sparse points are unreliable
-        evidence = own.is_changed * novelty * area * share
-        is_base = ~own.is_changed | (in_base & is_doubtful)
+        least = _BACKGROUND**2 if other else _BACKGROUND
+        doubt = torch.where(inside[is_background].any(0), least, _DOUBTFUL)
+        novelty = doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
         # A part may occlude all of the base that it touches, so occluded points count as base here.
-        gap_to_base = _to_base(own.surface, own.is_changed & ~is_occluded)
-        return Scan(*own[:4], is_seen_through, is_base, novelty, evidence, gap_to_base, large)
-
-    one = _Side(a, a_image, a_tolerance, first, a_inside)
-    two = _Side(b, b_image, b_tolerance, second, b_inside)
-    return weigh(one, two), weigh(two, one)
-
-
-class _Side(NamedTuple):
-    surface: Surface
-    image: DepthImage | None
-    tolerance: Tensor
-    is_changed: Tensor
-    inside: Tensor  # (K, n), whether each point lies in each plane
+        gap = _gaps(own, is_changed & ~is_occluded)
+        # A sparse region is poorly measured, so its points count little more than others.
+        spacing = own.spacing.clamp_max(_CLEARLY_LARGER * own.spacing.median())
+        evidence = is_changed * novelty * spacing**2
+        if other:  # a part stays near its base, so distant changes may belong to another object
+            evidence = evidence * novelty / (1 + (gap / size) ** 2)
+        masks = is_changed, is_seen_through, ~is_changed | (in_base & is_doubtful)
+        scans.append(Scan(own, image, *masks, novelty, evidence, gap, large, middle, size))
+    middle, size = _extent(both, [x.evidence for x in scans])
+    return [x._replace(middle=middle, size=size) for x in scans]
 
 
-def _to_base(own: Surface, is_changed: Tensor) -> Tensor:
-    gaps, base = torch.zeros_like(own.spacing), own.points[~is_changed]
-    if len(base):
-        points = own.points[is_changed]
-        nearest = base[surface.nearest(surface.tree_of(base), points)[:, 0]]
-        gaps[is_changed] = (points - nearest).norm(dim=1)
+def draw(weights: Tensor, count: int) -> Tensor:
+    """Indices by systematic sampling of the weights, which spreads them over the surface."""
+    sums = weights.cumsum(0)
+    return torch.searchsorted(
+        sums, (torch.arange(count, dtype=sums.dtype) + 0.5) / count * sums[-1]
+    )
+
+
+def _extent(both: Sequence[Surface], weights: list[Tensor]) -> tuple[Tensor, float]:
+    """The weighted median of both scans' points, and their median distance from it."""
+    points = torch.cat([x.points for x in both])[draw(torch.cat(weights), surface.SAMPLE)]
+    middle = points.median(0).values
+    return middle, float((points - middle).norm(dim=1).median().maximum(both[0].spacing.median()))
+
+
+def _gaps(own: Surface, mask: Tensor) -> Tensor:
+    """The distance from each point in the mask to the surface outside the mask."""
+    gaps, points = torch.zeros_like(own.spacing), own.points[mask]
+    if not mask.all():
+        gaps[mask] = (points - surface.closest(own.points[~mask], points)).norm(dim=1)
     return (gaps - own.spacing).clamp_min(0)
 
 
-def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Tensor, Tensor]:
-    index = other.nearest(own.points, _CANDIDATES)
+def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Surface, Tensor]:
+    """``own`` with its tolerance, and which of its points have no counterpart in ``other``."""
+    index = surface.nearest(other.tree, own.points, surface.ONE_RING)
     height, across = surface.offsets(other, index, own.points[:, None])
-    is_near = across.norm(dim=-1) < _REACH * other.spacing[index].maximum(own.spacing[:, None])
-    noise = own.noise[:, None].hypot(other.noise[index])
-    ratios = (height.abs() / (noise + _SAG * own.spacing[:, None] / _SIGMAS))[:, 0]
+    is_near = across.norm(dim=-1) < REACH * other.spacing[index].maximum(own.spacing[:, None])
+    noise, sag = own.noise[:, None].hypot(other.noise[index]), _SAG * own.spacing
+    ratios = height[:, 0].abs() / (noise[:, 0] + sag / _SIGMAS)
     # Half of a normal distribution lies within 0.67 deviations.
-    underrated = (ratios.median() / 0.67).clamp(1, _MOST_UNDERRATED)
-    tolerance = _SIGMAS * underrated * 2**0.5 * own.noise + _SAG * own.spacing
-    is_level = height.abs() < _SIGMAS * underrated * noise + _SAG * own.spacing[:, None]
+    sigmas = _SIGMAS * (ratios.median() / 0.67).clamp(1, _MOST_UNDERRATED)
+    own = own._replace(tolerance=sigmas * 2**0.5 * own.noise + sag)
+    is_level = height.abs() < sigmas * noise + sag[:, None]
     is_parallel = dot(own.normals[:, None], other.normals[index])[..., 0].abs() > PARALLEL
     is_parallel |= ~(own.is_flat[:, None] & other.is_flat[index])
     is_changed = _patches(own, ~(is_near & is_level & is_parallel).any(1))
     if image:  # a ray also detects a change that is close to another surface
         facing = dot(own.normals, unit(image.eye - own.points))[:, 0].clamp_min(GRAZING)
         height = image.look(own.points)[1].abs() * facing
-        is_changed |= _patches(own, height > tolerance + own.spacing / 2)
+        is_changed |= _patches(own, height > own.tolerance + own.spacing / 2)
         pixel = own.spacing / (own.points - image.eye).norm(dim=1)
         is_changed &= pixel < _FLYING * pixel.median()
-    return is_changed, tolerance
+    return own, is_changed
 
 
 def _patches(own: Surface, is_changed: Tensor) -> Tensor:

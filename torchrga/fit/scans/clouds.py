@@ -17,7 +17,6 @@ from .surface import Surface
 _FEWEST_POINTS = 3 * surface.NEIGHBOURS
 _MOST_POINTS = 50_000_000  # two such scans take 2.4 GB in float64
 _MOST_SAMPLED = 320_000  # a depth image of 640 by 480 pixels stays whole
-_CHUNK = 1_000_000  # points that are labelled at once
 
 
 class Cloud(NamedTuple):
@@ -28,13 +27,13 @@ class Cloud(NamedTuple):
     def nearest(self, thinned: Surface, center: Tensor, size: Tensor) -> Tensor:
         """For each given point, its nearest on a surface about ``center`` in units of ``size``."""
         if len(self.sample) == self.is_given.sum():
-            return thinned.nearest((self.sample - center) / size)[:, 0]
+            return surface.nearest(thinned.tree, (self.sample - center) / size)[:, 0]
         # The points of one small cell share a query, which is most of the time for a large cloud.
         cell, found = float(thinned.spacing.quantile(0.1)), []
-        for points, is_given in zip(self.points.split(_CHUNK), self.is_given.split(_CHUNK)):
+        for points, is_given in zip(*(x.split(_MOST_SAMPLED) for x in self[:2])):
             points = (points[is_given] - center) / size
             index, centroids = surface.cell_centroids(points, points, cell)
-            found.append(thinned.nearest(centroids)[index, 0])
+            found.append(surface.nearest(thinned.tree, centroids)[index, 0])
         return torch.cat(found)
 
 

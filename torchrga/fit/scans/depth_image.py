@@ -45,7 +45,7 @@ def depth_image(points: Tensor, thinned: Tensor, eye: Tensor) -> DepthImage:
     places, few = ((x - eye) @ frame.mT for x in (points, thinned))
     places, few = places / places[:, 2:], few / few[:, 2:]
     tree = surface.tree_of(places)
-    pixel = camera.pixel_of(places, tree)
+    pixel = camera.pixel_of(places)
     hole = _HOLE * pixel
 
     low = places[:, :2].amin(0) - 2 * hole  # so that the border holds no depth

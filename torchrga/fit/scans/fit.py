@@ -11,19 +11,19 @@ from torch import Tensor
 
 from ..._arguments.messages import check_choice
 from ..._arguments.types import Numbers
-from ...elements import Point
-from ...formulas.vectors import cross, identity, perpendicular
+from ...elements import Line, Point
+from ...formulas.incidence import line_through
+from ...formulas.vectors import identity
 from ...motor import Motor
 from ..articulation import report
 from ..causes import Cause
 from ..results import JointFit, JointKind
 from ..solver import batches, motors
-from . import camera, change, clouds, drift, matching, surface, verdict
+from . import camera, change, clouds, matching, refinement, search, surface, verdict
 from .change import Scan
 from .joints import Joints
-from .matching import Probe
+from .matching import MANY_POINTS, Matches, Probe
 from .score import Scored
-from .search import POINTS, Search
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
@@ -82,10 +82,9 @@ def fit_joint_from_scans(
 
     with torch.device("cpu"), _stages(progress) as begin:  # the KD-tree is on the CPU
         begin("comparing the scans")
-        generator = torch.Generator().manual_seed(0)
-        eye = camera.eye_of(*samples, -center / size, generator)
+        eye = camera.eye_of(*samples, -center / size)
         first, second = change.compare(*samples, eye)
-        found = _find(first, second, kind, generator, begin)
+        found = _find(first, second, kind, begin)
         part = torch.full(a.is_given.shape, -1)
         part[a.is_given] = found.part[a.nearest(first.surface, center, size)]
         rest = identity(8, center)[3]
@@ -117,81 +116,65 @@ def _stages(is_shown: bool) -> Iterator[Callable[[str], None]]:
 
 
 def _find(
-    before: Scan,
-    after: Scan,
-    kind: ScanKind | None,
-    generator: torch.Generator,
-    begin: Callable[[str], None],
+    before: Scan, after: Scan, kind: ScanKind | None, begin: Callable[[str], None]
 ) -> report.Found:
-    changed = [float(scan.is_changed.double().mean()) for scan in (before, after)]
-    is_still = max(changed) < _STRAY
     counts = [int(scan.is_changed.sum()) for scan in (before, after)]
+    changed = max(float(scan.is_changed.double().mean()) for scan in (before, after))
     if kind == "fixed" or max(counts) < surface.NEIGHBOURS:
-        return _no_motion(before, after, kind or "fixed", is_still)
-    search = Search(before, after, generator)
-    finalists = search.run(begin)
-    is_slide = finalists.joints.is_slide[:, 0]
-    is_allowed = is_slide == (kind == "prismatic") if kind else torch.ones_like(is_slide)
-    if not is_allowed.any():
+        return _no_motion(before, after, kind or "fixed", changed < _STRAY)
+    finalists = search.finalists(before, after, begin)
+    ranked: dict[JointKind, Scored] = {}  # the best finalist of each kind, the better kind first
+    for index in finalists.score.argsort(descending=True):
+        finalist = batches.select(finalists, index[None])
+        ranked.setdefault(_kind_of(finalist.joints), finalist)
+    allowed = [x for name, x in ranked.items() if kind in (None, name)]
+    if not allowed:
         return _no_motion(before, after, kind or "fixed", False)
-    best = _best_among(finalists, is_allowed)
-    begin("refining the best")
-    joint = search.refine(best.joints, finalists.joints)
-    joint = joint if before.image else search.polish(joint)
-    probes = search.probes(POINTS)
-    is_explained = verdict.explains_the_changes(joint, best, probes)
 
-    matches = matching.match(joint, _all_of(before, after), 0)
-    is_fitted = matches.fit[0] > 1 / math.e
+    begin("refining the best")
+    close = [x.joints for x in allowed if allowed[0].score - x.score < verdict.MARGIN]
+    joint = refinement.refine(close, before, after)
+    best, probes = ranked[_kind_of(joint)], matching.probes(before, after, MANY_POINTS)
+    matches = _match_all(joint, before, after)
     is_shadow = before.is_base & after.is_base[matches.nearest[0]]
-    is_moving = before.is_changed & is_fitted & ~is_shadow
+    is_moving = before.is_changed & (matches.fit[0] > 1 / math.e) & ~is_shadow
+    is_whole = matching.is_whole(joint, probes)
+    is_explained = verdict.beats_chance(joint, best, probes, is_whole)
     is_explained &= int(is_moving.sum()) >= surface.NEIGHBOURS
-    if is_still and not is_explained and kind is None:
+    if changed < _STRAY and not is_explained and kind is None:
         return _no_motion(before, after, "fixed", True)
     causes = {
         Cause.UNEXPLAINED_CHANGE: not is_explained,
-        Cause.BASE_MOVED: max(changed) >= 1 - _LEAST_BASE
-        or drift.has_drifted(before.surface, after.surface, ~is_moving),
+        Cause.BASE_MOVED: changed > 1 - _LEAST_BASE
+        or verdict.has_drifted(before, after, ~is_moving),
         Cause.TOO_FEW: sum(counts) < _FEWEST_CHANGES,
-        Cause.OTHER_JOINT: verdict.has_a_competitor(finalists, best),
+        Cause.OTHER_JOINT: not verdict.beats_the_others(best, finalists, is_whole),
     }
-
-    chosen: JointKind = "prismatic" if best.joints.is_slide else "revolute"
-    costs: dict[JointKind, Tensor] = {"fixed": _cost(before, after, None, is_moving)}
-    kinds: dict[JointKind, Tensor] = {"prismatic": is_slide, "revolute": ~is_slide}
-    for name, is_kind in kinds.items():
-        if is_kind.any():
-            own = joint if name == chosen else _best_among(finalists, is_kind).joints
-            costs[name] = _cost(before, after, own, is_moving)
-    up = identity(3, joint.travel)[2:]
+    rest = Joints.at_rest()
+    joints = {name: x.joints for name, x in ranked.items()}
+    joints |= {"fixed": rest, _kind_of(joint): joint}
+    z, axis = (Line(line_through(x.pivot[0], x.direction[0])) for x in (rest, joint))
     return report.Found(
-        kind=chosen,
-        frame=_frame(joint),
+        kind=_kind_of(joint),
+        frame=Motor.between(z, axis).tensor,
         pitch=joint.travel.new_zeros(()),
         travel=joint.travel[:, 0],
-        motion=joint._replace(direction=up, pivot=0 * up).motors(),
+        motion=joint._replace(direction=rest.direction, pivot=rest.pivot).motors(),
         middle=best.part.middle[0],
         covariance=verdict.covariance_of(joint, probes, float(best.part.size)),
-        costs=costs,
+        costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
         part=torch.where(is_moving, 1, _labels(before)),
         causes={cause: torch.tensor(bool(x)) for cause, x in causes.items()},
     )
 
 
-def _best_among(finalists: Scored, mask: Tensor) -> Scored:
-    """The hypothesis with the highest score among those in ``mask``, as a batch of one."""
-    return batches.select(finalists, finalists.score.masked_fill(~mask, -math.inf).argmax()[None])
-
-
-def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> report.Found:
+def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> report.Found:
     """The result for scans without a motion. A forced hinge or slide gets NaN for its axis."""
-    rest = torch.tensor([0, 0, 0, 1, 0, 0, 0, 0], dtype=torch.float64)
-    every = torch.ones_like(before.is_changed)
-    cost = _cost(before, after, None, every)
+    rest, every = Joints.at_rest().motors()[0], torch.ones_like(before.is_changed)
     causes = {
-        Cause.UNEXPLAINED_CHANGE: torch.tensor(not is_still),
-        Cause.BASE_MOVED: torch.tensor(drift.has_drifted(before.surface, after.surface, every)),
-        Cause.DEGENERATE: torch.tensor(is_still and kind != "fixed"),
+        Cause.UNEXPLAINED_CHANGE: not is_still,
+        Cause.BASE_MOVED: verdict.has_drifted(before, after, every),
+        Cause.DEGENERATE: is_still and kind != "fixed",
     }
     return report.Found(
         kind=kind,
@@ -201,34 +184,30 @@ def _no_motion(before: Scan, after: Scan, kind: ScanKind, is_still: bool) -> rep
         motion=rest[None],
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
-        costs={"fixed": cost, kind: cost},
+        costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),
         part=_labels(before),
-        causes=causes,
+        causes={cause: torch.tensor(x) for cause, x in causes.items()},
     )
 
 
+def _kind_of(joint: Joints) -> JointKind:
+    return "prismatic" if joint.is_slide else "revolute"
+
+
 def _labels(scan: Scan) -> Tensor:
-    return torch.where(scan.is_changed & ~scan.is_base, -1, 0)
+    return torch.where(scan.is_base, 0, -1)
 
 
-def _all_of(before: Scan, after: Scan) -> Probe:
-    return Probe.of(before, after, False, torch.arange(len(before.is_changed)))
+def _match_all(joint: Joints, before: Scan, after: Scan) -> Matches:
+    return matching.match(
+        joint, Probe.of(before, after, False, torch.arange(len(before.novelty))), 0
+    )
 
 
-def _cost(before: Scan, after: Scan, joint: Joints | None, is_moving: Tensor) -> Tensor:
+def _cost(joint: Joints, before: Scan, after: Scan, is_moving: Tensor) -> Tensor:
     """The mean squared distance from the marked points, once moved, to the second scan."""
-    points = before.surface.points[is_moving]
-    if joint is not None:
-        points = matching.move(joint, _all_of(before, after))[0][0, is_moving]
-    index = after.surface.nearest(points)[:, 0]
+    points = _match_all(joint, before, after).points[0, is_moving]
+    index = surface.nearest(after.surface.tree, points)[:, 0]
     height, across = surface.offsets(after.surface, index, points)
     beyond = (across.norm(dim=-1) - after.surface.spacing[index]).clamp_min(0)
     return (height**2 + beyond**2).mean()
-
-
-def _frame(joint: Joints) -> Tensor:
-    """A motor that takes the origin to the pivot, and z to the direction."""
-    direction = joint.direction[0]
-    across = perpendicular(direction)
-    columns = torch.stack([across, cross(direction, across), direction], -1)
-    return motors.make(Motor.from_matrix(columns, check=False).tensor[:4], joint.pivot[0])

@@ -11,21 +11,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
-from ...formulas.vectors import dot, unit
 from ...kernel import dispatch, operations
-from ..solver.motors import inverse
 from ..solver.tolerances import TINY
-from . import surface
-from .change import GRAZING, Scan
+from .change import GRAZING, REACH, Scan, draw
 from .joints import Joints
-from .surface import PARALLEL
+from .surface import PARALLEL, inner, nearest
 
-_OVERHANG = 0.8  # in spacings: a point that is farther from its nearest is beyond the outline
+FEW_POINTS, MANY_POINTS = 200, 1000  # of each scan: for refining many joints, and for choosing one
 _STRICT = 0.45  # the factor on the tolerance for refined joints: about two standard deviations
 # A face whose cosine to the rays is below _EDGE_ON may fall between two rays. If a moved surface
 # occludes such a face, its support is _BY_ITS_RIM, and its violations count less by that share.
 _EDGE_ON, _BY_ITS_RIM = 0.12, 0.5
+_WHOLE = 0.7  # the mean fit of a completely visible part, of which noise takes a fifth
 _BENT = 0.15  # the height over distance within which two points lie on one face
 
 
@@ -41,7 +40,7 @@ class Probe:
     gap_to_base: Tensor
     is_seen_through: Tensor
     shares: Tensor  # (n,), each point's share of the evidence
-    total: float  # the evidence of the whole scan
+    areas: Tensor  # (n,), the evidence that each point stands for
     target: Scan
     is_after: bool
 
@@ -51,24 +50,23 @@ class Probe:
         index, counts = draws.unique(return_counts=True)
         x = own.surface
         shape = x.points[index], x.normals[index], x.is_flat[index], x.spacing[index]
-        change = own.tolerance[index], own.gap_to_base[index], own.is_seen_through[index]
-        shares, total = counts.double() / len(draws), float(own.evidence.sum())
-        return cls(*shape, *change, shares, total, other, is_after)
+        change = x.tolerance[index], own.gap_to_base[index], own.is_seen_through[index]
+        shares = counts.double() / len(draws)
+        return cls(*shape, *change, shares, shares * own.evidence.sum(), other, is_after)
 
     @property
     def is_view(self) -> bool:
         return self.target.image is not None
 
     @property
-    def areas(self) -> Tensor:
-        """The evidence that each point stands for."""
-        return self.total * self.shares
+    def size(self) -> float:
+        return self.target.size
 
     @cached_property
     def same_face(self) -> Tensor:
         """``(n, n)``: each column averages over the points on one point's face."""
         distances = torch.cdist(self.points, self.points)
-        heights = (self.normals @ self.points.mT - dot(self.normals, self.points)).abs()
+        heights = (self.normals @ self.points.mT - inner(self.normals, self.points)[:, None]).abs()
         off = heights.maximum(heights.mT) / (self.tolerance + _BENT * distances)
         usual = self.shares @ distances @ self.shares + TINY
         same_face = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
@@ -81,89 +79,74 @@ class Matches(NamedTuple):
     points: Tensor  # after the motion
     is_back: Tensor  # the point faces away from the camera, so the part's other face is used
     nearest: Tensor  # the index of the nearest point of the target
-    height: Tensor
+    height: Tensor  # above the nearest point's tangent plane
+    lateral: Tensor  # the offset from the nearest point within that plane
+    beyond: Tensor  # the distance beyond the target's outline, or 0
     tolerance: Tensor
     fit: Tensor  # from 0 to 1
     support: Tensor  # the fit, times the novelty of the matched point
     violation: Tensor  # from 0 to 1: the camera saw through the position
 
 
-def draw(scan: Scan, count: int) -> Tensor:
-    """Indices by systematic sampling of the evidence, which spreads them over the surface."""
-    shares = scan.evidence.cumsum(0)
-    steps = (torch.arange(count, dtype=shares.dtype) + 0.5) / count
-    return torch.searchsorted(shares, steps * shares[-1])
-
-
 def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
     sides = (before, after, False), (after, before, True)
-    return [Probe.of(*side, draw(side[0], count)) for side in sides if side[0].is_changed.any()]
+    return [Probe.of(*x, draw(x[0].evidence, count)) for x in sides if x[0].is_changed.any()]
 
 
 def match(
     joints: Joints, probe: Probe, slack: float | None, jitter: torch.Generator | None = None
 ) -> Matches:
-    """``slack`` is a distance that widens the tolerances, for joints that are still inaccurate.
+    """``slack`` widens the tolerances for inaccurate joints, relative to the size of the changes.
 
     None is the strictest. In a view it matches along the camera's rays, where outlines are sharp.
     ``jitter`` is as for ``DepthImage.look``.
     """
     target, image = probe.target.surface, probe.target.image
-    points, normals, facing = move(joints, probe)
+    motors = joints.motors(is_reversed=probe.is_after)[:, None]
+    points = dispatch.run(operations.XYZ, motors, probe.points)
+    normals = dispatch.run(operations.DIRECTION, motors, probe.normals)
+    facing = torch.ones_like(points[..., 0])  # the cosine between the normal and the ray
     if image:
+        rays = image.eye - points
+        facing = inner(normals, rays) / rays.norm(dim=-1)
+        points = points - ((facing < 0) * joints.thickness)[..., None] * normals
         pixel, clearance = image.look(points, jitter)
     is_along_rays = image is not None and slack is None
-    strictness, slack = (_STRICT, 0.0) if slack is None else (1.0, slack)
+    strictness, slack = (_STRICT, 0.0) if slack is None else (1.0, slack * probe.size)
     if is_along_rays:
         index = pixel
     else:
         within = 2 * slack + 4 * float(probe.spacing.quantile(0.9))
-        index = target.nearest(points, within=within)[..., 0]
+        # Queries for one point under similar joints follow each other, which suits the cache.
+        index = nearest(target.tree, points.transpose(0, 1), within=within)[..., 0].mT.contiguous()
 
-    arms, theirs = points - target.points[index], target.normals[index]
-    spacing = target.spacing[index].minimum(2 * probe.spacing)
-    tolerance = strictness * probe.target.tolerance[index].minimum(2 * spacing) + slack
-    height = dot(arms, theirs)[..., 0]
-    is_askew = dot(normals, theirs)[..., 0].abs() < PARALLEL
+    arms, theirs = points - embedding(index, target.points), embedding(index, target.normals)
+    spacing = target.spacing.take(index).minimum(2 * probe.spacing)
+    tolerance = strictness * target.tolerance.take(index).minimum(2 * spacing) + slack
+    height = inner(arms, theirs)
+    is_askew = inner(normals, theirs).abs() < PARALLEL
     slant = facing.abs().clamp_min(GRAZING)
+    lateral = arms - height[..., None] * theirs
+    beyond = (lateral.norm(dim=-1) - REACH / 2 * spacing).clamp_min(0)
+    outside = beyond / (spacing + slack)
     if is_along_rays:
-        beyond = arms.norm(dim=-1) * slant / (2 * spacing) - 1
-    else:
-        across = (arms - height[..., None] * theirs).norm(dim=-1)
-        beyond = (across - _OVERHANG * spacing) / (spacing + slack)
-    fit = torch.exp(-((height / tolerance) ** 2) - beyond.clamp_min(0) ** 2)
-    fit = fit * ~(is_askew & probe.is_flat & target.is_flat[index])
-    support = fit * probe.target.novelty[index]
+        outside = (arms.norm(dim=-1) * slant / (2 * spacing) - 1).clamp_min(0)
+    fit = torch.exp(-((height / tolerance) ** 2) - outside**2)
+    fit = fit * ~(is_askew & probe.is_flat & target.is_flat.take(index))
+    support = fit * probe.target.novelty.take(index)
 
     violation = torch.zeros_like(fit)
     if image:
         ahead = clearance * slant / (tolerance + spacing / 2)
         violation = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
         edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * (probe.is_flat & ~joints.is_slide)
-        is_behind_a_rim = (
-            (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
-        )
-        support = support.maximum(_BY_ITS_RIM * edge_on * is_behind_a_rim)
+        is_occluded = (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
+        support = support.maximum(_BY_ITS_RIM * edge_on * is_occluded)
         violation = violation * (1 - _BY_ITS_RIM * edge_on)
-    return Matches(points, facing < 0, index, height, tolerance, fit, support, violation)
+    offsets = height, lateral, beyond, tolerance
+    return Matches(points, facing < 0, index, *offsets, fit, support, violation)
 
 
-def overhang(found: Matches, probe: Probe) -> Tensor:
-    """The vectors ``(H, n, 3)`` by which the points lie beyond the other scan's outline."""
-    target = probe.target.surface
-    across = surface.offsets(target, found.nearest, found.points)[1]
-    spacing = target.spacing[found.nearest].minimum(2 * probe.spacing)
-    share = 1 - _OVERHANG * spacing / (across.norm(dim=-1) + TINY)
-    return across * share.clamp_min(0)[..., None]
-
-
-def move(joints: Joints, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
-    """The moved points and normals, and the cosines by which they face the eye."""
-    motors, image = joints.motors(), probe.target.image
-    motors = (inverse(motors) if probe.is_after else motors)[:, None]
-    points = dispatch.run(operations.XYZ, motors, probe.points)
-    normals = dispatch.run(operations.DIRECTION, motors, probe.normals)
-    if image is None:
-        return points, normals, torch.ones_like(points[..., 0])
-    facing = dot(normals, unit(image.eye - points))
-    return points - (facing < 0) * joints.thickness[:, None] * normals, normals, facing[..., 0]
+def is_whole(joint: Joints, probes: list[Probe]) -> bool:
+    """Whether both scans show the part from all sides."""
+    return all(not x.is_view and match(joint, x, 0).fit @ x.shares > _WHOLE for x in probes)

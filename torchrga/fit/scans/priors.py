@@ -6,13 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, unit
 from ..solver import batches
 from ..solver.tolerances import TINY
+from . import planes
 from .change import UNCHANGED
-from .joints import LEAST_ANGLE, Joints
+from .joints import LEAST_ANGLE, THICKEST, Joints
 from .matching import Matches, Probe
+from .surface import inner
 
+# Below this share of the evidence, a part's prior is proportional to its share. Otherwise an
+# aligned joint that explains nothing would compete with the true one.
+_SMALL = 0.05
 _TOUCH = 0.25  # a gap to the base of this share of the part's size halves the prior
 # A symmetric part also fits when it is flipped, but then travels farther. Beyond the size of the
 # changes, the prior is this power of the distance travelled, so twice the distance costs a fifth.
@@ -21,7 +25,7 @@ _TRAVEL_POWER = -0.3
 # First, a rotation followed by a flip of the part is a rotation by 180°, so the prior falls from
 # the angle _WIDE on. Second, a plate and the face below it look like a slide by the plate's
 # thickness, which is at most THICKEST times the plate's size.
-_IMITATED, _WIDE, THICKEST = 0.4, math.radians(170), 0.4
+_IMITATED, _WIDE = 0.4, math.radians(170)
 # Most axes are parallel to a plane of the base. Most are also parallel to a second plane, or normal
 # to one. Each case adds _ALIGNED to a factor of 1, and half as much at the angle _ASKEW.
 _ALIGNED, _ASKEW = 0.6, 0.03
@@ -37,19 +41,25 @@ Side = tuple[Probe, Matches]
 class Part(NamedTuple):
     """The points that each of H joints explains."""
 
+    share: Tensor  # (H,), of the evidence
     weights: Tensor  # (H, n), over the points of both probes. They sum to 1.
     middle: Tensor  # (H, 3), before the motion
     size: Tensor  # (H,), the rms distance from the middle
     radii: Tensor  # (H, n), the distances from a hinge's axis, or 0 for a slide
 
     @classmethod
-    def of(cls, joints: Joints, sides: list[Side], weights: Tensor) -> "Part":
+    def of(cls, joints: Joints, sides: list[Side]) -> "Part":
+        areas = torch.cat([x.areas * y.support for x, y in sides], 1)
+        weights = batches.share(areas)
         before = [y.points if x.is_after else x.points.expand_as(y.points) for x, y in sides]
         points = torch.cat(before, 1)
-        middle = (weights[..., None] * points).sum(1)
-        size = (weights * (points - middle[:, None]).square().sum(-1)).sum(1).sqrt() + TINY
+        middle = (weights[:, None] @ points)[:, 0]
+        arms = points - middle[:, None]
+        size = (weights * inner(arms, arms)).sum(1).sqrt() + TINY
         radii = joints.radii(torch.cat([probe.points for probe, _ in sides])) * ~joints.is_slide
-        return cls(weights, middle, size, radii)
+        return cls(
+            areas.sum(1) / sum(x.areas.sum() for x, _ in sides), weights, middle, size, radii
+        )
 
     @property
     def lever(self) -> Tensor:
@@ -57,21 +67,18 @@ class Part(NamedTuple):
         return (self.weights * self.radii**2).sum(1).sqrt()
 
 
-class LogPrior(NamedTuple):
-    of_any_direction: Tensor
-    of_alignment: Tensor
-    contact: Tensor  # the factor for the contact, which the verdict also uses
-
-
-def log_prior(
-    joints: Joints, sides: list[Side], part: Part, slack: float, scale: float
-) -> LogPrior:
-    """``scale`` is the size of the changes, and ``slack`` widens each tolerance."""
-    contact = _contact(joints, sides, part)
-    in_plane = [_in_the_plane(joints, x, y, slack).expand_as(y.fit) for x, y in sides]
-    prior = contact * (part.weights * torch.cat(in_plane, 1)).sum(1) * _motion(joints, part, scale)
-    alignment = _alignment(joints, sides[0][0].target.planes[:, :3], slack / scale)
-    return LogPrior(prior.log(), alignment.log(), contact)
+def log_prior(joints: Joints, sides: list[Side], part: Part, slack: float) -> Tensor:
+    """``slack`` widens each tolerance, relative to the size of the changes."""
+    scan = sides[0][0].target
+    in_plane = [_in_the_plane(joints, x, y, slack * scan.size).expand_as(y.fit) for x, y in sides]
+    factors = (
+        _ramp(part.share, 0, _SMALL),
+        _contact(joints, sides, part),
+        (part.weights * torch.cat(in_plane, 1)).sum(1),
+        _motion(joints, part, scan.size),
+        _alignment(joints, scan.planes, slack),
+    )
+    return torch.stack(factors).log().sum(0)
 
 
 def _motion(found: Joints, part: Part, scale: float) -> Tensor:
@@ -104,17 +111,17 @@ def _is_explained(probe: Probe, matches: Matches) -> Tensor:
     return matches.support > probe.target.novelty[matches.nearest].clamp_min(UNCHANGED) / math.e
 
 
-def _alignment(found: Joints, normals: Tensor, slack: float) -> Tensor:
-    """The factor for an axis that is aligned with the base's planes, of normals ``(K, 3)``."""
-    lines = torch.cat([normals, cross(normals[:, None], normals).flatten(0, 1)])
-    lines = unit(lines[lines.norm(dim=1) > 0.5])  # planes within 30° have no reliable intersection
+def _alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
+    """The factor for an axis that is aligned with the base's ``large`` planes."""
 
     def nearness(squared_cosines: Tensor) -> Tensor:
         best = torch.nn.functional.pad(squared_cosines, (0, 1)).amax(1)
         return 1 / (1 + (1 - best) / (_ASKEW + slack) ** 2)
 
-    to_a_plane = nearness(1 - (found.direction @ normals.mT) ** 2)
-    return 1 + _ALIGNED * (to_a_plane + nearness((found.direction @ lines.mT) ** 2))
+    to_a_plane = nearness(1 - (found.direction @ large[:, :3].mT) ** 2)
+    return 1 + _ALIGNED * (
+        to_a_plane + nearness((found.direction @ planes.directions(large).mT) ** 2)
+    )
 
 
 def _in_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -> Tensor:

@@ -1,8 +1,12 @@
-"""The score of a joint: how much of the changes it explains, plus its log-prior.
+"""The score of a joint: the log-likelihood of the changed points, plus the joint's log-prior.
 
-Each changed point is moved onto the other scan, and ``matching`` sorts it into four classes.
-Compared with an outlier, a matched point counts for the joint, a free-space violation counts
-against it, and an occluded point counts for nothing.
+Each changed point is moved onto the other scan, and ``matching`` sorts it into four classes. Their
+log-likelihoods, relative to an outlier's, are
+
+    matched: 1        occluded: 0        free-space violation: −2        outlier: 0
+
+Neighbouring points share their errors, so they are not summed as independent observations. Their
+mean, weighted by the evidence, counts as a few observations.
 """
 
 from typing import NamedTuple
@@ -14,53 +18,53 @@ from ..solver import batches
 from ..solver.tolerances import TINY
 from . import matching, priors
 from .joints import Joints
-from .matching import Matches, Probe
+from .matching import Probe
 
-_VIOLATION_COST = 2  # a free-space violation cancels this many matched points
-# A whole scan has no occlusion, so its score is the odds of explained to unexplained evidence.
-# Because of noise, only this share of the evidence can be explained.
-_EXPLAINABLE = 0.8
+_VIOLATION = -2
+# A part that accounts for all changes counts as this many independent observations. A part with
+# the share s of the evidence counts as √s times as many. A view has fewer, since the model of its
+# outlines and of the faces that it does not show is only approximate.
+_IN_A_VIEW, _IN_A_WHOLE_SCAN = 3, 5
 
 
 class Scored(NamedTuple):
-    """H hypotheses. Their scores are logarithms, so only differences between them matter."""
+    """H hypotheses, whose scores can be compared only with each other."""
 
     joints: Joints
-    explained: Tensor  # (H,), the share of the evidence that is explained
-    score: Tensor
-    score_of_any_direction: Tensor  # without the prior for an axis that is aligned with the base
+    score: Tensor  # (H,), the log-posterior
+    explained: Tensor  # (H,), the mean log-likelihood of a point, which is 1 if all are matched
+    log_prior: Tensor  # (H,)
     part: priors.Part
-    contact: Tensor  # (H,), from 0 to 1: how nearly the axis touches both the part and the base
 
 
 def evaluate(
     joints: Joints,
     probes: list[Probe],
-    slack: float | None,
-    scale: float,
+    slack: float | None = None,
+    weight: float = 1,
     jitter: torch.Generator | None = None,
 ) -> Scored:
-    """``scale`` is the size of the changes. The other arguments are as for ``matching.match``."""
+    """``weight`` is as for ``log_posterior``. ``slack`` and ``jitter`` are as for ``match``."""
     sides = [(probe, matching.match(joints, probe, slack, jitter)) for probe in probes]
-    support = [probe.areas * matches.support for probe, matches in sides]
-    net = sum(x.sum(1) - _violations(*side) for side, x in zip(sides, support))
-    explained = torch.as_tensor(net).clamp_min(0) / sum(probe.total for probe in probes)
-    likelihood = explained if probes[0].is_view else explained / (1 - _EXPLAINABLE * explained)
-
-    part = priors.Part.of(joints, sides, batches.share(torch.cat(support, 1)))
-    prior = priors.log_prior(joints, sides, part, slack or 0, scale)
-    unaligned = likelihood.log() + prior.of_any_direction
-    scores = (_finite(unaligned + prior.of_alignment), _finite(unaligned))
-    return Scored(joints, explained, *scores, part, prior.contact)
+    part = priors.Part.of(joints, sides)
+    terms = mean_log_likelihood(sides), priors.log_prior(joints, sides, part, slack or 0)
+    return Scored(joints, log_posterior(*terms, not probes[0].is_view, weight), *terms, part)
 
 
-def _finite(score: Tensor) -> Tensor:
-    """A joint that explains nothing gets the lowest score, which is above the masks' −∞."""
-    return score.nan_to_num(-1 / TINY, neginf=-1 / TINY)
+def mean_log_likelihood(sides: list[priors.Side]) -> Tensor:
+    terms = []
+    for probe, matches in sides:
+        # Violations count only on matched faces, so that a second moving object adds none.
+        on_the_part = matches.support @ probe.same_face if probe.is_view else 0
+        terms.append(matches.support + _VIOLATION * matches.violation * on_the_part)
+    return torch.cat(terms, 1) @ batches.share(torch.cat([probe.areas for probe, _ in sides]))
 
 
-def _violations(probe: Probe, matches: Matches) -> Tensor | float:
-    """Count violations only on matched faces, so that a second moving object adds none."""
-    if not probe.is_view:
-        return 0.0
-    return _VIOLATION_COST * (matches.support @ probe.same_face * matches.violation) @ probe.areas
+def log_posterior(
+    explained: Tensor, log_prior: Tensor, is_whole: bool, weight: float = 1
+) -> Tensor:
+    """The scores of the hypotheses in the last dimension. ``weight`` scales the observations."""
+    share = explained.amax(-1, keepdim=True).clamp_min(TINY)  # the part's share of the evidence
+    observations = weight * (_IN_A_WHOLE_SCAN if is_whole else _IN_A_VIEW) * share.sqrt()
+    total = observations * explained / share + log_prior
+    return total.nan_to_num(-1 / TINY, neginf=-1 / TINY)

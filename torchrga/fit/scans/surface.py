@@ -7,22 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import dot, norm, unit
+from ...formulas.vectors import norm, unit
 from ..solver.tolerances import SINGULAR
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-_MOST_POINTS = 30_000  # an object that fills a hundredth of the scan keeps some hundreds
+# Thinning leaves at most _DENSE points, of which an object that fills a hundredth of the scan keeps
+# some hundreds. A scan of fewer than _SPARSE points is not thinned for the sake of its normals.
+_DENSE, _SPARSE = 33_000, 8000
 NEIGHBOURS = 14  # two rings: enough for a normal, and still local
-_ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part less
+ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part less
 PARALLEL = 0.8  # the cosine above which two noisy normals agree
-_CELL_SEARCHES = 6
-_QUERIES_AT_ONCE = 2048  # SciPy ignores Ctrl-C during a query, and this many take under a second
-# If the noise exceeds this share of the spacing, normals are unreliable, and the cells grow.
-_ROUGH = 0.3
-_GROWTHS = 4
-_FEWEST_POINTS = 8000  # below this, cells do not grow for the sake of normals
+_ROUGH = 0.3  # if the noise exceeds this share of the spacing, normals are unreliable
+SAMPLE = 3000  # this many points give a share to 1%, and a query for them takes under a second
 
 
 class Surface(NamedTuple):
@@ -30,13 +28,20 @@ class Surface(NamedTuple):
     normals: Tensor  # towards the eye, and of either sign if there is none
     spacing: Tensor  # (n,), the square root of the area for each point
     noise: Tensor  # (n,), the standard deviation along the normal
+    tolerance: Tensor  # (n,), the height within which another point counts as on the surface
     is_flat: Tensor  # (n,), false at edges, where the normal means little
     neighbours: Tensor  # (n, NEIGHBOURS)
     tree: "KDTree"
 
-    def nearest(self, points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
-        """The nearest points' indices ``(..., count)``; arbitrary where none is ``within``."""
-        return nearest(self.tree, points, count, within)
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Dot products, without the last dimension. A matrix product sums seven times as fast."""
+    return (a * b) @ a.new_ones(3)
+
+
+def sample(mask: Tensor) -> Tensor:
+    """The indices of up to ``SAMPLE`` points that are spread evenly over those in the mask."""
+    return mask.nonzero()[:: int(mask.sum()) // SAMPLE + 1, 0]
 
 
 def tree_of(points: Tensor) -> "KDTree":
@@ -49,73 +54,48 @@ def tree_of(points: Tensor) -> "KDTree":
     return KDTree(points.numpy(), balanced_tree=False)
 
 
-def query(
-    tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf
-) -> tuple[Tensor, Tensor]:
-    """The distances and the indices ``(n, count)`` of the points' nearest neighbours."""
-    found = [
-        tree.query(chunk.numpy(), range(1, count + 1), distance_upper_bound=within)
-        for chunk in points.split(_QUERIES_AT_ONCE)
-    ]
-    distances, index = (torch.from_numpy(np.concatenate(parts)) for parts in zip(*found))
-    return distances, index
-
-
 def nearest(tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
-    index = query(tree, points.reshape(-1, 3).nan_to_num(0, 0, 0), count, within)[1]
+    """The indices ``(..., count)`` of the nearest points; arbitrary where none is ``within``."""
+    found = [  # SciPy ignores Ctrl-C during a query, so each query is short
+        tree.query(chunk.numpy(), range(1, count + 1), distance_upper_bound=within)[1]
+        for chunk in points.reshape(-1, 3).nan_to_num(0, 0, 0).split(SAMPLE)
+    ]
+    index = torch.from_numpy(np.concatenate(found))
     return index.clamp_max(tree.n - 1).view(*points.shape[:-1], count)
 
 
-def surfaces(before: Tensor, after: Tensor, eye: Tensor | None) -> tuple[Surface, Surface]:
+def closest(cloud: Tensor, points: Tensor, rank: int = 1) -> Tensor:
+    """The point of ``cloud`` that is nearest to each of ``points``, or ``rank``-th nearest."""
+    return cloud[nearest(tree_of(cloud), points, rank)[..., -1]]
+
+
+def surfaces(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Surface]:
     """Thin both scans on one voxel grid, as finely as their counts and their noise allow."""
-    cell = max(_cell_for(_grid_coordinates(before, eye)), _cell_for(_grid_coordinates(after, eye)))
-    for _ in range(_GROWTHS):
-        a, b = (_surface(_thin(points, cell, eye), eye) for points in (before, after))
-        rough = max(a, b, key=lambda x: float((x.noise / x.spacing).median()))
-        if (rough.noise / rough.spacing).median() < _ROUGH or len(rough.points) < _FEWEST_POINTS:
-            break
+    cell = 1e-3
+    while True:
+        thinned = [cell_centroids(x, _grid_coordinates(x, eye), cell)[1] for x in (before, after)]
+        excess = max(map(len, thinned)) / _DENSE
+        if excess > 1:  # on a surface, the count is proportional to 1 / cell²
+            cell *= (1.1 * excess) ** 0.5
+            continue
+        both = [_surface(x, eye) for x in thinned]
+        rough = max(both, key=lambda x: float((x.noise / x.spacing).median()))
+        if (rough.noise / rough.spacing).median() < _ROUGH or len(rough.points) < _SPARSE:
+            return both
         spacing = _spacing(_grid_coordinates(rough.points, eye), rough.neighbours)
         cell = 1.5 * max(cell, float(spacing.median()))
-    return a, b
 
 
 def _grid_coordinates(points: Tensor, eye: Tensor | None) -> Tensor:
     """In a view, cells grow with the distance as pixels do, so a far wall does not take most."""
-    if eye is None:
-        return points
-    return unit(points - eye) - unit(eye) * norm(points - eye).log()
-
-
-def _cells(points: Tensor, cell: float) -> tuple[Tensor, Tensor]:
-    """Each point's cell, and each cell's count. A cell's key has 21 bits for each axis."""
-    corners = (points / cell).floor().long() % 2**21
-    keys = (corners[:, 0] << 42) + (corners[:, 1] << 21) + corners[:, 2]
-    _, index, counts = keys.unique(return_inverse=True, return_counts=True)
-    return index, counts
-
-
-def _cell_for(points: Tensor) -> float:
-    """The cell size that leaves ``_MOST_POINTS``.
-
-    On a surface, the count is proportional to 1 / size².
-    """
-    cell = 1e-3
-    for _ in range(_CELL_SEARCHES if len(points) > _MOST_POINTS else 0):
-        excess = len(_cells(points, cell)[1]) / _MOST_POINTS
-        if excess < 1.1:
-            break
-        cell *= max(excess**0.5, 1.1)
-    return cell
+    return points if eye is None else unit(points - eye) - unit(eye) * norm(points - eye).log()
 
 
 def cell_centroids(points: Tensor, coordinates: Tensor, cell: float) -> tuple[Tensor, Tensor]:
     """Each point's cell in a grid over its ``coordinates``, and the mean point of each cell."""
-    index, counts = _cells(coordinates, cell)
+    x, y, z = ((coordinates / cell).floor().long() % 2**21).unbind(1)  # three fit into one key
+    _, index, counts = (x << 42 | y << 21 | z).unique(return_inverse=True, return_counts=True)
     return index, points.new_zeros(len(counts), 3).index_add(0, index, points) / counts[:, None]
-
-
-def _thin(points: Tensor, cell: float, eye: Tensor | None) -> Tensor:
-    return cell_centroids(points, _grid_coordinates(points, eye), cell)[1]
 
 
 def _spacing(points: Tensor, neighbours: Tensor) -> Tensor:
@@ -130,11 +110,11 @@ def _surface(points: Tensor, eye: Tensor | None) -> Surface:
     neighbours = nearest(tree, points, NEIGHBOURS)
     spacing = _spacing(points, neighbours)
     normals, noise, is_flat = _fit_planes(points, neighbours, NEIGHBOURS)
-    if eye is not None and len(points) < _FEWEST_POINTS and (noise / spacing).median() < _ROUGH:
-        normals, noise, is_flat = _fit_planes(points, neighbours, _ONE_RING)
     if eye is not None:
-        normals = torch.where(dot(normals, eye - points) < 0, -normals, normals)
-    return Surface(points, normals, spacing, noise, is_flat, neighbours, tree)
+        if len(points) < _SPARSE and (noise / spacing).median() < _ROUGH:
+            normals, noise, is_flat = _fit_planes(points, neighbours, ONE_RING)
+        normals = torch.where(inner(normals, eye - points)[:, None] < 0, -normals, normals)
+    return Surface(points, normals, spacing, noise, noise, is_flat, neighbours, tree)
 
 
 def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,5 +131,5 @@ def _fit_planes(points: Tensor, neighbours: Tensor, count: int) -> tuple[Tensor,
 def offsets(surface: Surface, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """The heights of ``points`` over the surface's points ``index``, and the lateral offsets."""
     normals, arms = surface.normals[index], points - surface.points[index]
-    height = dot(arms, normals)
-    return height[..., 0], arms - height * normals
+    height = inner(arms, normals)
+    return height, arms - height[..., None] * normals

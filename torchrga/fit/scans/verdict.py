@@ -6,88 +6,75 @@ import torch
 from torch import Tensor
 
 from ...formulas.vectors import cross, identity, reject
-from . import change, icp, matching, priors
-from .joints import Joints
+from ..solver import batches
+from . import icp, matching, score, surface
+from .change import Scan
+from .joints import THICKEST, Joints
 from .matching import Probe
 from .score import Scored
 
-# A joint must explain this share of one scan's changes. The rest may be newly visible surface, or
-# another moving object.
-_EXPLAINED = 0.4
-_IN_BOTH_VIEWS = 0.25  # the share of each view's changes that a slide must explain
-_MOST = 0.6  # if this share of both scans is explained, each scan shows the whole part
-_ALL = 0.9  # if one scan has this share of the evidence, the other is unchanged
-_BY_CHANCE = 0.1  # in a view, some wrong joint almost always explains this share of both scans
-_LEAST_SEEN_THROUGH = 0.02  # a smaller share of the evidence is only noise at the outlines
-_LEAST_CONTACT = 0.6
-# The best score must exceed that of every distinct hypothesis by this margin. A shift of the axis
-# changes the score far less than a tilt does, and needs half of the margin.
-_MARGIN = -math.log(0.7)
+MARGIN = 0.36  # by which the best score must exceed that of every distinct hypothesis
+_BY_CHANCE = 0.15  # the share of the evidence that some joint explains in unrelated scans
 # Hypotheses are distinct if their directions differ by this angle, or their rotations or positions
 # by twice as much, in radians or relative to the part's size.
 _CLEARLY_OFF = 0.17
-_THICKNESS = 0.1  # a typical part's thickness, relative to its rms size
+_MOST_DRIFT = 0.01  # relative to the scan's radius: about 1°, which is more than a tripod shakes
 
 
-def _shares_of(joint: Joints, probes: list[Probe]) -> list[float]:
-    """The share of each scan's evidence that the joint moves onto changes of the other scan."""
-    shares, total = [0.0, 0.0], sum(probe.total for probe in probes)
-    for probe in probes:
-        matches = matching.match(joint, probe, 0)
-        is_shadow = (probe.target.novelty < change.UNCHANGED) & probe.is_view
-        counts = (probe.target.is_changed & ~is_shadow)[matches.nearest]
-        # A hinge may lay a thin part on the base, so that its scan shows no change.
-        counts |= ~joint.is_slide & (probe.total > _ALL * total)
-        shares[probe.is_after] = float((matches.fit * counts) @ probe.shares)
-    return shares
+def beats_chance(joint: Joints, best: Scored, probes: list[Probe], is_whole: bool) -> bool:
+    """Whether ``joint``, refined from ``best``, beats the hypothesis that the scans are unrelated.
+
+    That hypothesis gets the log-prior of ``best``, or 0 if that is higher.
+    """
+    sides = [(probe, matching.match(joint, probe, 0)) for probe in probes]
+    explained = score.mean_log_likelihood(sides)
+    if joint.is_slide and probes[0].is_view:
+        # A sliding part keeps its orientation, so each view shows it where the other sees through.
+        # That rejects a new object which is matched with its own shadow.
+        explained = min(explained, *((y.fit * x.is_seen_through) @ x.shares for x, y in sides))
+    both = torch.cat([explained, explained.new_tensor([_BY_CHANCE])])
+    log_priors = torch.cat([best.log_prior, best.log_prior.clamp_min(0)])
+    own, chance = score.log_posterior(both, log_priors, is_whole)
+    return bool(own - chance > MARGIN)
 
 
-def explains_the_changes(joint: Joints, best: Scored, probes: list[Probe]) -> bool:
-    """Whether ``joint``, refined from ``best``, matches enough changes and touches the base."""
-    shares, is_view = _shares_of(joint, probes), probes[0].is_view
-    if max(shares) < _EXPLAINED or best.contact < _LEAST_CONTACT:
-        return False
-    if is_view and best.explained < _BY_CHANCE:
-        return False
-    is_thickness = joint.is_slide and joint.travel.abs() < priors.THICKEST * best.part.size
-    if is_thickness and min(shares) < _MOST:
-        return False
-    if not (joint.is_slide and is_view):
-        return True
-    # A sliding part keeps its orientation, so both views must show it. The space that it fills in
-    # one view must also be free in the other, which rejects a new object matched to its shadow.
-    moved = [(matching.match(joint, x, 0).fit * x.is_seen_through) @ x.shares for x in probes]
-    return min(shares) > _IN_BOTH_VIEWS and min(map(float, moved)) > _LEAST_SEEN_THROUGH
+def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
+    """Whether no distinct hypothesis scores nearly as high as the best.
 
-
-def has_a_competitor(finalists: Scored, best: Scored) -> bool:
-    """Whether a distinct hypothesis scores nearly as high as the best."""
-    others, own, margin = finalists.joints, best.joints, best.score - finalists.score
-    is_other_kind = (others.is_slide != own.is_slide)[:, 0]
-    is_askew = cross(others.direction, own.direction).norm(dim=1) > _CLEARLY_OFF
-    foot = best.part.middle + reject(own.pivot - best.part.middle, own.direction)
-    is_aside = others.radii(foot)[:, 0] > 2 * _CLEARLY_OFF * best.part.size
+    The search assumes that scans without a camera are whole. The scores here use ``is_whole``.
+    """
+    scored = batches.each(lambda *x: torch.cat(x), best, finalists)
+    scores = score.log_posterior(scored.explained, scored.log_prior, is_whole)
+    others, own, part = finalists.joints, best.joints, best.part
+    foot = part.middle + reject(own.pivot - part.middle, own.direction)
     rotations = others.travel * others.direction - own.travel * own.direction
-    is_shifted = (is_aside | (rotations.norm(dim=1) > 2 * _CLEARLY_OFF)) & ~own.is_slide[0]
-    competes = (is_askew | is_other_kind) & (margin < _MARGIN)
-    return bool((competes | (is_shifted & (margin < _MARGIN / 2))).any())
+    shift = (others.radii(foot)[:, 0] / part.size).maximum(rotations.norm(dim=1))
+    tilt = cross(others.direction, own.direction).norm(dim=1)
+    is_distinct = tilt.maximum(shift / 2 * ~own.is_slide[0]) > _CLEARLY_OFF
+    is_distinct |= (others.is_slide != own.is_slide)[:, 0]
+    return not (is_distinct & (scores[0] - scores[1:] < MARGIN)).any()
 
 
-def covariance_of(joint: Joints, probes: list[Probe], size: float) -> Tensor:
-    """The covariance of the axis's twist.
+def has_drifted(before: Scan, after: Scan, is_base: Tensor) -> bool:
+    """Whether the sensor has moved a little, after which much of a plane still seems unchanged."""
+    return icp.drift(Probe.of(before, after, False, surface.sample(is_base))) > _MOST_DRIFT
+
+
+def covariance_of(joint: Joints, probes: list[Probe], part_size: float) -> Tensor:
+    """The covariance of the axis's twist, for a part of the given rms size.
 
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
     """
-    hessian = icp.normal_equations(joint, probes, 0, size)[0][0]
-    of_axis = icp.steps_of(joint, size)[0][0]
+    joint, size = joint.held(False), probes[0].size
+    jacobian = icp.linearize(joint, probes)[0][0]
     area = float(probes[0].spacing.median()) ** 2
-    covariance = torch.linalg.inv(hessian / area + identity(6, hessian))[:4, :4]
-    if joint.is_slide:
-        of_axis, covariance = of_axis[:2], covariance[:2, :2]
-    least = area / (4 * size) ** 2 * identity(len(of_axis), hessian)
-    is_whole = not probes[0].is_view and min(_shares_of(joint, probes)) > _MOST
-    if not (is_whole or joint.is_slide):
+    unknowns = 2 if joint.is_slide else 4
+    covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
+    least = covariance.new_full((6,), area / 16 / size**2)
+    least[:2] = area / 16 / part_size**2
+    if not matching.is_whole(joint, probes):
         # The scans may show opposite faces of the part, whose thickness is then poorly known.
-        aside = _THICKNESS / joint.travel.abs().clamp_max(math.pi / 2).sin()
-        least[2:, 2:] += aside**2 / 2 * identity(2, least)
-    return of_axis.mT @ (covariance + least) @ of_axis
+        thickness = THICKEST / 4 * part_size / size
+        least[2:4] += (thickness / joint.travel[0].abs().clamp_max(math.pi / 2).sin()) ** 2 / 2
+    of_the_axis = joint.twists_of_the_axis(size)[0, :unknowns]
+    return of_the_axis.mT @ (covariance + least.diag())[:unknowns, :unknowns] @ of_the_axis
