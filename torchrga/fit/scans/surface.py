@@ -56,9 +56,12 @@ def tree_of(points: Tensor) -> "KDTree":
 
 def nearest(tree: "KDTree", points: Tensor, count: int = 1, within: float = math.inf) -> Tensor:
     """The indices ``(..., count)`` of the nearest points; arbitrary where none is ``within``."""
-    found = [  # SciPy ignores Ctrl-C during a query, so each query is short
+    # SciPy ignores Ctrl-C during a query, and a point far from a flat cloud visits most of the
+    # tree. So a larger tree gets shorter queries.
+    length = SAMPLE * _DENSE // max(tree.n, _DENSE)
+    found = [
         tree.query(chunk.numpy(), range(1, count + 1), distance_upper_bound=within)[1]
-        for chunk in points.reshape(-1, 3).nan_to_num(0, 0, 0).split(SAMPLE)
+        for chunk in points.reshape(-1, 3).nan_to_num(0, 0, 0).split(length)
     ]
     index = torch.from_numpy(np.concatenate(found))
     return index.clamp_max(tree.n - 1).view(*points.shape[:-1], count)
