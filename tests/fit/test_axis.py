@@ -64,6 +64,7 @@ def test_a_doors_poses_give_the_hinge_of_its_tracks(data, answers, name):
     assert fit.determined and degrees_apart(fit.axis.direction, answers[name]["direction"]) < 2
 
 
+@pytest.mark.slow
 def test_a_real_drawer_and_a_linear_stage_are_no_hinges(data):
     slides = [np.load(data / f"{name}.npy") for name in ("door/drawer", "rotary_table/slide")]
     for x in [*slides, poses(data, "door/drawer")]:

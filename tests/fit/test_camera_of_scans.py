@@ -40,12 +40,14 @@ def test_rounded_depths_of_a_few_pixels_give_the_eye():
     close(find(rounded_frame(400), rounded_frame(400)), ZERO + 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_coarsely_rounded_depths_give_no_wrong_eye():
     for _ in range(3):
         eye = _where_rays_meet(rounded_frame(100), rounded_frame(100))
         assert eye is None or (eye - 1).norm() < 1e-3
 
 
+@pytest.mark.slow
 def test_without_rays_the_origin_is_the_eye_only_if_the_changes_say_so(view):
     before, after = (x + 0.003 * torch.randn_like(x) for x in view)
     assert torch.equal(find(before, after), ZERO)

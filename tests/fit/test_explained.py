@@ -99,6 +99,7 @@ def test_a_threshold_below_the_noise_is_named():
     assert not fit.determined and "threshold is below the noise" in fit.explain()
 
 
+@pytest.mark.slow
 def test_a_consensus_among_random_tracks_is_chance():
     fit = fit_axis(randn(4, 50, 8, 3), threshold=0.3)
     assert not fit.determined.any() and fit.explain().startswith("4 of 4: No more data agree")
@@ -208,6 +209,7 @@ def test_stretches_that_share_no_marker_are_not_determined():
     assert not fit.determined and "share no marker" in fit.explain()
 
 
+@pytest.mark.slow
 def test_the_stated_errors_include_those_of_the_bases_first_pose():
     """The axis is given in the first frame, whose pose is only as good as four noisy markers."""
     fits = [fit_joint(recording("revolute", frames=200)) for _ in range(12)]

@@ -61,6 +61,7 @@ def test_points_that_were_rounded_are_no_outliers_though_most_fit_exactly():
 
 
 @pytest.mark.parametrize("fit_of", ["points", "lines", "camera"])
+@pytest.mark.slow
 def test_a_repeated_match_has_one_vote(fit_of):
     index = torch.cat([torch.arange(20), torch.zeros(25, dtype=torch.long)])
     if fit_of == "camera":
@@ -109,6 +110,7 @@ def test_of_real_handles_the_doors_are_hinges_and_the_drawers_are_not(data, robu
 
 @pytest.mark.parametrize(("frames", "markers"), [(40, 4), (200, 4), (100, 1)])
 @pytest.mark.parametrize("correlation", [0.5, 0.9])
+@pytest.mark.slow
 def test_the_stated_errors_know_that_noise_drifts(frames, markers, correlation):
     one, axis, *_ = hinge("point", 1, frames, markers, 2.0)
     fit = fit_axis(one + 0.001 * drifting((300, frames, markers, 3), correlation, 1))

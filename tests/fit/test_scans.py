@@ -15,6 +15,7 @@ def laptop():
     return scans("laptop", True, seed=1)
 
 
+@pytest.mark.slow
 def test_a_laptop_in_a_depth_view(laptop):
     given = laptop.before.clone()
     fit = rga.fit_joint_from_scans(laptop.before, laptop.after.numpy())
@@ -85,6 +86,7 @@ def test_a_forced_kind_that_is_wrong_is_not_determined(laptop):
 @pytest.mark.parametrize(
     "cloud", [torch.ones(99, 3), torch.arange(99.0)[:, None].expand(99, 3)], ids=["point", "line"]
 )
+@pytest.mark.slow
 def test_clouds_without_a_surface_give_no_joint(cloud):
     assert not rga.fit_joint_from_scans(cloud, cloud + torch.tensor([50, 0, 0])).determined
 

@@ -69,6 +69,7 @@ def test_a_far_axis_and_a_far_camera_are_judged_by_their_distance():
     assert fit_camera(INTRINSICS, points=(xyz, pixels)).determined
 
 
+@pytest.mark.slow
 def test_poses_are_weighed_by_the_noise_of_their_two_halves():
     angle = torch.linspace(0, 0.5, 30, dtype=F64)
     poses = Motor.rotation(Z, angle) @ Motor.translation([1.0, 0, 0])

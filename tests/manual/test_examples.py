@@ -91,6 +91,7 @@ def test_learn_hinge_reaches_it_compiled_too(run, data, name):
     assert ("compiled backward" in calls) == rga.kernel.available()
 
 
+@pytest.mark.slow
 def test_learn_hinge_finds_the_wheels_direction_across_its_gaps(run, data):
     answer = json.loads((data / "axes.json").read_text())["wheel/wheel"]
     direction = numbers(run("learn_hinge", data / "wheel/wheel.npy"), "learned axis:")[:3]
@@ -111,6 +112,7 @@ def test_hinge_from_pixels_reads_a_file_of_a_real_doors_motion(run, data, tmp_pa
     assert np.linalg.norm(np.cross(direction, answer["direction"])) < math.radians(1)
 
 
+@pytest.mark.slow
 def test_the_real_robot_is_calibrated_and_reaches_its_targets(run, data):
     printed = run("calibrate_robot", data / "ur10/ur10.npz")
     after, before = numbers(printed, "error:")
