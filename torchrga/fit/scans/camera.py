@@ -28,7 +28,8 @@ def eye_of(before: Tensor, after: Tensor, origin: Tensor) -> Tensor | None:
 
 def pixel_of(rays: Tensor) -> Tensor:
     """The usual distance from a ray to the farthest of its four neighbours."""
-    return (closest(rays, _some(rays), rank=5) - _some(rays)).norm(dim=1).median()
+    some = _some(rays)
+    return (closest(rays, some, rank=5) - some).norm(dim=1).median()
 
 
 def _some(points: Tensor, count: int = SAMPLE) -> Tensor:

@@ -17,7 +17,7 @@ Function = Callable[[Tensor], Tensor]
 class _Functions(Sample):
     solve: Function
     measure: Function
-    most_draws = 6000  # five pairs are clean if 3% of the data are inliers
+    most_draws = 6000  # with 3% of inliers, about five of these pairs hold only inliers
 
     def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
         return self.solve(sampler.draw(self.weights > 0, count, self.minimal)[0])[None]

@@ -14,7 +14,7 @@ from .joints import Joints
 from .matching import Probe
 
 SLACK = 0.08  # the error of a useful start, relative to the size of the changes or the scan
-SLACKS = [SLACK * 0.7**step for step in range(10)]  # the steps widen the tolerances by these
+SLACKS = [SLACK * 0.7**step for step in range(10)]  # the extra tolerance in each step of ICP
 _DAMPING = 1e-3  # relative to the mean diagonal entry of the Hessian
 
 

@@ -13,7 +13,7 @@ from .change import Scan
 from .joints import LEAST_ANGLE, Joints, join
 from .surface import PARALLEL
 
-_PAIRS = 4000  # of points, of which only one in some hundreds nearly corresponds
+_PAIRS = 4000  # random pairs of points; about one in several hundred is nearly a true match
 _TRIES = 10  # if the axis's direction is given, q is the best of this many points
 
 
@@ -77,7 +77,7 @@ def propose(before: Scan, after: Scan) -> Joints:
 
 def _closing(p: Tensor, n: Tensor, other: Scan) -> list[Joints]:
     """Hinges that close a lid on the nearest unchanged surface, where it shows no change."""
-    p, n = p[: len(p) // 10], n[: len(n) // 10]  # no correspondence is needed, so few points do
+    p, n = p[: len(p) // 10], n[: len(n) // 10]  # no match is needed, so fewer points suffice
     base = batches.select(other.surface, ~other.is_changed & other.surface.is_flat)
     if not len(base.points):
         return []

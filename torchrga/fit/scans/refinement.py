@@ -14,7 +14,7 @@ _ALIKE = 0.9  # a distance fits as well as the best if it explains this share of
 
 def refine(close: list[Joints], before: Scan, after: Scan) -> Joints:
     """The refined joint. ``close`` holds the best one, and any other kind that scores as high."""
-    # Novelty would push the part's outline away from unchanged points.
+    # Weighting matches by novelty would bias the part's outline away from unchanged points.
     before, after = (x._replace(novelty=torch.ones_like(x.novelty)) for x in (before, after))
     rough, fine = (matching.probes(before, after, 2 * n) for n in (FEW_POINTS, MANY_POINTS))
     # Few joints remain, so the prior no longer has to outweigh errors of the model.

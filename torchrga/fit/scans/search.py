@@ -17,7 +17,7 @@ from .score import Scored
 # numbers of hinges then go on to a score on more points, to ICP, and to the evolution strategy.
 _FIRST_POINTS = 24
 _SIEVED, _STARTS, _FINALISTS = 800, 40, 8
-GENERATIONS = 20  # of the evolution strategy, in which a finalist reaches its optimum
+GENERATIONS = 20  # the evolution strategy needs about this many to reach a finalist's optimum
 
 
 def finalists(before: Scan, after: Scan, begin: Callable[[str], None]) -> Scored:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, identity, reject
+from ...formulas.vectors import cross, identity
 from ..solver import batches
 from . import icp, matching, score, surface
 from .change import Scan
@@ -29,8 +29,8 @@ def beats_chance(joint: Joints, best: Scored, probes: list[Probe], is_whole: boo
     sides = [(probe, matching.match(joint, probe, 0)) for probe in probes]
     explained = score.mean_log_likelihood(sides)
     if joint.is_slide and probes[0].is_view:
-        # A sliding part keeps its orientation, so each view shows it where the other sees through.
-        # That rejects a new object which is matched with its own shadow.
+        # A sliding part stays visible, so in each view it lies in the other view's free space.
+        # Counting only such points rejects a new object that is matched with its own shadow.
         explained = min(explained, *((y.fit * x.is_seen_through) @ x.shares for x, y in sides))
     both = torch.cat([explained, explained.new_tensor([_BY_CHANCE])])
     log_priors = torch.cat([best.log_prior, best.log_prior.clamp_min(0)])
@@ -46,7 +46,7 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
     scored = batches.each(lambda *x: torch.cat(x), best, finalists)
     scores = score.log_posterior(scored.explained, scored.log_prior, is_whole)
     others, own, part = finalists.joints, best.joints, best.part
-    foot = part.middle + reject(own.pivot - part.middle, own.direction)
+    foot = own.centred(part.middle).pivot
     rotations = others.travel * others.direction - own.travel * own.direction
     shift = (others.radii(foot)[:, 0] / part.size).maximum(rotations.norm(dim=1))
     tilt = cross(others.direction, own.direction).norm(dim=1)
