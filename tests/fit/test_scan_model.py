@@ -388,7 +388,7 @@ def test_the_uncertainty_has_a_floor_and_includes_an_unknown_thickness(in_a_view
     def deviations(scans):
         joint = hinge(1.0)
         size = float(scored(scans, joint).part.size)
-        variances = verdict.covariance_of(joint, scans.probes(), size).diagonal()
+        variances = verdict.covariance_of(joint, scans.probes(), size, scans is whole).diagonal()
         return variances[:3].sum().sqrt(), variances[3:].sum().sqrt()
 
     direction, position = deviations(whole)
@@ -485,14 +485,14 @@ def test_icp_converges_from_beyond_the_tolerance_of_a_match():
 def test_a_plate_that_slides_within_its_plane_gets_its_true_distance():
     base, plate = sheet((0, 0, 0), (1, 0, 0), (0, 1, 0)), ((0.5, 0, 0), (0, 0, 0.4))
     scans = compared(*(torch.cat([base, sheet((x, 0.5, 0), *plate)]) for x in (0.1, 0.18)))
-    end_onto_end = slide(0.5, 0, 0)
+    end_onto_end = scored(scans, slide(0.5, 0, 0))
     assert refinement.refine([end_onto_end], *scans).travel.item() == pytest.approx(0.08, abs=0.03)
 
 
 def test_the_last_icp_finds_the_right_face_of_a_thin_wall():
     lid = box(-0.2, 0.2, -0.15, 0.15, 0.15, 0.17)
     scans = compared(*(sample([BODY, opened(angle, lid)], 16_000) for angle in (0.4, 1.4)))
-    exchanged = hinge(1.0, pivot=(0, 0.13, 0.16))
+    exchanged = scored(scans, hinge(1.0, pivot=(0, 0.13, 0.16)))
     assert refinement.refine([exchanged], *scans).radii(vector(*PIVOT)[None]) < 0.002
 
 

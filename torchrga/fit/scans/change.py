@@ -45,7 +45,7 @@ class Scan(NamedTuple):
 
 
 def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
-    both = surface.surfaces(before, after, eye)
+    both, is_view = surface.surfaces(before, after, eye), eye is not None
     images = [
         None if eye is None else depth_image(points, x.points, eye)
         for points, x in zip((before, after), both)
@@ -54,34 +54,36 @@ def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
     large = planes.find(both[0], ~changes[0])
     insides = [planes.errors(large, x) < 1 for x in both]
     # The changes outside the base's planes give a first estimate of the part's size and area.
-    loose = [is_changed & ~inside.any(0) for is_changed, inside in zip(changes, insides)]
-    areas = [x.spacing**2 * mask for x, mask in zip(both, loose)]
+    areas = [x.spacing**2 * (y & ~inside.any(0)) for x, y, inside in zip(both, changes, insides)]
     middle, size = _extent(both, areas)
     plane_areas = (insides[0] * ~changes[0] * both[0].spacing ** 2).sum(1)
     is_background = plane_areas > _CLEARLY_LARGER * max(map(torch.sum, areas))
 
     scans = []
     for own, image, other, is_changed, inside in zip(both, images, images[::-1], changes, insides):
-        is_doubtful = in_base = inside.any(0)
-        is_occluded = is_seen_through = torch.zeros_like(in_base)
-        if other:
-            clearance = other.look(own.points)[1]
-            is_seen_through = is_changed & (clearance > 0)
-            is_doubtful = is_occluded = (clearance < 0) | (clearance.isnan() & in_base)
-        least = _BACKGROUND**2 if other else _BACKGROUND
-        doubt = torch.where(inside[is_background].any(0), least, _DOUBTFUL)
-        novelty = doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
+        clearance = other.look(own.points)[1] if other else torch.nan * own.spacing
+        is_doubtful = (clearance < 0) | (clearance.isnan() & inside.any(0))
+        novelty = _novelty(is_changed, is_doubtful, inside[is_background].any(0), is_view)
         # A part may occlude all of the base that it touches, so occluded points count as base here.
-        gap = _gaps(own, is_changed & ~is_occluded)
-        # A sparse region is poorly measured, so its points count little more than others.
-        spacing = own.spacing.clamp_max(_CLEARLY_LARGER * own.spacing.median())
-        evidence = is_changed * novelty * spacing**2
-        if other:  # a part stays near its base, so distant changes may belong to another object
-            evidence = evidence * novelty / (1 + (gap / size) ** 2)
-        masks = is_changed, is_seen_through, ~is_changed | (in_base & is_doubtful)
+        gap = _gaps(own, is_changed & ~(is_doubtful & is_view))
+        evidence = is_changed * _evidence(own, novelty, gap / size, is_view)
+        is_base = ~is_changed | (is_doubtful & inside.any(0))
+        masks = is_changed, is_changed & (clearance > 0), is_base
         scans.append(Scan(own, image, *masks, novelty, evidence, gap, large, middle, size))
     middle, size = _extent(both, [x.evidence for x in scans])
     return [x._replace(middle=middle, size=size) for x in scans]
+
+
+def _novelty(is_changed: Tensor, is_doubtful: Tensor, in_wall: Tensor, is_view: bool) -> Tensor:
+    doubt = torch.where(in_wall, _BACKGROUND**2 if is_view else _BACKGROUND, _DOUBTFUL)
+    return doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
+
+
+def _evidence(own: Surface, novelty: Tensor, relative_gap: Tensor, is_view: bool) -> Tensor:
+    # A sparse region is poorly measured, so its points count little more than others.
+    area = novelty * own.spacing.clamp_max(_CLEARLY_LARGER * own.spacing.median()) ** 2
+    # A part stays near its base, so distant changes in a view may belong to another object.
+    return area * novelty / (1 + relative_gap**2) if is_view else area
 
 
 def draw(weights: Tensor, count: int) -> Tensor:

@@ -22,18 +22,14 @@ from ..solver import batches, motors
 from . import camera, change, clouds, matching, refinement, search, surface, verdict
 from .change import Scan
 from .joints import Joints
-from .matching import MANY_POINTS, Matches, Probe
+from .matching import Matches, Probe
 from .score import Scored
 
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
 _STAGES = 5  # of the progress bar
-# If a smaller share of a scan is unchanged, the scans show different things or are in different
-# frames.
-_LEAST_BASE = 0.2
 # If a smaller share of a scan has changed, and no joint explains it, the changes are sensor errors.
 _STRAY = 0.005
-_FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
 
 
 def fit_joint_from_scans(
@@ -118,53 +114,40 @@ def _stages(is_shown: bool) -> Iterator[Callable[[str], None]]:
 def _find(
     before: Scan, after: Scan, kind: ScanKind | None, begin: Callable[[str], None]
 ) -> report.Found:
-    counts = [int(scan.is_changed.sum()) for scan in (before, after)]
-    changed = max(float(scan.is_changed.double().mean()) for scan in (before, after))
-    if kind == "fixed" or max(counts) < surface.NEIGHBOURS:
-        return _no_motion(before, after, kind or "fixed", changed < _STRAY)
+    """Search for the joint, refine it, and judge it."""
+    is_still = max(float(scan.is_changed.double().mean()) for scan in (before, after)) < _STRAY
+    if kind == "fixed" or all(x.is_changed.sum() < surface.NEIGHBOURS for x in (before, after)):
+        return _no_motion(before, after, kind or "fixed", is_still)
     finalists = search.finalists(before, after, begin)
     ranked: dict[JointKind, Scored] = {}  # the best finalist of each kind, the better kind first
     for index in finalists.score.argsort(descending=True):
         finalist = batches.select(finalists, index[None])
-        ranked.setdefault(_kind_of(finalist.joints), finalist)
+        ranked.setdefault(finalist.joints.kind, finalist)
     allowed = [x for name, x in ranked.items() if kind in (None, name)]
     if not allowed:
         return _no_motion(before, after, kind or "fixed", False)
 
     begin("refining the best")
-    close = [x.joints for x in allowed if allowed[0].score - x.score < verdict.MARGIN]
-    joint = refinement.refine(close, before, after)
-    best, probes = ranked[_kind_of(joint)], matching.probes(before, after, MANY_POINTS)
-    matches = _match_all(joint, before, after)
-    is_shadow = before.is_base & after.is_base[matches.nearest[0]]
-    is_moving = before.is_changed & (matches.fit[0] > 1 / math.e) & ~is_shadow
-    is_whole = matching.is_whole(joint, probes)
-    is_explained = verdict.beats_chance(joint, best, probes, is_whole)
-    is_explained &= int(is_moving.sum()) >= surface.NEIGHBOURS
-    if changed < _STRAY and not is_explained and kind is None:
+    joint = refinement.refine(allowed, before, after)
+    best, is_moving = ranked[joint.kind], _is_moving(joint, before, after)
+    causes, covariance = verdict.judge(joint, best, finalists, before, after, is_moving)
+    if is_still and causes[Cause.UNEXPLAINED_CHANGE] and kind is None:
         return _no_motion(before, after, "fixed", True)
-    causes = {
-        Cause.UNEXPLAINED_CHANGE: not is_explained,
-        Cause.BASE_MOVED: changed > 1 - _LEAST_BASE
-        or verdict.has_drifted(before, after, ~is_moving),
-        Cause.TOO_FEW: sum(counts) < _FEWEST_CHANGES,
-        Cause.OTHER_JOINT: not verdict.beats_the_others(best, finalists, is_whole),
-    }
+
     rest = Joints.at_rest()
-    joints = {name: x.joints for name, x in ranked.items()}
-    joints |= {"fixed": rest, _kind_of(joint): joint}
+    joints = {name: x.joints for name, x in ranked.items()} | {"fixed": rest, joint.kind: joint}
     z, axis = (Line(line_through(x.pivot[0], x.direction[0])) for x in (rest, joint))
     return report.Found(
-        kind=_kind_of(joint),
+        kind=joint.kind,
         frame=Motor.between(z, axis).tensor,
         pitch=joint.travel.new_zeros(()),
         travel=joint.travel[:, 0],
         motion=joint._replace(direction=rest.direction, pivot=rest.pivot).motors(),
         middle=best.part.middle[0],
-        covariance=verdict.covariance_of(joint, probes, float(best.part.size)),
+        covariance=covariance,
         costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
-        part=torch.where(is_moving, 1, _labels(before)),
-        causes={cause: torch.tensor(bool(x)) for cause, x in causes.items()},
+        part=torch.where(before.is_base, 0, -1).masked_fill(is_moving, 1),
+        causes=causes,
     )
 
 
@@ -185,23 +168,21 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
         costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),
-        part=_labels(before),
+        part=torch.where(before.is_base, 0, -1),
         causes={cause: torch.tensor(x) for cause, x in causes.items()},
     )
 
 
-def _kind_of(joint: Joints) -> JointKind:
-    return "prismatic" if joint.is_slide else "revolute"
-
-
-def _labels(scan: Scan) -> Tensor:
-    return torch.where(scan.is_base, 0, -1)
-
-
 def _match_all(joint: Joints, before: Scan, after: Scan) -> Matches:
-    return matching.match(
-        joint, Probe.of(before, after, False, torch.arange(len(before.novelty))), 0
-    )
+    every = torch.arange(len(before.novelty))
+    return matching.match(joint, Probe.of(before, after, False, every), 0)
+
+
+def _is_moving(joint: Joints, before: Scan, after: Scan) -> Tensor:
+    """The changed points of the first scan that the joint matches, apart from shadows."""
+    matches = _match_all(joint, before, after)
+    is_shadow = before.is_base & after.is_base[matches.nearest[0]]
+    return before.is_changed & (matches.fit[0] > 1 / math.e) & ~is_shadow
 
 
 def _cost(joint: Joints, before: Scan, after: Scan, is_moving: Tensor) -> Tensor:

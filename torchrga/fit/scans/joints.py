@@ -9,6 +9,7 @@ from torch import Tensor
 from ...formulas.incidence import line_through
 from ...formulas.vectors import concat, cross, perpendicular, reject, unit
 from ...kernel import dispatch, operations
+from ..results import JointKind
 from ..solver import batches
 
 LEAST_ANGLE = math.radians(3)  # no scan distinguishes a smaller rotation from a translation
@@ -30,6 +31,11 @@ class Joints(NamedTuple):
     def at_rest(cls) -> "Joints":
         up = torch.tensor([[0, 0, 1]], dtype=torch.float64)
         return cls(up, 0 * up, up[:, :1], up[:, :1].bool(), up[:, :1].bool(), up[:, :1])
+
+    @property
+    def kind(self) -> JointKind:
+        """The kind of a single joint."""
+        return "prismatic" if self.is_slide else "revolute"
 
     def held(self, is_held: bool) -> "Joints":
         return self._replace(is_held=torch.full_like(self.is_held, is_held))

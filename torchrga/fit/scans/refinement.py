@@ -7,13 +7,15 @@ from . import evolution, icp, matching, score
 from .change import Scan
 from .joints import THICKEST, Joints, join
 from .matching import FEW_POINTS, MANY_POINTS, Probe
+from .score import MARGIN, Scored
 from .search import GENERATIONS
 
 _ALIKE = 0.9  # a distance fits as well as the best if it explains this share of what the best does
 
 
-def refine(close: list[Joints], before: Scan, after: Scan) -> Joints:
-    """The refined joint. ``close`` holds the best one, and any other kind that scores as high."""
+def refine(ranked: list[Scored], before: Scan, after: Scan) -> Joints:
+    """The refined joint. ``ranked`` holds the best finalist of each kind, the better first."""
+    close = [x.joints for x in ranked if ranked[0].score - x.score < MARGIN]
     # Weighting matches by novelty would bias the part's outline away from unchanged points.
     before, after = (x._replace(novelty=torch.ones_like(x.novelty)) for x in (before, after))
     rough, fine = (matching.probes(before, after, 2 * n) for n in (FEW_POINTS, MANY_POINTS))

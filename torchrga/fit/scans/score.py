@@ -25,6 +25,7 @@ _VIOLATION = -2
 # the share s of the evidence counts as √s times as many. A view has fewer, since the model of its
 # outlines and of the faces that it does not show is only approximate.
 _IN_A_VIEW, _IN_A_WHOLE_SCAN = 3, 5
+MARGIN = 0.36  # two hypotheses whose scores differ by less than this are equally good
 
 
 class Scored(NamedTuple):

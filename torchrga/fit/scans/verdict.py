@@ -6,19 +6,41 @@ import torch
 from torch import Tensor
 
 from ...formulas.vectors import cross, identity
+from ..causes import Cause, Causes
 from ..solver import batches
 from . import icp, matching, score, surface
 from .change import Scan
 from .joints import THICKEST, Joints
-from .matching import Probe
-from .score import Scored
+from .matching import MANY_POINTS, Probe
+from .score import MARGIN, Scored
 
-MARGIN = 0.36  # by which the best score must exceed that of every distinct hypothesis
 _BY_CHANCE = 0.15  # the share of the evidence that some joint explains in unrelated scans
 # Hypotheses are distinct if their directions differ by this angle, or their rotations or positions
 # by twice as much, in radians or relative to the part's size.
 _CLEARLY_OFF = 0.17
 _MOST_DRIFT = 0.01  # relative to the scan's radius: about 1°, which is more than a tripod shakes
+# If a smaller share of a scan is unchanged, the scans show different things or are in different
+# frames.
+_LEAST_BASE = 0.2
+_FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
+
+
+def judge(
+    joint: Joints, best: Scored, finalists: Scored, before: Scan, after: Scan, is_moving: Tensor
+) -> tuple[Causes, Tensor]:
+    """The causes that apply to ``joint``, which was refined from ``best``, and its covariance."""
+    probes = matching.probes(before, after, MANY_POINTS)
+    is_whole, changes = matching.is_whole(joint, probes), (before.is_changed, after.is_changed)
+    causes = {
+        Cause.UNEXPLAINED_CHANGE: is_moving.sum() < surface.NEIGHBOURS
+        or not beats_chance(joint, best, probes, is_whole),
+        Cause.BASE_MOVED: any((~x).double().mean() < _LEAST_BASE for x in changes)
+        or has_drifted(before, after, ~is_moving),
+        Cause.TOO_FEW: torch.cat(changes).sum() < _FEWEST_CHANGES,
+        Cause.OTHER_JOINT: not beats_the_others(best, finalists, is_whole),
+    }
+    covariance = covariance_of(joint, probes, float(best.part.size), is_whole)
+    return {cause: torch.tensor(bool(x)) for cause, x in causes.items()}, covariance
 
 
 def beats_chance(joint: Joints, best: Scored, probes: list[Probe], is_whole: bool) -> bool:
@@ -60,7 +82,7 @@ def has_drifted(before: Scan, after: Scan, is_base: Tensor) -> bool:
     return icp.drift(Probe.of(before, after, False, surface.sample(is_base))) > _MOST_DRIFT
 
 
-def covariance_of(joint: Joints, probes: list[Probe], part_size: float) -> Tensor:
+def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole: bool) -> Tensor:
     """The covariance of the axis's twist, for a part of the given rms size.
 
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
@@ -72,7 +94,7 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float) -> Tenso
     covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
     least = covariance.new_full((6,), area / 16 / size**2)
     least[:2] = area / 16 / part_size**2
-    if not matching.is_whole(joint, probes):
+    if not is_whole:
         # The scans may show opposite faces of the part, whose thickness is then poorly known.
         thickness = THICKEST / 4 * part_size / size
         least[2:4] += (thickness / joint.travel[0].abs().clamp_max(math.pi / 2).sin()) ** 2 / 2
