@@ -36,14 +36,14 @@ def cameras():
     for planar, count in itertools.product((False, True), (6, 50)):
         data, truth = problems.scene(1000, count, 0, noise=1.0, planar=planar)
         xyz, pixels = data["points"]
-        rivals = {
+        candidates = {
             "ours": lambda data=data: rga.fit_camera(problems.INTRINSICS, **data).motor,
             "OpenCV": lambda data=data: opencv(*data["points"]),
         }
-        found = [function() for function in rivals.values()]
+        found = [function() for function in candidates.values()]
         errors = [rga.losses.pose_error(x, truth)[0].rad2deg().median() for x in found]
         a, b = ((problems.project(x[:, None], xyz) - pixels).square().sum((1, 2)) for x in found)
-        times = map(duration, race(rivals, rounds=3).values())
+        times = map(duration, race(candidates, rounds=3).values())
         scene, share = "planar" if planar else "solid", int((a <= b * (1 + 1e-9)).sum())
         row(scene, count, *(f"{x:.4f}°" for x in errors), share, *times)
 
@@ -91,7 +91,7 @@ def mismatches():
     for wrong in (0.5, 0.85):
         data, truth = problems.scene(20, 500, 0, noise=1.0, wrong=wrong)
         items = list(zip(*(x.numpy() for x in data["points"])))
-        rivals = {
+        candidates = {
             name: lambda solve=solve, items=items: rga.stack([solve(*item) for item in items])
             for name, solve in {
                 "torchrga": ours,
@@ -99,8 +99,8 @@ def mismatches():
                 "OpenCV": by_opencv,
             }.items()
         }
-        for name, seconds in race(rivals, rounds=3).items():
-            errors = rga.losses.pose_error(rivals[name](), truth)[0].rad2deg()
+        for name, seconds in race(candidates, rounds=3).items():
+            errors = rga.losses.pose_error(candidates[name](), truth)[0].rad2deg()
             found = int((errors < 1).sum())
             row(f"{wrong:.0%}", name, found, f"{errors.median():.3f}°", duration(seconds / 20))
 
@@ -113,11 +113,11 @@ def registration():
         p = torch.randn(batch, count, 3)
         q = Motor.random(batch, 1).apply(p) + 0.01 * torch.randn_like(p)
         both = [p.requires_grad_(), q.requires_grad_()]
-        rivals = {
+        candidates = {
             "ours": step(lambda x=both: rga.fit_motor(x).motor.tensor, both, backward),
             "RoMa": step(lambda x=both: roma.rigid_points_registration(*x), both, backward),
         }
-        ours, theirs = race(rivals, 0.5).values()
+        ours, theirs = race(candidates, 0.5).values()
         cells = duration(ours), duration(theirs), f"{theirs / ours:.1f}"
         row(batch, count, "yes" if backward else "no", *cells)
 
@@ -164,11 +164,11 @@ def doors(folder):
     learn = runpy.run_path(str(Path(__file__).parents[1] / "examples/learn_hinge.py"))["learn"]
     for name in "abc":
         tracks = torch.from_numpy(np.load(folder / f"door/door_{name}.npy")).double()
-        rivals = {
+        candidates = {
             "fit": lambda x=tracks: rga.fit_axis(x),
             "descent": lambda x=tracks: learn(x, quiet=True),
         }
-        fit, descent = race(rivals, 1).values()
+        fit, descent = race(candidates, 1).values()
         row(name, duration(fit), duration(descent), f"{descent / fit:.1f}")
 
 

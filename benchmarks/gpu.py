@@ -157,9 +157,13 @@ def time_steps():
     columns = "step", "elements", "ours", "RoMa", "ours, compiled", "RoMa, compiled"
     table("Forward and backward, in float32", *columns)
     for size in (1_000, 1_000_000):
-        for name, rivals in steps(size).items():
+        for name, candidates in steps(size).items():
             torch.compiler.reset()
-            calls = [prepared(*rival, compiled=on) for on in (False, True) for rival in rivals]
+            calls = [
+                prepared(*candidate, compiled=on)
+                for on in (False, True)
+                for candidate in candidates
+            ]
             times = race(dict(enumerate(calls)), 0.5, "cuda")
             row(name, size, *map(duration, times.values()))
 

@@ -23,8 +23,8 @@ def recordings():
         tracks = recording("revolute", frames, half, half)
         alone = recording("revolute", frames, 0, markers, carried=False)
         assert rga.fit_joint(tracks).kind == "revolute"
-        rivals = {"joint": partial(rga.fit_joint, tracks), "axis": partial(rga.fit_axis, alone)}
-        times = race(rivals, rounds=3)
+        candidates = {"joint": partial(rga.fit_joint, tracks), "axis": partial(rga.fit_axis, alone)}
+        times = race(candidates, rounds=3)
         row(
             f"{frames:,} × {markers:,}",
             duration(times["joint"]),

@@ -9,8 +9,8 @@ SIZE = 1_000_000
 
 
 def prepare(layout, name):
-    speed.rivals("points", layout, 50_000)[name]()  # starts the threads, and loads the code
-    return speed.rivals("points", layout, SIZE)[name]
+    speed.candidates("points", layout, 50_000)[name]()  # starts the threads, and loads the code
+    return speed.candidates("points", layout, SIZE)[name]
 
 
 def main():

@@ -29,7 +29,7 @@ def ours(line, angle, x):
     return rga.rotate(x, rga.Line(line), angle)
 
 
-def rivals(axes, points):
+def candidates(axes, points):
     """For each library and route, a function of two parameters and the points, with its inputs."""
     x = torch.randn(points, 3)
     found = {"ours": (ours, (torch.randn(*axes, 6), torch.randn(axes), x))}
@@ -105,10 +105,10 @@ def modes(with_compiler):
     if with_compiler:
         each["`torch.compile` of a step with its loss"] = compiled
     for name, mode in each.items():
-        row(name, *(cell(mode, rivals(*layout)) for layout in LAYOUTS.values()))
+        row(name, *(cell(mode, candidates(*layout)) for layout in LAYOUTS.values()))
     cells = []
     for points in (100, 100_000):
-        cases = rivals((50,), points).items()
+        cases = candidates((50,), points).items()
         clouds = {name: (f, (a, b, x.view(50, -1, 3))) for name, (f, (a, b, x)) in cases}
         cells.append(cell(mapped, clouds))
     row("`vmap` over 50 axes, with backward", *cells, "")

@@ -23,7 +23,7 @@ from torchrga import Motor
 
 
 def operations(size):
-    """For each operation, each rival's function and its inputs, in the rival's own form."""
+    """For each operation, each candidate's function and its inputs, in the candidate's own form."""
     a, b = Motor.random(2, size)
     twist, m, n = a.log(), a.as_matrix(), b.as_matrix()
     (p, s), (q, t) = (x.as_quaternion(order="xyzw") for x in (a, b))
@@ -112,8 +112,8 @@ def motors():
     columns = "operation", "batch", "torchrga", *NAMES, "gain"
     table("Motors in float32, forward and backward", *columns)
     for size, label in {100: "10²", 100_000: "10⁵"}.items():
-        for name, rivals in operations(size).items():
-            times = race({who: from_leaves(*case) for who, case in rivals.items()}, 0.4)
+        for name, candidates in operations(size).items():
+            times = race({who: from_leaves(*case) for who, case in candidates.items()}, 0.4)
             peers = [duration(fastest(times, who)) if who in times else "–" for who in NAMES]
             for ours, suffix in {"ours": "", "checked": ", checked"}.items():
                 if ours in times:

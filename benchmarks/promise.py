@@ -82,10 +82,10 @@ def pose(kind="point", count=20, noise=0.01, flatness=1.0, thinness=1.0, distanc
     turned, shifted = rga.losses.pose_error(fit.motor, truth[:, 0], at=center)
     # A twist (ω, v) moves the point x by ω × x + v.
     arm, whole = truth[:, 0].apply(Point.from_xyz(center)).xyz, torch.eye(3, dtype=F64)
-    slopes = torch.cat(
+    jacobian = torch.cat(
         [torch.linalg.cross(whole[None], arm[:, None]), whole.expand(DRAWS, 3, 3)], 1
     )
-    variances = fit.covariance[:, :3, :3], slopes.mT @ fit.covariance @ slopes
+    variances = fit.covariance[:, :3, :3], jacobian.mT @ fit.covariance @ jacobian
     turn_std, shift_std = (x.diagonal(0, 1, 2).sum(-1).sqrt() for x in variances)
     size = scale * (distance if kind == "camera" else 1)
     return (turned, shifted / size), (turn_std, shift_std / size), fit.determined

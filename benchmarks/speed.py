@@ -28,8 +28,8 @@ def shapes(layout, size):
     return each[LAYOUTS.index(layout)]
 
 
-def rivals(kind, layout, size, backward=True, hinge=True, **like):
-    """Each rival's step on the same elements. Gradients go to the parameters and the elements."""
+def candidates(kind, layout, size, backward=True, hinge=True, **like):
+    """Each candidate's step on the same elements, with gradients for those and the parameters."""
     theirs, ours, batch = shapes(layout, size)
     x = torch.randn(*batch, KINDS[kind][0], requires_grad=True, **like)
     if hinge:
@@ -51,7 +51,7 @@ def rivals(kind, layout, size, backward=True, hinge=True, **like):
 
 
 def measure(*case, device, formulas=False, **options):
-    steps = rivals(*case, device=device, **options)
+    steps = candidates(*case, device=device, **options)
     if not formulas:
         del steps["formulas"]
     # A short heat drops the routes that are far behind; the README's chart keeps each peer's best.

@@ -18,7 +18,7 @@ if hasattr(sys.stdout, "reconfigure"):  # a pipe on Windows would take the local
     sys.stdout.reconfigure(encoding="utf-8")
 
 
-def race(rivals, seconds=0.25, device="cpu", rounds=7):
+def race(candidates, seconds=0.25, device="cpu", rounds=7):
     """The median seconds a call of each function. They take turns, and so share any slow spell."""
 
     def once(function, count):
@@ -29,14 +29,14 @@ def race(rivals, seconds=0.25, device="cpu", rounds=7):
             torch.accelerator.synchronize()
         return (time.perf_counter() - start) / count
 
-    for function in rivals.values():
+    for function in candidates.values():
         function()  # a first call may load code
-    first = {name: once(function, 1) for name, function in rivals.items()}
-    first |= {name: once(rivals[name], 3) for name in rivals if first[name] < 0.05}
-    times, names = {name: [] for name in rivals}, list(rivals)
+    first = {name: once(function, 1) for name, function in candidates.items()}
+    first |= {name: once(candidates[name], 3) for name in candidates if first[name] < 0.05}
+    times, names = {name: [] for name in candidates}, list(candidates)
     for _ in range(rounds):
         for name in random.sample(names, len(names)):
-            times[name].append(once(rivals[name], max(1, int(seconds / rounds / first[name]))))
+            times[name].append(once(candidates[name], max(1, int(seconds / rounds / first[name]))))
     return {name: statistics.median(found) for name, found in times.items()}
 
 
@@ -88,7 +88,7 @@ def _sampled_peak(function):
 
 
 def fastest(times, prefixes):
-    """The least time among the rivals whose names start with the prefix, or with one of them."""
+    """The least time among the candidates whose names start with one of the prefixes."""
     return min(seconds for name, seconds in times.items() if name.startswith(prefixes))
 
 

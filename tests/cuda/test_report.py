@@ -13,6 +13,6 @@ def test_the_checks(monkeypatch, capsys):
 
 
 def test_the_steps():
-    for rivals in gpu.steps(40).values():
-        for rival in rivals:
-            assert all(gradient.is_cuda for gradient in gpu.prepared(*rival)())
+    for candidates in gpu.steps(40).values():
+        for candidate in candidates:
+            assert all(gradient.is_cuda for gradient in gpu.prepared(*candidate)())

@@ -119,7 +119,7 @@ def test_the_stated_errors_know_that_noise_drifts(frames, markers, correlation):
         assert 1 / 1.3 < actual.norm() / stated.norm() < 1.3
 
 
-def test_opengls_intrinsics_are_named_and_their_mend_works():
+def test_opengls_intrinsics_are_named_and_their_hint_works():
     data, truth = scene(1, 10, 0)
     xyz, pixels = data["points"]
     flip = torch.tensor([1, -1, -1])
@@ -164,11 +164,11 @@ def test_integers_and_lists_are_exact(kind):
     assert fit_axis(kind(x)).rms < 1e-6
 
 
-def test_columns_get_their_mend_and_real_batches_work():
+def test_columns_get_their_hint_and_real_batches_work():
     data, _ = scene(6, 6, 0)
     xyz, pixels = data["points"]
     column = torch.ones(6, 1)
-    for call, mend in [
+    for call, hint in [
         (
             lambda: fit_camera(INTRINSICS, points=(xyz[0], pixels[0, :, None])),
             r"pixels\[\.\.\., 0, :",
@@ -180,7 +180,7 @@ def test_columns_get_their_mend_and_real_batches_work():
         (lambda: fit_motor((xyz[0, :, None], xyz[0])), "0, :"),
         (lambda: fit_axis(motors(6), weights=column), r"weights\[\.\.\., 0\]"),
     ]:
-        with pytest.raises(ValueError, match=mend):
+        with pytest.raises(ValueError, match=hint):
             call()
     assert fit_camera(INTRINSICS, **data, weights=column).determined.all()
     assert fit_motor((xyz, xyz), weights=column).determined.all()

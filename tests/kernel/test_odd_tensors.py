@@ -91,8 +91,8 @@ def test_the_gradient_of_a_sign_and_a_penalty_on_a_gradient_are_zero():
 
     def penalty():
         loss = torch.cat([layer(a), layer(b)]).abs().sum()
-        (slope,) = torch.autograd.grad(loss, layer.angle, create_graph=True)
-        return torch.autograd.grad(slope.square(), layer.line)[0]
+        (gradient,) = torch.autograd.grad(loss, layer.angle, create_graph=True)
+        return torch.autograd.grad(gradient.square(), layer.line)[0]
 
     close(penalty(), rga.kernel.disabled()(penalty)(), 1e-4)
 

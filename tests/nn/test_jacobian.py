@@ -16,10 +16,10 @@ def test_the_jacobian_is_autograds(route, link, prismatic):
         return chain(q)[link].as_matrix()
 
     for row, found in zip(q, chain.jacobian(q, link=link, at=at), strict=True):
-        slopes = torch.autograd.functional.jacobian(pose, row).movedim(-1, 0)
-        spin = slopes[:, :3, :3] @ pose(row)[:3, :3].mT
+        derivatives = torch.autograd.functional.jacobian(pose, row).movedim(-1, 0)
+        spin = derivatives[:, :3, :3] @ pose(row)[:3, :3].mT
         close(found[:3].mT, spin[:, [2, 0, 1], [1, 2, 0]])
-        close(found[3:].mT, (slopes @ Point.from_xyz(at).tensor)[:, :3])
+        close(found[3:].mT, (derivatives @ Point.from_xyz(at).tensor)[:, :3])
 
 
 def test_robots_poses_and_points_broadcast():

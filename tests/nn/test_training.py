@@ -127,8 +127,8 @@ def test_what_no_gradient_needs_may_change_in_place(route, count, twice):
         x, found = randn(count, width).requires_grad_(), []
         for add in (torch.Tensor.add_, torch.add):
             y = x * 1
-            (slope,) = torch.autograd.grad(add(y, step(y)).square().sum(), x, create_graph=twice)
-            found.append(torch.autograd.grad(slope.sin().sum(), x)[0] if twice else slope)
+            (gradient,) = torch.autograd.grad(add(y, step(y)).square().sum(), x, create_graph=twice)
+            found.append(torch.autograd.grad(gradient.sin().sum(), x)[0] if twice else gradient)
         close(*found)
 
 

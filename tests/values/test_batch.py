@@ -102,7 +102,7 @@ M, X = motors(3), randn(3, 3)
         (lambda: rga.where(M.tensor > 0, M, M), ValueError, "condition"),
     ],
 )
-def test_a_slip_gets_its_mend(call, error, message):
+def test_a_mistake_gets_its_hint(call, error, message):
     with pytest.raises(error, match=message):
         call()
 
