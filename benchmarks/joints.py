@@ -1,6 +1,7 @@
 """The time of fit_joint beside fit_axis, and how often two scans give their joint."""
 
 import argparse
+import math
 import multiprocessing
 import statistics
 import time
@@ -8,7 +9,7 @@ from functools import partial
 from itertools import product
 
 import torch
-from generators import scenes
+from generators import scenes, video
 from generators.recordings import recording
 from generators.things import OTHER_THINGS, THINGS
 from timing import describe, duration, race, row, table
@@ -33,27 +34,27 @@ def recordings():
 
 
 def attempt(case):
-    """Whether it is right, that and determined, and far off and determined; and the seconds."""
+    """Whether the pair counts in each column of the table, and the seconds."""
     torch.set_num_threads(1)
     name, is_view, seed, tilted = case
     pair = scenes.scans(name, is_view, seed, tilted=tilted)
     start = time.perf_counter()
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
     seconds = time.perf_counter() - start
-    error = max(scenes.errors(fit, pair))
-    is_sure = bool(fit.determined)
-    return error < 3, error < 3 and is_sure, not error < 10 and is_sure, seconds
+    of_the_axis = max(scenes.errors(fit, pair))
+    error, is_sure = max(of_the_axis, scenes.travel_error(fit, pair)), bool(fit.determined)
+    return of_the_axis < 3, error < 3, error < 3 and is_sure, not error < 10 and is_sure, seconds
 
 
 def scans(seeds):
     def report(name, results):
         *counts, seconds = zip(*results)
-        shares = (f"{statistics.mean(x):.1%}" for x in counts)
         times = f"{statistics.median(seconds):.1f} s, {max(seconds):.1f} s"
-        row(name, len(results), *shares, times)
+        row(name, len(results), *map(sum, counts), times)
 
-    columns = "pairs", "within 3° and 3%", "and determined", "beyond 10° or 10%, and determined"
-    table("Two scans", "scans", *columns, "median and longest time")
+    right = "axis within 3° and 3%", "and the travel", "and determined"
+    wrong = "beyond 10° or 10%, and determined"
+    table("Two scans", "scans", "pairs", *right, wrong, "median and longest time")
     groups = {"the first six things": THINGS, "the other six": OTHER_THINGS}
     views = {"whole": False, "in a depth view": True}
     with multiprocessing.get_context("spawn").Pool() as pool:
@@ -68,6 +69,24 @@ def scans(seeds):
         report("with a tilted axis", pool.map(attempt, few, 1))
 
 
+def castle():
+    """Real depth frames, beside ICP through all the frames between the two."""
+    columns = "angle", "angle off by", "direction off by", "position off by", "`direction_std`"
+    table("The castle, from frame 0", "frame", *columns, "determined")
+    clouds, points = video.frames()[1], torch.from_numpy(video.castle_points())
+    size = float((points.amax(0) - points.amin(0)).norm())
+    for frame in (15, 22, 29):
+        axis = rga.Line.from_point_direction(*video.castle_axis(frame)[::-1])
+        angle = video.castle_poses()[frame][0].magnitude()
+        truth = "revolute", axis, points.mean(0), size, angle
+        pair = scenes.Pair(clouds[0], clouds[frame], *truth, None)
+        fit = rga.fit_joint_from_scans(pair.before, pair.after)
+        tilt, shift = scenes.errors(fit, pair)
+        errors = f"{scenes.travel_error(fit, pair):.2f}°", f"{tilt:.1f}°", f"{shift:.1f}%"
+        stated = f"{math.degrees(fit.direction_std):.2f}°"
+        row(frame, f"{math.degrees(angle):.1f}°", *errors, stated, bool(fit.determined))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=10, help="of scans, in each family")
@@ -76,3 +95,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     recordings()
     scans(range(3000, 3000 + count))
+    if video.FOLDER.exists():
+        castle()
+    else:
+        print("\nThe castle needs Debian's visp-images-data.")

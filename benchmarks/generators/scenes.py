@@ -107,6 +107,16 @@ def errors(fit, pair):
     return math.degrees(angle), 100 * float(gap) / pair.size * (pair.kind == "revolute")
 
 
+def travel_error(fit, pair):
+    """In degrees, or for a slide in percent of the size. Infinite for the wrong kind."""
+    if fit.kind != pair.kind:
+        return math.inf
+    sign = math.copysign(1, fit.axis.direction @ pair.axis.direction)
+    if pair.kind == "prismatic":
+        return 100 * abs(sign * float(fit.distance) - pair.travel) / pair.size
+    return abs(math.degrees(math.remainder(sign * float(fit.angle) - pair.travel, math.tau)))
+
+
 def scans(name, is_view, seed, count=None, other=None, still=False, tilted=False, degrees=None):
     """``other`` names another thing for the second scan. ``degrees`` fixes the two openings."""
     torch.manual_seed(seed)

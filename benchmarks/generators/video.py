@@ -69,13 +69,17 @@ def track(order):
     return np.stack(tracks)
 
 
+def castle_points():
+    """A sample of the castle in the first frame."""
+    points = frames()[1][0][::20]
+    return points[(points[:, 2] < 0.3) & (points[:, 0] > -0.08)]
+
+
 @functools.cache
 def castle_poses():
     """The castle's rotation and shift in each frame, by point-to-plane ICP. It uses no track."""
     clouds = frames()[1]
-    points = clouds[0][::20]
-    points = points[(points[:, 2] < 0.3) & (points[:, 0] > -0.08)]
-    turn, shift = Rotation.identity(), np.zeros(3)
+    points, turn, shift = castle_points(), Rotation.identity(), np.zeros(3)
     poses = [(turn, shift)]
     for cloud in clouds[1:]:
         tree = KDTree(cloud[::2])
@@ -93,8 +97,9 @@ def castle_poses():
     return poses
 
 
-def castle_axis():
-    turn, shift = castle_poses()[-1]
+def castle_axis(frame=-1):
+    """The direction and a point of the axis between the first frame and this one."""
+    turn, shift = castle_poses()[frame]
     direction = turn.as_rotvec() / turn.magnitude()
     return direction, np.linalg.lstsq(np.eye(3) - turn.as_matrix(), shift, rcond=1e-6)[0]
 
