@@ -291,16 +291,16 @@ def test_the_prior_is_lower_for_an_axis_outside_the_plane_of_the_part(whole):
     probe = whole.probes()[0]
     matches = matching.match(hinge(1.0), probe, None)
     within, below = (hinge(1.0, pivot=(0, 0.15, z)) for z in (0.15, 0.08))
-    assert priors._in_the_plane(within, probe, matches, 0) > 0.95
-    assert priors._in_the_plane(below, probe, matches, 0) < 0.8
+    assert priors._off_the_plane(within, probe, matches, 0) < 0.05
+    assert priors._off_the_plane(below, probe, matches, 0) > 0.35
 
 
 def test_an_axis_is_less_likely_in_front_of_a_visible_face_than_behind_it(in_a_view):
     probe = in_a_view.probes()[0]
     matches = matching.match(hinge(1.0), probe, None)
     above, below = (hinge(1.0, pivot=(0, 0.15, 0.16 + z)) for z in (0.025, -0.025))
-    in_front, behind = (priors._in_the_plane(x, probe, matches, 0) for x in (above, below))
-    assert in_front < 0.7 * behind
+    in_front, behind = (priors._off_the_plane(x, probe, matches, 0) for x in (above, below))
+    assert in_front > behind + 0.4
 
 
 def test_an_axis_touches_a_part_whose_nearest_points_hardly_move():
@@ -394,6 +394,15 @@ def test_the_uncertainty_has_a_floor_and_includes_an_unknown_thickness(in_a_view
     direction, position = deviations(whole)
     assert direction > whole.before.surface.spacing.median() / 0.6
     assert position < 0.005 and deviations(in_a_view)[1] > 0.1 * 0.14  # the lid's rms size
+
+
+def test_the_outline_of_a_flat_part_fixes_the_axis_even_if_no_point_lies_beyond_it():
+    steps = torch.linspace(0, 1, 40, dtype=F64)
+    lid, axis = torch.cartesian_prod(steps, steps + 0.3, steps[:1]), line((0, 0, 0), (1, 0, 0))
+    scans = compared(*(torch.cat([lid, Motor.rotation(axis, q).apply(lid)]) for q in (0.5, 1.5)))
+    joint = hinge(1.0, (0.5, 0, 0), (1, 0, 0))
+    assert not any(matching.match(joint, x, 0).beyond.any() for x in scans.probes())
+    assert verdict.covariance_of(joint, scans.probes(), 0.4, True).trace().sqrt() < 0.05
 
 
 # The search

@@ -5,14 +5,12 @@ from torch import Tensor
 
 from ...formulas.vectors import cross, dot, identity, norm, unit
 from . import consensus
-from .surface import NEIGHBOURS, SAMPLE, closest, nearest, tree_of
+from .surface import EDGE_ON, NEIGHBOURS, SAMPLE, closest, nearest, tree_of
 
 _AIMED = 3e-3  # radians by which a pair's line may miss the eye, which 1 in 200,000 does by chance
-_LEAST_AIMED = 0.03  # the share of the pairs that must point at the eye
 _APART = 0.05  # the least angle between a sample's two lines: rounded depths give parallel pairs
 _WIDEST = 0.25  # the least cosine from the optical axis, since no depth camera spans 150°
-_STEP = 8  # in pixel widths: a surface that recedes more per pixel is almost edge-on
-_SMOOTH = 0.85  # the least share of a view's rays without such a step
+_MOST_STEPS = 0.15  # the largest share of a view's rays at which the depth has a step
 _LINED_UP = 0.9  # the least share of the changes that line up from the true eye
 
 
@@ -56,7 +54,7 @@ def _where_rays_meet(before: Tensor, after: Tensor) -> Tensor | None:
         # Rounding can make the squared sine very negative where an eye lies on one of the points.
         return (1 - cosines**2).abs() / _AIMED**2
 
-    least = max(_LEAST_AIMED * len(points), NEIGHBOURS)
+    least = consensus.fewest_inliers(len(points))
     if len(points) < least:
         return None
     is_aimed = consensus.inliers(len(points), 2, solve, measure)
@@ -73,8 +71,8 @@ def _is_a_view(points: Tensor) -> bool:
     if not (rays @ unit(rays.mean(0))).min() > _WIDEST:
         return False
     beside = points[nearest(tree_of(rays), unit(some), 2)[:, 1]]
-    is_smooth = (norm(beside) / norm(some)).log().abs() < _STEP * pixel_of(rays)
-    return bool(is_smooth.double().mean() > _SMOOTH)
+    is_step = (norm(beside) / norm(some)).log().abs() * EDGE_ON >= pixel_of(rays)
+    return bool(is_step.double().mean() < _MOST_STEPS)
 
 
 def _changes_line_up(before: Tensor, after: Tensor) -> bool:

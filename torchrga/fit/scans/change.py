@@ -9,11 +9,9 @@ from torch import Tensor
 from ...formulas.vectors import dot, unit
 from . import planes, surface
 from .depth_image import DepthImage, depth_image
-from .surface import PARALLEL, Surface
+from .surface import PARALLEL, REACH, SAG, Surface
 
-REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
 _SIGMAS = 3  # a height of more standard deviations than this is a change
-_SAG = 0.15  # the height of a curved surface over its tangent plane, in spacings
 # A sensor's errors are correlated between neighbours, so local roughness understates the noise, by
 # up to this factor.
 _MOST_UNDERRATED = 3
@@ -23,7 +21,7 @@ GRAZING = 0.3  # below this cosine to a ray, a normal is too uncertain to conver
 
 # A point's novelty is its weight as a piece of the moving part. A changed point has the novelty 1,
 # unless it may be a shadow: a piece of the base that only one of the scans shows.
-_DOUBTFUL = 0.45  # occluded in the other view, or, without a camera, in a plane of the base
+DOUBTFUL = 0.45  # occluded in the other view, or, without a camera, in a plane of the base
 # A doubtful point in a plane that is larger than the changes, such as a wall, is usually a shadow.
 # If it is also occluded, it gets this factor twice.
 _BACKGROUND = 0.15
@@ -75,7 +73,7 @@ def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
 
 
 def _novelty(is_changed: Tensor, is_doubtful: Tensor, in_wall: Tensor, is_view: bool) -> Tensor:
-    doubt = torch.where(in_wall, _BACKGROUND**2 if is_view else _BACKGROUND, _DOUBTFUL)
+    doubt = torch.where(in_wall, _BACKGROUND**2 if is_view else _BACKGROUND, DOUBTFUL)
     return doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
 
 
@@ -114,7 +112,7 @@ def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Su
     index = surface.nearest(other.tree, own.points, surface.ONE_RING)
     height, across = surface.offsets(other, index, own.points[:, None])
     is_near = across.norm(dim=-1) < REACH * other.spacing[index].maximum(own.spacing[:, None])
-    noise, sag = own.noise[:, None].hypot(other.noise[index]), _SAG * own.spacing
+    noise, sag = own.noise[:, None].hypot(other.noise[index]), SAG * own.spacing
     ratios = height[:, 0].abs() / (noise[:, 0] + sag / _SIGMAS)
     # Half of a normal distribution lies within 0.67 deviations.
     sigmas = _SIGMAS * (ratios.median() / 0.67).clamp(1, _MOST_UNDERRATED)

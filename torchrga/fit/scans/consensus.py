@@ -9,21 +9,28 @@ from torch import Tensor
 from ..solver import ransac
 from ..solver.protocols import Sample
 from ..solver.sampler import Sampler
+from .surface import NEIGHBOURS
 
 Function = Callable[[Tensor], Tensor]
+
+_LEAST_SHARE = 0.03  # of the data, for a consensus that counts
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Functions(Sample):
     solve: Function
     measure: Function
-    most_draws = 6000  # with 3% of inliers, about five of these pairs hold only inliers
+    most_draws = 6000  # at the least share, about five of these pairs hold only inliers
 
     def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
         return self.solve(sampler.draw(self.weights > 0, count, self.minimal)[0])[None]
 
     def errors(self, hypotheses: Tensor) -> Tensor:
         return self.measure(hypotheses[0])[None]
+
+
+def fewest_inliers(count: int) -> float:
+    return max(_LEAST_SHARE * count, NEIGHBOURS)
 
 
 def inliers(count: int, minimal: int, solve: Function, measure: Function) -> Tensor:

@@ -15,17 +15,13 @@ from torch.nn.functional import embedding
 
 from ...kernel import dispatch, operations
 from ..solver.tolerances import TINY
-from .change import GRAZING, REACH, Scan, draw
+from .change import DOUBTFUL, GRAZING, Scan, draw
 from .joints import Joints
-from .surface import PARALLEL, inner, nearest
+from .surface import EDGE_ON, PARALLEL, REACH, SAG, inner, nearest
 
 FEW_POINTS, MANY_POINTS = 200, 1000  # of each scan: for refining many joints, and for choosing one
 _STRICT = 0.45  # the factor on the tolerance for refined joints: about two standard deviations
-# A face whose cosine to the rays is below _EDGE_ON may fall between two rays. If a moved surface
-# occludes such a face, its support is _BY_ITS_RIM, and its violations count less by that share.
-_EDGE_ON, _BY_ITS_RIM = 0.12, 0.5
 _WHOLE = 0.7  # the mean fit of a completely visible part, of which noise takes a fifth
-_BENT = 0.15  # the height over distance within which two points lie on one face
 
 
 @dataclass(frozen=True)
@@ -67,7 +63,7 @@ class Probe:
         """``(n, n)``: each column averages over the points on one point's face."""
         distances = torch.cdist(self.points, self.points)
         heights = (self.normals @ self.points.mT - inner(self.normals, self.points)[:, None]).abs()
-        off = heights.maximum(heights.mT) / (self.tolerance + _BENT * distances)
+        off = heights.maximum(heights.mT) / (self.tolerance + SAG * distances)
         usual = self.shares @ distances @ self.shares + TINY
         same_face = self.shares[:, None] * torch.exp(-(off**2) - (distances / usual) ** 2)
         return same_face / same_face.sum(0)
@@ -139,10 +135,12 @@ def match(
     if image:
         ahead = clearance * slant / (tolerance + spacing / 2)
         violation = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
-        edge_on = torch.exp(-((facing / _EDGE_ON) ** 2)) * (probe.is_flat & ~joints.is_slide)
+        # A face that has turned edge-on may show only its rim, which then occludes the face. That
+        # counts as a doubtful match, and violations count less by the same share.
+        edge_on = torch.exp(-((facing / EDGE_ON) ** 2)) * (probe.is_flat & ~joints.is_slide)
         is_occluded = (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
-        support = support.maximum(_BY_ITS_RIM * edge_on * is_occluded)
-        violation = violation * (1 - _BY_ITS_RIM * edge_on)
+        support = support.maximum(DOUBTFUL * edge_on * is_occluded)
+        violation = violation * (1 - DOUBTFUL * edge_on)
     offsets = height, lateral, beyond, tolerance
     return Matches(points, facing < 0, index, *offsets, fit, support, violation)
 

@@ -6,16 +6,15 @@ from torch import Tensor
 from ...formulas.vectors import concat, cross, dot, unit
 from ..solver import batches
 from . import consensus
-from .surface import NEIGHBOURS, PARALLEL, Surface, sample
+from .surface import PARALLEL, Surface, sample
 
-_LEAST_SHARE = 0.04  # of the points that are searched
 _MOST_PLANES = 5
 
 
 def find(surface: Surface, is_base: Tensor) -> Tensor:
     """The planes ``(K, 4)`` among the points ``is_base``, the largest first."""
     planes, left = surface.points.new_zeros(0, 4), batches.select(surface, sample(is_base))
-    least = max(_LEAST_SHARE * len(left.points), NEIGHBOURS)
+    least = consensus.fewest_inliers(len(left.points))
     while len(planes) < _MOST_PLANES and len(left.points) >= least:
         plane, is_inside = _largest(left)
         if is_inside.sum() < least:

@@ -10,30 +10,24 @@ from ..solver import batches
 from ..solver.tolerances import TINY
 from . import planes
 from .change import UNCHANGED
-from .joints import LEAST_ANGLE, THICKEST, Joints
+from .joints import DISTINCT, LEAST_ANGLE, THICKEST, Joints
 from .matching import Matches, Probe
 from .surface import inner
 
 # Below this share of the evidence, a part's prior is proportional to its share. Otherwise an
 # aligned joint that explains nothing would compete with the true one.
 _SMALL = 0.05
-_TOUCH = 0.25  # a gap to the base of this share of the part's size halves the prior
+# Each of these properties multiplies a joint's prior by _UNUSUAL:
+# - The joint could fit by symmetry alone, as ``_could_be_symmetry`` describes.
+# - Its axis lies outside the plane of a flat part.
+# - Its axis is not aligned with the base's planes. Half of that loss comes at the angle _ASKEW.
+_UNUSUAL, _ASKEW = 0.4, 0.03
+# An axis counts as near the base, or near a part's plane, within _NEAR times the part's size.
+# A part's thickness lies behind its visible face, so in front of it the factor is only _IN_FRONT.
+_NEAR, _IN_FRONT = 0.25, 0.08
 # A symmetric part also fits when it is flipped, but then travels farther. Beyond the size of the
 # changes, the prior is this power of the distance travelled, so twice the distance costs a fifth.
 _TRAVEL_POWER = -0.3
-# A wrong joint can fit by symmetry alone in two ways, and its prior then gets the factor _IMITATED.
-# First, a rotation followed by a flip of the part is a rotation by 180°, so the prior falls from
-# the angle _WIDE on. Second, a plate and the face below it look like a slide by the plate's
-# thickness, which is at most THICKEST times the plate's size.
-_IMITATED, _WIDE = 0.4, math.radians(170)
-# Most axes are parallel to a plane of the base. Most are also parallel to a second plane, or normal
-# to one. Each case adds _ALIGNED to a factor of 1, and half as much at the angle _ASKEW.
-_ALIGNED, _ASKEW = 0.6, 0.03
-# An outline fixes the distance of an axis from a flat part only roughly, but most axes lie in the
-# part's plane. An axis far from that plane loses the share _OFF_THE_PLANE of its prior. Half of the
-# loss is reached at the height _IN_FRONT before a visible face, or _BEHIND behind it, where the
-# part's thickness is. Both heights are relative to the distance from the axis to the part.
-_OFF_THE_PLANE, _IN_FRONT, _BEHIND = 0.6, 0.08, 0.25
 
 Side = tuple[Probe, Matches]
 
@@ -68,26 +62,39 @@ class Part(NamedTuple):
 
 
 def log_prior(joints: Joints, sides: list[Side], part: Part, slack: float) -> Tensor:
-    """``slack`` widens each tolerance, relative to the size of the changes."""
+    """0 for an ordinary joint whose axis is not aligned, and positive if it is.
+
+    ``slack`` widens each tolerance, relative to the size of the changes.
+    """
     scan = sides[0][0].target
-    in_plane = [_in_the_plane(joints, x, y, slack * scan.size).expand_as(y.fit) for x, y in sides]
+    off = [_off_the_plane(joints, x, y, slack * scan.size).expand_as(y.fit) for x, y in sides]
+    unusual = _could_be_symmetry(joints, part) + (part.weights * torch.cat(off, 1)).sum(1)
+    is_slide, travel = joints.is_slide[:, 0], joints.travel[:, 0].abs()
+    distance = travel * part.lever.masked_fill(is_slide, 1) / scan.size
     factors = (
+        is_slide | (travel > LEAST_ANGLE),
         _ramp(part.share, 0, _SMALL),
         _contact(joints, sides, part),
-        (part.weights * torch.cat(in_plane, 1)).sum(1),
-        _motion(joints, part, scan.size),
-        _alignment(joints, scan.planes, slack),
+        _UNUSUAL ** (unusual - _alignment(joints, scan.planes, slack)),
+        distance.clamp_min(1) ** _TRAVEL_POWER,
     )
     return torch.stack(factors).log().sum(0)
 
 
-def _motion(found: Joints, part: Part, scale: float) -> Tensor:
-    """The factor for the joint's kind, and for the distance that the part travels."""
-    is_slide, travel = found.is_slide[:, 0], found.travel[:, 0].abs()
-    as_slide = _IMITATED ** _ramp(travel / part.size, THICKEST, THICKEST / 2)
-    as_hinge = _IMITATED ** _ramp(travel, _WIDE, math.pi) * (travel > LEAST_ANGLE)
-    distance = travel * part.lever.masked_fill(is_slide, 1) / scale
-    return torch.where(is_slide, as_slide, as_hinge) * distance.clamp_min(1) ** _TRAVEL_POWER
+def _could_be_symmetry(found: Joints, part: Part) -> Tensor:
+    """From 0 to 1: whether the joint is one of two that fit a plain part in any scene.
+
+    A rotation followed by a flip of the part is a half turn. A plate and the face below it look
+    like a slide by the plate's thickness.
+    """
+    travel = found.travel[:, 0].abs()
+    is_short = _ramp(travel / part.size, THICKEST, THICKEST / 2)
+    return is_short.where(found.is_slide[:, 0], _ramp(travel, math.pi - DISTINCT, math.pi))
+
+
+def _nearness(relative_distance: Tensor) -> Tensor:
+    """From 1 to 0. It is flat within a part's thickness, so it pulls no axis to the surface."""
+    return 1 / (1 + relative_distance**4)
 
 
 def _ramp(x: Tensor, start: float, end: float) -> Tensor:
@@ -103,7 +110,7 @@ def _contact(found: Joints, sides: list[Side], part: Part) -> Tensor:
     gaps = from_axis.hypot(torch.cat([probe.gap_to_base for probe, _ in sides]))
     is_explained = torch.cat([_is_explained(*side) for side in sides], 1)
     gap = gaps.masked_fill(~is_explained, math.inf).amin(1)
-    return 1 / (1 + (gap / (_TOUCH * part.size.maximum(part.lever))) ** 4)
+    return _nearness(gap / (_NEAR * part.size.maximum(part.lever)))
 
 
 def _is_explained(probe: Probe, matches: Matches) -> Tensor:
@@ -112,20 +119,19 @@ def _is_explained(probe: Probe, matches: Matches) -> Tensor:
 
 
 def _alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
-    """The factor for an axis that is aligned with the base's ``large`` planes."""
+    """From 0 to 1. One half is for an axis that is parallel to one of the ``large`` planes, and
+    the other for an axis that is also parallel to a second plane, or normal to one."""
 
-    def nearness(squared_cosines: Tensor) -> Tensor:
+    def closeness(squared_cosines: Tensor) -> Tensor:
         best = torch.nn.functional.pad(squared_cosines, (0, 1)).amax(1)
         return 1 / (1 + (1 - best) / (_ASKEW + slack) ** 2)
 
-    to_a_plane = nearness(1 - (found.direction @ large[:, :3].mT) ** 2)
-    return 1 + _ALIGNED * (
-        to_a_plane + nearness((found.direction @ planes.directions(large).mT) ** 2)
-    )
+    to_a_plane = closeness(1 - (found.direction @ large[:, :3].mT) ** 2)
+    return (to_a_plane + closeness((found.direction @ planes.directions(large).mT) ** 2)) / 2
 
 
-def _in_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -> Tensor:
-    """The factor ``(H, 1)`` for an axis that lies in the plane of the explained points."""
+def _off_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -> Tensor:
+    """From 0 to 1, ``(H, 1)``: whether a hinge's axis is far from the explained points' plane."""
     # Seen along the axis, the plane is a line: the principal direction of the projected points.
     across = found.across()
     weights = batches.share(matches.support * probe.shares)[:, None]
@@ -137,7 +143,5 @@ def _in_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -
     height = (normal @ center)[:, 0]
     outward = (normal @ across @ (weights @ probe.normals).mT)[:, 0]
     is_in_front = (height * outward < 0) & probe.is_view
-    width = center.norm(dim=1) * torch.where(is_in_front, _IN_FRONT, _BEHIND) + slack
-    # The fourth power is flat within a part's thickness, so it pulls no axis to the surface.
-    off = 1 - 1 / (1 + (height / width) ** 4)
-    return 1 - _OFF_THE_PLANE * off.nan_to_num(1) * ~found.is_slide
+    width = center.norm(dim=1) * torch.where(is_in_front, _IN_FRONT, _NEAR) + slack
+    return (1 - _nearness(height / width).nan_to_num(0)) * ~found.is_slide

@@ -14,7 +14,6 @@ from .joints import LEAST_ANGLE, Joints, join
 from .surface import PARALLEL
 
 _PAIRS = 4000  # random pairs of points; about one in several hundred is nearly a true match
-_TRIES = 10  # if the axis's direction is given, q is the best of this many points
 
 
 def _hinges(direction: Tensor, p: Tensor, n: Tensor, q: Tensor, m: Tensor) -> Joints:
@@ -66,8 +65,7 @@ def propose(before: Scan, after: Scan) -> Joints:
         up = aligned[torch.randint(len(aligned), (_PAIRS,), generator=generator)]
         families.append(batches.select(slides(up * dot(q - p, up), p), is_parallel).held(True))
         # A rotation keeps each point's height along the axis.
-        tries = torch.randint(_PAIRS, (_TRIES, _PAIRS), generator=generator)
-        level = tries.gather(0, dot(q[tries] - p, up)[..., 0].abs().argmin(0)[None])[0]
+        level = (up @ q.mT - dot(up, p)).abs().argmin(1)
         families.append(_hinges(up, p, n, q[level], m[level]).held(True))
     found = join(*families)
     is_sound = concat(found.direction, found.pivot, found.travel).isfinite().all(1)

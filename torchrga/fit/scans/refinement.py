@@ -10,8 +10,6 @@ from .matching import FEW_POINTS, MANY_POINTS, Probe
 from .score import MARGIN, Scored
 from .search import GENERATIONS
 
-_ALIKE = 0.9  # a distance fits as well as the best if it explains this share of what the best does
-
 
 def refine(ranked: list[Scored], before: Scan, after: Scan) -> Joints:
     """The refined joint. ``ranked`` holds the best finalist of each kind, the better first."""
@@ -55,4 +53,5 @@ def _shortest(slide: Joints, probes: list[Probe]) -> Joints:
     """
     slides = join(*(slide._replace(travel=x * slide.travel) for x in torch.linspace(0.02, 1, 50)))
     explained = score.evaluate(slides, probes).explained
-    return batches.select(slides, (explained >= _ALIKE * explained.max()).byte().argmax()[None])
+    fits = score.log_posterior(explained, 0 * explained, not probes[0].is_view)
+    return batches.select(slides, (fits > fits.max() - MARGIN).byte().argmax()[None])

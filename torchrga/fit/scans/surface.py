@@ -19,6 +19,9 @@ _DENSE, _SPARSE = 33_000, 8000
 NEIGHBOURS = 14  # two rings: enough for a normal, and still local
 ONE_RING = 8  # enough for a plane on a pixel grid, and blurs a narrow part less
 PARALLEL = 0.8  # the cosine above which two noisy normals agree
+REACH = 1.6  # in spacings. Uniformly random points leave a larger hole once in 3,000.
+SAG = 0.15  # the height of a curved face over its tangent plane, relative to the distance along it
+EDGE_ON = 0.12  # a face with a smaller cosine to the rays may fall between two of them
 _ROUGH = 0.3  # if the noise exceeds this share of the spacing, normals are unreliable
 SAMPLE = 3000  # this many points give a share to 1%, and a query for them takes under a second
 

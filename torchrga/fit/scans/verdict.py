@@ -1,23 +1,21 @@
 """Decides whether the best joint is determined, and estimates its covariance."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, identity
+from ...formulas.vectors import cross, identity, unit
 from ..causes import Cause, Causes
 from ..solver import batches
 from . import icp, matching, score, surface
 from .change import Scan
-from .joints import THICKEST, Joints
+from .joints import DISTINCT, THICKEST, Joints
 from .matching import MANY_POINTS, Probe
 from .score import MARGIN, Scored
 
 _BY_CHANCE = 0.15  # the share of the evidence that some joint explains in unrelated scans
-# Hypotheses are distinct if their directions differ by this angle, or their rotations or positions
-# by twice as much, in radians or relative to the part's size.
-_CLEARLY_OFF = 0.17
 _MOST_DRIFT = 0.01  # relative to the scan's radius: about 1°, which is more than a tripod shakes
 # If a smaller share of a scan is unchanged, the scans show different things or are in different
 # frames.
@@ -72,7 +70,8 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
     rotations = others.travel * others.direction - own.travel * own.direction
     shift = (others.radii(foot)[:, 0] / part.size).maximum(rotations.norm(dim=1))
     tilt = cross(others.direction, own.direction).norm(dim=1)
-    is_distinct = tilt.maximum(shift / 2 * ~own.is_slide[0]) > _CLEARLY_OFF
+    # A hinge's position and rotation may differ twice as much as its direction.
+    is_distinct = tilt.maximum(shift / 2 * ~own.is_slide[0]) > DISTINCT
     is_distinct |= (others.is_slide != own.is_slide)[:, 0]
     return not (is_distinct & (scores[0] - scores[1:] < MARGIN)).any()
 
@@ -88,7 +87,7 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
     """
     joint, size = joint.held(False), probes[0].size
-    jacobian = icp.linearize(joint, probes)[0][0]
+    jacobian = icp.linearize(joint, [_jittered(x) for x in probes])[0][0]
     area = float(probes[0].spacing.median()) ** 2
     unknowns = 2 if joint.is_slide else 4
     covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
@@ -100,3 +99,14 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
         least[2:4] += (thickness / joint.travel[0].abs().clamp_max(math.pi / 2).sin()) ** 2 / 2
     of_the_axis = joint.twists_of_the_axis(size)[0, :unknowns]
     return of_the_axis.mT @ (covariance + least.diag())[:unknowns, :unknowns] @ of_the_axis
+
+
+def _jittered(probe: Probe) -> Probe:
+    """The points, each shifted by its spacing in a random direction along the surface.
+
+    An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
+    """
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(probe.points.shape, generator=generator, dtype=probe.points.dtype)
+    shifts = probe.spacing[:, None] * unit(cross(probe.normals, draws))
+    return replace(probe, points=probe.points + shifts)
