@@ -90,11 +90,12 @@ def castle():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=10, help="of scans, in each family")
-    count = parser.parse_args().pairs
+    parser.add_argument("--seed", type=int, default=3000, help="of the first pair")
+    options = parser.parse_args()
     describe("scipy")
     torch.manual_seed(0)
     recordings()
-    scans(range(3000, 3000 + count))
+    scans(range(options.seed, options.seed + options.pairs))
     if video.FOLDER.exists():
         castle()
     else:

@@ -274,6 +274,7 @@ def prior_ratio(scans, joint, reference):
 LESS_LIKELY = {
     "an axis far from the part": (hinge(0.3, pivot=(0, 0.6, -0.4)), hinge(1.0), 0.1),
     "a long travel": (hinge(2.8), hinge(1.0), 0.85),
+    "a rotation that looks like a slide": (hinge(0.04), hinge(0.06), 0.01),
     "a half turn": (hinge(3.14), hinge(2.9), 0.5),
     "a slide by a thickness": (slide(0, 0, 0.02), slide(0, 0, 0.1), 0.5),
     "an axis along one plane only": (slide(0.1, 0.05, 0), slide(0.11, 0, 0), 0.8),
@@ -300,7 +301,7 @@ def test_an_axis_is_less_likely_in_front_of_a_visible_face_than_behind_it(in_a_v
     matches = matching.match(hinge(1.0), probe, None)
     above, below = (hinge(1.0, pivot=(0, 0.15, 0.16 + z)) for z in (0.025, -0.025))
     in_front, behind = (priors._off_the_plane(x, probe, matches, 0) for x in (above, below))
-    assert in_front > behind + 0.4
+    assert in_front > behind + 0.4 and prior_ratio(in_a_view, above, below) < 0.8
 
 
 def test_an_axis_touches_a_part_whose_nearest_points_hardly_move():
