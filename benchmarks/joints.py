@@ -70,7 +70,7 @@ def scans(seeds):
 
 
 def castle():
-    """Real depth frames, beside ICP through all the frames between the two."""
+    """Fit pairs of real depth frames. The reference is ICP through all the frames in between."""
     columns = "angle", "angle off by", "direction off by", "position off by", "`direction_std`"
     table("The castle, from frame 0", "frame", *columns, "determined")
     clouds, points = video.frames()[1], torch.from_numpy(video.castle_points())

@@ -301,7 +301,7 @@ def test_an_axis_is_less_likely_in_front_of_a_visible_face_than_behind_it(in_a_v
     matches = matching.match(hinge(1.0), probe, None)
     above, below = (hinge(1.0, pivot=(0, 0.15, 0.16 + z)) for z in (0.025, -0.025))
     in_front, behind = (priors._off_the_plane(x, probe, matches, 0) for x in (above, below))
-    assert in_front > behind + 0.4 and prior_ratio(in_a_view, above, below) < 0.8
+    assert in_front > 0.5 + 0.7 * behind and prior_ratio(in_a_view, above, below) < 0.8
 
 
 def test_an_axis_touches_a_part_whose_nearest_points_hardly_move():

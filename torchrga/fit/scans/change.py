@@ -59,13 +59,15 @@ def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
 
     scans = []
     for own, image, other, is_changed, inside in zip(both, images, images[::-1], changes, insides):
+        # The clearance is NaN where the other scan has no ray, and always without a camera.
         clearance = other.look(own.points)[1] if other else torch.nan * own.spacing
-        is_doubtful = (clearance < 0) | (clearance.isnan() & inside.any(0))
+        in_a_plane = inside.any(0)
+        is_doubtful = (clearance < 0) | (clearance.isnan() & in_a_plane)
         novelty = _novelty(is_changed, is_doubtful, inside[is_background].any(0), is_view)
         # A part may occlude all of the base that it touches, so occluded points count as base here.
         gap = _gaps(own, is_changed & ~(is_doubtful & is_view))
         evidence = is_changed * _evidence(own, novelty, gap / size, is_view)
-        is_base = ~is_changed | (is_doubtful & inside.any(0))
+        is_base = ~is_changed | (is_doubtful & in_a_plane)
         masks = is_changed, is_changed & (clearance > 0), is_base
         scans.append(Scan(own, image, *masks, novelty, evidence, gap, large, middle, size))
     middle, size = _extent(both, [x.evidence for x in scans])

@@ -13,14 +13,14 @@ from .surface import NEIGHBOURS
 
 Function = Callable[[Tensor], Tensor]
 
-_LEAST_SHARE = 0.03  # of the data, for a consensus that counts
+_LEAST_SHARE = 0.03  # a consensus with a smaller share of the data is ignored
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Functions(Sample):
     solve: Function
     measure: Function
-    most_draws = 6000  # at the least share, about five of these pairs hold only inliers
+    most_draws = 6000  # with _LEAST_SHARE of inliers, about five of these pairs are both inliers
 
     def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
         return self.solve(sampler.draw(self.weights > 0, count, self.minimal)[0])[None]

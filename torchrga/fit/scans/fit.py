@@ -146,7 +146,7 @@ def _find(
         middle=best.part.middle[0],
         covariance=covariance,
         costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
-        part=torch.where(before.is_base, 0, -1).masked_fill(is_moving, 1),
+        part=torch.where(is_moving, 1, _labels(before)),
         causes=causes,
     )
 
@@ -168,9 +168,13 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
         costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),
-        part=torch.where(before.is_base, 0, -1),
+        part=_labels(before),
         causes={cause: torch.tensor(x) for cause, x in causes.items()},
     )
+
+
+def _labels(scan: Scan) -> Tensor:
+    return torch.where(scan.is_base, 0, -1)
 
 
 def _match_all(joint: Joints, before: Scan, after: Scan) -> Matches:

@@ -13,7 +13,9 @@ from ..results import JointKind
 from ..solver import batches
 
 LEAST_ANGLE = math.radians(3)  # no scan distinguishes a smaller rotation from a translation
-DISTINCT = 0.17  # a clear difference in radians, about 10°, or relative to a part's size
+# Two angles differ clearly beyond this many radians, which is about 10°. For two positions, the
+# number is a share of the part's size.
+DISTINCT = 0.17
 THICKEST = 0.4  # the largest thickness of a part, relative to its size
 
 

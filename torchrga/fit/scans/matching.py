@@ -135,8 +135,8 @@ def match(
     if image:
         ahead = clearance * slant / (tolerance + spacing / 2)
         violation = (1 - fit) * (ahead - 0.5).clamp(0, 1).nan_to_num(0)
-        # A face that has turned edge-on may show only its rim, which then occludes the face. That
-        # counts as a doubtful match, and violations count less by the same share.
+        # A face that has turned edge-on may be occluded by its own rim. Its occluded points get the
+        # support DOUBTFUL, and its violations are reduced by that share.
         edge_on = torch.exp(-((facing / EDGE_ON) ** 2)) * (probe.is_flat & ~joints.is_slide)
         is_occluded = (clearance < 0) & probe.target.is_seen_through[pixel] & probe.is_seen_through
         support = support.maximum(DOUBTFUL * edge_on * is_occluded)

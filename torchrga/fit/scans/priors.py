@@ -20,10 +20,11 @@ _SMALL = 0.05
 # Each of these properties multiplies a joint's prior by _UNUSUAL:
 # - The joint could fit by symmetry alone, as ``_could_be_symmetry`` describes.
 # - Its axis lies outside the plane of a flat part.
-# - Its axis is not aligned with the base's planes. Half of that loss comes at the angle _ASKEW.
+# - Its axis is not aligned with the base's planes. An axis off by _ASKEW radians is half aligned.
 _UNUSUAL, _ASKEW = 0.4, 0.03
-# An axis counts as near the base, or near a part's plane, within _NEAR times the part's size.
-# A part's thickness lies behind its visible face, so in front of it the factor is only _IN_FRONT.
+# An axis is near the base within _NEAR times the part's size. It is near the part's plane within
+# _NEAR times its distance from the part. In front of a visible face the factor is only _IN_FRONT,
+# because the part's thickness lies behind that face.
 _NEAR, _IN_FRONT = 0.25, 0.08
 # A symmetric part also fits when it is flipped, but then travels farther. Beyond the size of the
 # changes, the prior is this power of the distance travelled, so twice the distance costs a fifth.
@@ -62,7 +63,7 @@ class Part(NamedTuple):
 
 
 def log_prior(joints: Joints, sides: list[Side], part: Part, slack: float) -> Tensor:
-    """0 for an ordinary joint whose axis is not aligned, and positive if it is.
+    """The log-prior ``(H,)``. It is at most 0, unless the axis is aligned with the base's planes.
 
     ``slack`` widens each tolerance, relative to the size of the changes.
     """
@@ -82,10 +83,10 @@ def log_prior(joints: Joints, sides: list[Side], part: Part, slack: float) -> Te
 
 
 def _could_be_symmetry(found: Joints, part: Part) -> Tensor:
-    """From 0 to 1: whether the joint is one of two that fit a plain part in any scene.
+    """1 for a half turn or a very short slide, falling to 0 for other joints.
 
-    A rotation followed by a flip of the part is a half turn. A plate and the face below it look
-    like a slide by the plate's thickness.
+    These two can fit a symmetric part by accident. A rotation followed by a flip of the part is a
+    half turn. A plate and the face below it look like a slide by the plate's thickness.
     """
     travel = found.travel[:, 0].abs()
     is_short = _ramp(travel / part.size, THICKEST, THICKEST / 2)
@@ -93,7 +94,10 @@ def _could_be_symmetry(found: Joints, part: Part) -> Tensor:
 
 
 def _nearness(relative_distance: Tensor) -> Tensor:
-    """From 1 to 0. It is flat within a part's thickness, so it pulls no axis to the surface."""
+    """1 at the distance 0, and 1/2 at the distance 1.
+
+    The fourth power is flat near 0, so the prior does not pull an axis onto the part's surface.
+    """
     return 1 / (1 + relative_distance**4)
 
 
@@ -119,8 +123,11 @@ def _is_explained(probe: Probe, matches: Matches) -> Tensor:
 
 
 def _alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
-    """From 0 to 1. One half is for an axis that is parallel to one of the ``large`` planes, and
-    the other for an axis that is also parallel to a second plane, or normal to one."""
+    """How well each axis is aligned with the base's ``large`` planes, from 0 to 1.
+
+    An axis that is parallel to one plane gets 1/2. It gets 1 if it is parallel to two planes, or
+    parallel to one and normal to another.
+    """
 
     def closeness(squared_cosines: Tensor) -> Tensor:
         best = torch.nn.functional.pad(squared_cosines, (0, 1)).amax(1)
@@ -131,7 +138,7 @@ def _alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
 
 
 def _off_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) -> Tensor:
-    """From 0 to 1, ``(H, 1)``: whether a hinge's axis is far from the explained points' plane."""
+    """``(H, 1)``: 0 for an axis in the plane of the explained points, rising to 1 far from it."""
     # Seen along the axis, the plane is a line: the principal direction of the projected points.
     across = found.across()
     weights = batches.share(matches.support * probe.shares)[:, None]

@@ -64,8 +64,9 @@ def propose(before: Scan, after: Scan) -> Joints:
         aligned = planes.directions(before.planes)
         up = aligned[torch.randint(len(aligned), (_PAIRS,), generator=generator)]
         families.append(batches.select(slides(up * dot(q - p, up), p), is_parallel).held(True))
-        # A rotation keeps each point's height along the axis.
-        level = (up @ q.mT - dot(up, p)).abs().argmin(1)
+        # A rotation keeps a point's height along the axis, so p is paired with the q whose height
+        # is nearest. The table of all pairs takes 128 MB, so it is changed in place.
+        level = (up @ q.mT).sub_(dot(up, p)).abs_().argmin(1)
         families.append(_hinges(up, p, n, q[level], m[level]).held(True))
     found = join(*families)
     is_sound = concat(found.direction, found.pivot, found.travel).isfinite().all(1)

@@ -70,7 +70,8 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
     rotations = others.travel * others.direction - own.travel * own.direction
     shift = (others.radii(foot)[:, 0] / part.size).maximum(rotations.norm(dim=1))
     tilt = cross(others.direction, own.direction).norm(dim=1)
-    # A hinge's position and rotation may differ twice as much as its direction.
+    # Two joints are distinct if their directions differ by DISTINCT. Two hinges are also distinct
+    # if their positions or rotations differ by twice that.
     is_distinct = tilt.maximum(shift / 2 * ~own.is_slide[0]) > DISTINCT
     is_distinct |= (others.is_slide != own.is_slide)[:, 0]
     return not (is_distinct & (scores[0] - scores[1:] < MARGIN)).any()
@@ -87,7 +88,7 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
     """
     joint, size = joint.held(False), probes[0].size
-    jacobian = icp.linearize(joint, [_jittered(x) for x in probes])[0][0]
+    jacobian = icp.linearize(joint, [_shifted_sideways(x) for x in probes])[0][0]
     area = float(probes[0].spacing.median()) ** 2
     unknowns = 2 if joint.is_slide else 4
     covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
@@ -101,7 +102,7 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
     return of_the_axis.mT @ (covariance + least.diag())[:unknowns, :unknowns] @ of_the_axis
 
 
-def _jittered(probe: Probe) -> Probe:
+def _shifted_sideways(probe: Probe) -> Probe:
     """The points, each shifted by its spacing in a random direction along the surface.
 
     An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
