@@ -20,7 +20,6 @@ from typing_extensions import Self
 
 if TYPE_CHECKING:
     from torch._functorch.pyfunctorch import FuncTorchInterpreter
-    from torch._ops import OpOverload
     from torch.utils._python_dispatch import TorchDispatchMode
     from torch.utils._pytree import TreeSpec
 
@@ -68,10 +67,8 @@ _collators: dict[type, Callable[..., object]] = _find(
 )
 
 if not TYPE_CHECKING:
-    _NO_TRACE = "`make programs` fails"
-    OpOverload = _find("torch._ops", "OpOverload", _NO_TRACE, object)
     TorchDispatchMode = _find(
-        "torch.utils._python_dispatch", "TorchDispatchMode", _NO_TRACE, object
+        "torch.utils._python_dispatch", "TorchDispatchMode", "`make programs` fails", object
     )
 
 _SLOW = "everything runs on the slower formulas"
@@ -95,13 +92,6 @@ without_function_modes = _function("torch._C", "DisableTorchFunction", _NO_DEVIC
 _saving_hooks: Callable[[bool], object] = _function(
     "torch._C._autograd", "_top_saved_tensors_default_hooks", "the formulas' backward is slower"
 )
-
-# Autograd copies these thread-local objects to the thread that runs a GPU's backward pass.
-_NO_SWITCH = "kernel.disabled() does not reach a backward pass on a GPU"
-_store_local: Callable[[str, bool], None] = _function("torch._C", "_stash_obj_in_tls", _NO_SWITCH)
-_has_local: Callable[[str], bool] = _function("torch._C", "_is_key_in_tls", _NO_SWITCH)
-_get_local: Callable[[str], bool] = _function("torch._C", "_get_obj_in_tls", _NO_SWITCH)
-_HAS_LOCALS = _moved not in (_store_local, _has_local, _get_local)
 
 # These are the steps by which torch itself takes an autograd.Function through torch.func. Its own
 # route creates a class and flattens pytrees in every call, which takes as long as ten small steps.
@@ -181,7 +171,7 @@ def is_exporting() -> bool:
     return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
 
 
-def transforms() -> list[str] | None:
+def transforms() -> tuple[str, ...] | None:
     """The active levels of ``torch.func``, as "Vmap", "Grad", "Jvp" or "Functionalize".
 
     None where ``Level`` cannot step through them: in a torch that lacks a step, and in a compiled
@@ -189,7 +179,23 @@ def transforms() -> list[str] | None:
     """
     if not (SEES_TRANSFORMS and _STEPS_THROUGH_TORCH_FUNC) or _compiler_hook() is not None:
         return None
-    return [interpreter.key().name for interpreter in _interpreters()]
+    try:
+        return tuple([interpreter.key().name for interpreter in _interpreters()])
+    except Exception as error:
+        stop_stepping_through_torch_func(error)
+        return None
+
+
+def stop_stepping_through_torch_func(error: Exception) -> None:
+    """Leave ``torch.func`` to the formulas from now on, because a private step has changed."""
+    global _STEPS_THROUGH_TORCH_FUNC
+    _STEPS_THROUGH_TORCH_FUNC = False
+    warnings.warn(
+        f"torch {torch.__version__} has changed a step that torchrga relies on, so {_NO_FUNC}. "
+        f"Upgrade torchrga. {type(error).__name__}: {error}",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 class Level:
@@ -270,19 +276,6 @@ def has_default_device_alone() -> bool:
 def saves_through_hooks() -> bool:
     """True under saved-tensor hooks, as in checkpointing, and if torch offers no way to tell."""
     return _saving_hooks is _moved or _saving_hooks(False) is not None
-
-
-def set_flag(name: str, value: bool) -> None:
-    """Set a flag for this thread, and for the threads on which autograd runs its backward pass."""
-    if _HAS_LOCALS and not torch.compiler.is_compiling():
-        _store_local(name, value)
-
-
-def flag(name: str) -> bool:
-    """The value that ``set_flag`` gave, or False."""
-    if not _HAS_LOCALS or torch.compiler.is_compiling():
-        return False
-    return _has_local(name) and _get_local(name)
 
 
 def extension_file() -> str:

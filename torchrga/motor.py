@@ -335,7 +335,7 @@ class Motor(Value):
         if not torch.jit.is_tracing():
             tensors = {"motors": table, "weights": weights, "index": index}
             check_broadcast([(name, tuple(x.shape[:-2])) for name, x in tensors.items()])
-        blended = blending.blend_indexed(composites.GATHERED_MOTOR, table, index, weights)
+        blended = blending.blend_indexed(operations.BLENDED_MOTOR, table, index, weights)
         return cls(cast(blended, dtype))
 
     @classmethod

@@ -12,7 +12,7 @@ from ._arguments.types import Arg, Numbers
 from ._values import blending
 from ._values.base import unwrap
 from .formulas.precision import product, without_autocast
-from .kernel import composites, dispatch, operations
+from .kernel import dispatch, operations
 from .motor import Motor
 
 
@@ -61,24 +61,27 @@ def skin(
         _check_shapes(motor, weights, points, index)
     move = _linear if method == "linear" else _dual
     with without_autocast(motor):
-        if not normalize:
-            return cast(move(motor, weights, points, index), dtype)
-        total = weights.sum(-1, keepdim=True)
-        moved = move(motor, weights / torch.where(total == 0, 1.0, total), points, index)
-        return cast(torch.where(total == 0, points, moved), dtype)
+        return cast(move(motor, weights, points, index, normalize), dtype)
 
 
-def _linear(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> Tensor:
-    rows = dispatch.run(operations.AS_MATRIX, motor)[..., :3, :].flatten(-2)
-    if index is None:
-        return dispatch.run(operations.AFFINE, product(weights, rows), points)
-    return blending.gather(composites.GATHERED_AFFINE, rows, index, weights, points)
+def _linear(
+    motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None, normalize: bool
+) -> Tensor:
+    each = operations.AVERAGED_AFFINE if normalize else operations.AFFINE
+    rows = dispatch.run(operations.AFFINE_ROWS, motor)
+    if index is not None:
+        return blending.gather(each, rows, index, weights, points)
+    total = [weights.sum(-1)] if normalize else []
+    return dispatch.run(each, product(weights, rows), *total, points)
 
 
-def _dual(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> Tensor:
-    if index is None:
-        return dispatch.run(operations.BLENDED_XYZ, blending.mix_shared(weights, motor), points)
-    return blending.blend_indexed(composites.GATHERED_XYZ, motor, index, weights, points)
+def _dual(
+    motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None, normalize: bool
+) -> Tensor:
+    each = operations.AVERAGED_XYZ if normalize else operations.BLENDED_XYZ
+    if index is not None:
+        return blending.blend_indexed(each, motor, index, weights, points)
+    return dispatch.run(each, blending.mix_shared(weights, motor), points)
 
 
 def _check_shapes(motor: Tensor, weights: Tensor, points: Tensor, index: Tensor | None) -> None:

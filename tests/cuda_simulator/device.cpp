@@ -1,5 +1,6 @@
 // Gives a CPU build of torch two "cuda" devices in host memory. Their tensors carry CUDA's dispatch
 // key, so autograd runs them on its device threads. Each operator runs as its CPU version.
+#include <ATen/Context.h>
 #include <ATen/EmptyTensor.h>
 #include <ATen/detail/CUDAHooksInterface.h>
 #include <ATen/native/CPUFallback.h>
@@ -15,6 +16,7 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 
 using namespace at;
 
@@ -26,11 +28,12 @@ constexpr size_t kMostPoisoned = 1 << 26;  // a larger allocation keeps its page
 
 thread_local DeviceIndex thread_device = 0;
 thread_local int fallback_depth = 0;
-void (*listener)(const char*) = nullptr;
+bool (*listener)(const char*) = nullptr;  // returns whether the event is forbidden
 
 // The copies that the fallback makes to run an operator on the CPU are not reported.
 void report(const std::string& event) {
-  if (listener && !fallback_depth) listener(event.c_str());
+  if (!listener || fallback_depth) return;
+  TORCH_CHECK(!listener(event.c_str()), "called a synchronizing CUDA operation: ", event);
 }
 
 struct Allocation {
@@ -146,7 +149,17 @@ Scalar read_item(const Tensor& x) {
   return on_host(x).item();
 }
 
-// Applies CUDA's rules for devices, reports the operator, and runs it on the CPU.
+// Whether some supported torch documents the call as having no deterministic version on CUDA.
+bool is_nondeterministic(const c10::FunctionSchema& schema, ArrayRef<IValue> arguments) {
+  static const std::set<std::string> always{"aten::kthvalue", "aten::histc", "aten::put_"};
+  const std::string& name = schema.name();
+  if (name == "aten::median" || name == "aten::nanmedian") return schema.returns().size() == 2;
+  if (name == "aten::cumsum") return arguments[0].toTensor().is_floating_point();
+  return always.count(name);
+}
+
+// Applies CUDA's rules for devices and for determinism, reports the operator, and runs it on the
+// CPU.
 void fallback(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   const std::string& name = op.schema().name();
   bool takes_indices = name == "aten::index" || name.find("index_put") != std::string::npos;
@@ -159,7 +172,9 @@ void fallback(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
                 "but found ", *device, " and ", x.device(), " in ", name);
     device = x.device();
   };
-  for (const IValue& argument : torch::jit::last(stack, op.schema().arguments().size())) {
+  const auto arguments = torch::jit::last(stack, op.schema().arguments().size());
+  if (is_nondeterministic(op.schema(), arguments)) globalContext().alertNotDeterministic(name);
+  for (const IValue& argument : arguments) {
     TORCH_CHECK(!argument.isGenerator(), "Expected a 'cuda' generator but found 'cpu' in ", name);
     if (argument.isTensor()) check(argument.toTensor(), false);
     if (argument.isList())
@@ -218,7 +233,7 @@ TORCH_LIBRARY_IMPL(aten, CUDA, m) {
 extern "C" {
 int get_device() { return thread_device; }
 void set_device(int index) { thread_device = index; }
-void set_listener(void (*function)(const char*)) { listener = function; }
+void set_listener(bool (*function)(const char*)) { listener = function; }
 
 // Writes the live allocation that holds the address, and returns whether there is one.
 int find_allocation(uint64_t address, Allocation* found) {

@@ -6,7 +6,8 @@ from . import arithmetic, memory, ptx
 from .memory import WARP, Fault
 from .ptx import TYPES
 
-_COLLECTIVE = ("bar", "shfl")
+_COLLECTIVE = ("bar", "shfl", "redux")
+_ORDER = np.random.default_rng(0)  # in which the atomic additions of one instruction arrive
 
 
 class Launch:
@@ -96,6 +97,10 @@ class Call:
     def execute(self, opcode, modifiers, *operands):
         if opcode in ("ld", "st"):
             self.access(opcode == "st", modifiers, *operands)
+        elif opcode == "atom" and {"global", "add"} < set(modifiers):
+            self.add_atomically(modifiers[-1], *operands)
+        elif opcode == "redux" and modifiers[1] in ("min", "max"):
+            self.reduce_over_warps(*modifiers[1:], *operands)
         elif opcode == "call":
             self.call(*operands)
         elif opcode == "bar" and modifiers == ("sync",):
@@ -160,6 +165,25 @@ class Call:
                 loaded[threads] = array[places]
                 is_widened = register.startswith("%rd") and dtype.itemsize < 8
                 self.write(register, loaded.astype("i8") if is_widened else loaded)
+
+    def reduce_over_warps(self, reduction, kind, result, value, members):
+        if (self.read(members, "s32")[self.active] != -1).any():
+            raise NotImplementedError("redux over a part of a warp")
+        self.arrived(WARP)
+        warps = self.read(value, kind).reshape(-1, WARP)
+        self.write(result, getattr(warps, reduction)(1).repeat(WARP))
+
+    def add_atomically(self, kind, _previous, address, values):
+        """The threads add in a random order. No kernel reads the previous values."""
+        (base, offset), registers, dtype = ptx.address(address), ptx.items(values), TYPES[kind]
+        threads = _ORDER.permutation(self.launch.threads[self.active])
+        if not len(threads):
+            return
+        addresses, size = self.read(base, "s64")[threads] + offset, len(registers) * dtype.itemsize
+        array, offsets = self.launch.spaces["global"].locate(threads, addresses, size, True)
+        for index, register in enumerate(registers):
+            places = offsets // dtype.itemsize + index
+            np.add.at(array.view(dtype), places, self.read(register, kind)[threads])
 
     def compute(self, opcode, modifiers, operands):
         """The result of an instruction that writes one register."""

@@ -35,6 +35,7 @@ ptx_files = {}  # for the handle of each kernel that Triton has loaded
 faults = []  # a callback cannot raise, so the tests assert that this list stays empty
 _traces = []
 _capturing = False
+_forbids_waits = False
 
 
 class Counts(NamedTuple):
@@ -58,16 +59,26 @@ class Trace(NamedTuple):
 def trace():
     """Record what all threads do on the device."""
     _traces.append(Trace([], [], []))
-    device.set_listener(_listen)
+    _connect()
     try:
         yield _traces[-1]
     finally:
         _traces.pop()
-        if not _traces:
-            device.set_listener(None)
+        _connect()
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_char_p)
+def _set_sync_debug_mode(mode):
+    global _forbids_waits
+    _forbids_waits = {"default": False, "error": True}[mode]
+    _connect()
+
+
+def _connect():
+    """A listener slows every operator down, so there is one only while it is needed."""
+    device.set_listener(_listen if _traces or _forbids_waits else None)
+
+
+@ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_char_p)
 def _listen(event):
     event = event.decode()
     for found in _traces:
@@ -75,6 +86,7 @@ def _listen(event):
             found.waits.append(f"{event} at {_line_of_the_package()}")
         else:
             found.operators.append(event)
+    return _forbids_waits and event in WAITS
 
 
 def _line_of_the_package():
@@ -182,6 +194,7 @@ def start():
         "get_rng_state": lambda *_: torch.get_rng_state(),
         "set_rng_state": lambda state, *_: torch.set_rng_state(state),
         "is_current_stream_capturing": lambda: _capturing,
+        "set_sync_debug_mode": _set_sync_debug_mode,
         "graph": capture,
         "CUDAGraph": lambda: types.SimpleNamespace(replay=nothing),
     }

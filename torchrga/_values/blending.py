@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from ..formulas import motors as motor_formulas
@@ -26,22 +25,16 @@ def mix(motors: Tensor, weights: Tensor) -> Tensor:
 
 
 def blend_indexed(
-    operation: Operation[Tensor], motors: Tensor, index: Tensor, weights: Tensor, *rest: Tensor
+    each: Operation[Tensor], motors: Tensor, index: Tensor, weights: Tensor, *rest: Tensor
 ) -> Tensor:
-    """Apply a gathering operation to the sums that ``mix`` would give for the indexed motors."""
-    motors = motor_formulas.canonical(motors)
-    products = torch.nn.functional.pad(skinning.outer_products(motors), (0, 2))
-    mean = gather(composites.GATHERED_MEAN, products, index, weights.detach().abs())
-    # Each of the K motors is gathered by itself, and compared with the mean of its row.
-    each = motors.detach()[..., None, None, :, :], index[..., None], weights.new_ones(1)
-    sides = dispatch.run(composites.GATHERED_SIDE, *each, mean[..., None, :])
-    return gather(operation, motors, index, weights * sides, *rest)
+    """``each`` of the sums that ``mix`` would give for the indexed motors."""
+    return gather(each, dispatch.run(operations.CANONICAL, motors), index, weights, *rest)
 
 
-def gather(operation: Operation[Tensor], table: Tensor, *inputs: Tensor) -> Tensor:
-    """A gathering operation whose table ``(..., J, width)`` is shared by all N rows of indices."""
+def gather(each: Operation[Tensor], table: Tensor, *inputs: Tensor) -> Tensor:
+    """``each`` of weighted sums from a table ``(..., J, width)`` that N rows of indices share."""
     try:
-        return dispatch.run(operation, table.unsqueeze(-3), *inputs)
+        return dispatch.run(composites.INDEXED[each.name], table.unsqueeze(-3), *inputs)
     except IndexError:
         count = table.shape[-2]
         raise IndexError(

@@ -9,7 +9,7 @@ from torch import Tensor
 from .eigenvector import scatter
 from .motors import canonical, unitize
 from .precision import product
-from .transform import transform_xyz
+from .transform import as_matrix, transform_xyz
 from .vectors import concat, dot, identity
 
 
@@ -17,7 +17,7 @@ def gather(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """Σₖ weights[k] · table[index[k]], for tables ``(..., J, width)`` and terms ``(..., K)``.
 
     An index out of range raises IndexError on the CPU. Elsewhere, and in a compiled graph, raising
-    would end the process, so there that element is NaN.
+    would end the process, so there that element is NaN, and gives the table no gradient.
     """
     *batch, count, width = table.shape
     rows = table.reshape(-1, width)
@@ -25,18 +25,23 @@ def gather(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     is_valid = (index >= 0) & (index < count)
     raises = table.is_cpu and not torch.compiler.is_compiling()
     row_indices = torch.where(is_valid, starts[..., None] + index, -1 if raises else 0)
-    weights = torch.where(is_valid, weights, torch.nan)
     first, *others = (
         weight * torch.nn.functional.embedding(row_index, rows)
         for weight, row_index in zip(weights.split(1, -1), row_indices.unbind(-1))
     )
-    return sum(others, first)
+    return torch.where(is_valid.all(-1, keepdim=True), sum(others, first), torch.nan)
 
 
 def outer_products(motors: Tensor) -> Tensor:
     """Each quaternion's term ``(..., 10)`` of ``eigenvector.scatter``, without a gradient."""
     quaternions = motors.detach()[..., None, :4]
     return scatter(quaternions, torch.ones_like(quaternions[..., 0]))
+
+
+def scatter_row(motors: Tensor) -> Tensor:
+    """``outer_products`` and two zeros, since a gathered row has 8 or 12 numbers."""
+    products = outer_products(motors)
+    return concat(products, torch.zeros_like(products[..., :2]))
 
 
 def side(motor: Tensor, mean: Tensor) -> Tensor:
@@ -66,6 +71,11 @@ def blended_xyz(mixed: Tensor, point: Tensor) -> Tensor:
     return transform_xyz(motor, point) + undefined
 
 
+def averaged_xyz(mixed: Tensor, point: Tensor) -> Tensor:
+    """``blended_xyz``, but a point without weight stays where it is."""
+    return transform_xyz(_unitize_or_identity(mixed)[0], point)
+
+
 def mix_motors(
     mean_rotation: Callable[[Tensor], Tensor], weights: Tensor, motors: Tensor
 ) -> Tensor:
@@ -83,6 +93,18 @@ def mix_motors(
     return product(motors.mT, sides.mul_(weights)).mT
 
 
+def affine_rows(motor: Tensor) -> Tensor:
+    """The 3×4 matrices of motors, row by row as ``(..., 12)``."""
+    return concat(*as_matrix(motor).unbind(-2)[:3])
+
+
 def affine(rows: Tensor, point: Tensor) -> Tensor:
     """Move points ``(..., 3)`` by 3×4 matrices, given row by row as ``(..., 12)``."""
     return concat(*(dot(row[..., :3], point) + row[..., 3:] for row in rows.chunk(3, -1)))
+
+
+def averaged_affine(rows: Tensor, total: Tensor, point: Tensor) -> Tensor:
+    """``affine`` for a sum of matrices whose weights add up to ``total``. With 0, a point stays."""
+    is_empty = total[..., None] == 0
+    moved = affine(rows, point) * (1 / torch.where(is_empty, 1.0, total[..., None]))
+    return torch.where(is_empty, point, moved)

@@ -5,9 +5,6 @@ from torch import Tensor
 
 from .vectors import identity
 
-# cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
-_MOST_MATRICES = 2**14
-
 
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse of ``(..., n, n)`` by Gauss–Jordan elimination, which needs no pivoting here."""
@@ -31,7 +28,10 @@ def exceeds(matrix: Tensor, least: Tensor) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh`` for a batch of any size."""
-    flat = matrix.reshape(matrix.shape[:-2].numel(), *matrix.shape[-2:])
-    values, vectors = zip(*map(torch.linalg.eigh, flat.split(_MOST_MATRICES)))
-    return torch.cat(values).view(matrix.shape[:-1]), torch.cat(vectors).view(matrix.shape)
+    """``torch.linalg.eigh``, computed on the CPU.
+
+    cuSOLVER is reported to take 270 KB of workspace for each small matrix, and to refuse more than
+    about 32,000 of them. The host would wait for its error status in any case.
+    """
+    values, vectors = torch.linalg.eigh(matrix.cpu())
+    return values.to(matrix.device), vectors.to(matrix.device)

@@ -3,12 +3,18 @@
 import torch
 from torch import Tensor
 
+# Before torch 2.13, Inductor fails an assertion when it fuses the indexing in torch's cross.
+_COMPILES_CROSS = torch.__version__ >= "2.13"
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
+    if not _COMPILES_CROSS and torch.compiler.is_compiling():
+        (ax, ay, az), (bx, by, bz) = a.unbind(-1), b.unbind(-1)
+        return torch.stack([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx], -1)
     # torch's cross broadcasts only between tensors of one rank.
     extra = a.dim() - b.dim()
     if extra:

@@ -1,7 +1,7 @@
 """Operations that apply a program of the table across elements: reductions, trees and gathers.
 
-The C++ kernel runs each in one call. On every other route, their formulas call the program's own
-operation, which chooses its route again.
+A kernel that implements the traversal runs each in one call. On every other route, their formulas
+call simpler operations, which choose their routes again.
 """
 
 from collections.abc import Callable
@@ -58,14 +58,28 @@ def _gather(
     """``each`` of a gathered row. Its inputs are a table, indices, weights, and the rest."""
 
     def definition(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
-        return each.definition(skinning.gather(table, index, weights), *rest)
+        return each.definition(
+            skinning.gather(table, index, weights), *_total(each, weights), *rest
+        )
 
-    (_, (width,)), *rest = each.inputs.items()
-    inputs = {"table": (-1, width), "index": (-1,), "weights": (-1,), **dict(rest)}
-    differentiable = each.differentiable[0], False, each.differentiable[0], *each.differentiable[1:]
+    (width,), *_ = each.inputs.values()
+    fed = 1 + ("total" in each.inputs)
+    rest = dict(list(each.inputs.items())[fed:])
+    of_sum = each.differentiable[0]
     return Operation(
-        name, each.program, definition, formula, inputs, differentiable, traversal="gather"
+        name,
+        each.program,
+        definition,
+        formula,
+        inputs={"table": (-1, width), "index": (-1,), "weights": (-1,), **rest},
+        differentiable=(of_sum, False, of_sum, *each.differentiable[fed:]),
+        traversal="average" if "total" in each.inputs else "gather",
     )
+
+
+def _total(each: Operation[Tensor], weights: Tensor) -> list[Tensor]:
+    """The sum of the weights, if ``each`` takes it."""
+    return [weights.sum(-1)] if "total" in each.inputs else []
 
 
 def _plain_gather(width: int) -> Operation[Tensor]:
@@ -98,17 +112,48 @@ def _gathered(each: Operation[Tensor]) -> Operation[Tensor]:
 
     def formula(table: Tensor, index: Tensor, weights: Tensor, *rest: Tensor) -> Tensor:
         rows = dispatch.run(plain, table, index, weights)
-        return dispatch.run(each, rows, *rest)
+        return dispatch.run(each, rows, *_total(each, weights), *rest)
 
     return _gather(f"gather_then_{each.name}", each, formula)
 
 
+def _blended(each: Operation[Tensor]) -> Operation[Tensor]:
+    """``each`` of the sum that ``motors.mix`` gives for indexed motors, which are canonical."""
+    gathered = _gathered(each)
+
+    def blend(
+        run: Callable[..., Tensor], motors: Tensor, index: Tensor, weights: Tensor, *rest: Tensor
+    ) -> Tensor:
+        products = run(operations.SCATTER_ROW, motors.detach())
+        mean = run(GATHERED_MEAN, products, index, weights.detach().abs())
+        # Each of the K motors is gathered by itself, and compared with the mean of its row.
+        terms = motors.detach().unsqueeze(-3), index[..., None], weights.new_ones(1)
+        sides = run(GATHERED_SIDE, *terms, mean[..., None, :])
+        return run(gathered, motors, index, weights * sides, *rest)
+
+    return replace(
+        gathered,
+        name=f"blend_then_{each.name}",
+        definition=partial(blend, lambda operation, *inputs: operation.definition(*inputs)),
+        formula=partial(blend, dispatch.run),
+        traversal="blend",
+    )
+
+
 GATHER = {width: _plain_gather(width) for width in operations.COPY}
-GATHERED_AFFINE = _gathered(operations.AFFINE)
-GATHERED_MOTOR = _gathered(operations.BLENDED_MOTOR)
-GATHERED_XYZ = _gathered(operations.BLENDED_XYZ)
 GATHERED_MEAN = _gathered(operations.MEAN_OF_ROW)
 GATHERED_SIDE = _gathered(operations.SIDE)
+# For each operation on a weighted sum, the same with a table, indices and weights in its place.
+INDEXED = {
+    each.name: fused(each)
+    for fused, each in (
+        (_gathered, operations.AFFINE),
+        (_gathered, operations.AVERAGED_AFFINE),
+        (_blended, operations.BLENDED_MOTOR),
+        (_blended, operations.BLENDED_XYZ),
+        (_blended, operations.AVERAGED_XYZ),
+    )
+}
 
 
 def attach_sum(operation: Operation[Tensor], total: Tensor, *tensors: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from .._torch_internals import (
     map_tensors,
     without_function_modes,
 )
-from . import batching, by_formula, compiled
+from . import batching, by_formula, compiled, level_check
 from .backends import cpp, triton
 from .by_formula import Gradients, expand, present
 from .operation import Operation, Result, Tensors, interleave
@@ -47,6 +47,8 @@ def run(operation: Operation[Result], *inputs: Tensor | None) -> Result:
         if result is not None:
             return result
         route = choose(operation, inputs, declined=True)
+    if route == "level" and not level_check.passes(run):
+        route = choose(operation, inputs)
     if route == "formulas":
         return operation.formula(*inputs)
     if route == "operator":
@@ -90,7 +92,7 @@ def gradients(
         if found is not None:
             return _record_gradients(operation, found, tensors, needed)
         route = choose(operation, tensors, needed, declined=True)
-    if route == "level" or route == "legacy level":
+    if (route == "level" and level_check.passes(run)) or route == "legacy level":
         level = Level() if route == "level" else LegacyLevel()
         return _gradients_below(level, operation, tensors, needed)
     return by_formula.vjp(operation.formula, inputs, upstream, needed)

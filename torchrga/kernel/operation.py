@@ -18,8 +18,12 @@ Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of compo
 # "elementwise" runs the program on each element of the broadcast batch. "sum" and "mean" then
 # reduce the results to one number. "tree" composes each motor with those of its ancestors.
 # "gather" is "elementwise", with a weighted sum of a table's rows for the program's first input.
+# "average" is "gather", with the total of the weights for the program's second input.
+# "blend" is "gather" of motors, each with the sign that is nearer to their mean.
 # A "statistic" has no program, but a function of the same name in src/registration.h.
-Traversal: TypeAlias = Literal["elementwise", "sum", "mean", "tree", "gather", "statistic"]
+Traversal: TypeAlias = Literal[
+    "elementwise", "sum", "mean", "tree", "gather", "average", "blend", "statistic"
+]
 
 # These inputs are usually constants. If one requires a gradient, the formulas compute it.
 FRAME: dict[str, Shape] = {"center": (3,), "scale": ()}
@@ -57,6 +61,11 @@ class Operation(Generic[Result]):
     def broadcasts(self) -> bool:
         """Whether one more batch dimension in the inputs gives one more in the result."""
         return self.traversal not in ("sum", "mean", "statistic")
+
+    @property
+    def gathers(self) -> bool:
+        """Whether the first three inputs are a table, indices into it, and their weights."""
+        return self.traversal in ("gather", "average", "blend")
 
 
 BY_NAME: dict[str, Operation[Tensors]] = {}

@@ -157,12 +157,21 @@ JACOBIAN_COLUMN = fuse(
     kinematics.jacobian_column,
     {"motor": 8, "axis": 6, "tip": 3, "gains": 2, **FRAME},
 )
+AFFINE_ROWS = fuse("affine_rows", skinning.affine_rows, _MOTOR, derivatives=2)
 AFFINE = fuse("affine", skinning.affine, {"rows": 12, "points": 3}, derivatives=2)
+AVERAGED_AFFINE = fuse(
+    "averaged_affine",
+    skinning.averaged_affine,
+    {"rows": 12, "total": (), "points": 3},
+    derivatives=2,
+)
+CANONICAL = fuse("canonical", motors.canonical, _MOTOR, derivatives=2)
 BLENDED_MOTOR = fuse("blended_motor", skinning.blended_motor, {"mixed": 8}, derivatives=2)
 BLENDED_XYZ = fuse("blended_xyz", skinning.blended_xyz, {"mixed": 8, "points": 3}, derivatives=2)
+AVERAGED_XYZ = fuse("averaged_xyz", skinning.averaged_xyz, {"mixed": 8, "points": 3}, derivatives=2)
 SIDE = fuse("side", skinning.side, {"motor": 8, "mean": 4}, derivatives=0)
 COPY = {width: fuse(f"copy_{width}", torch.clone, {"row": width}) for width in (8, 12)}
-# A gathered row has 8 or 12 numbers, so this takes the scatter matrix with two more.
+SCATTER_ROW = fuse("scatter_row", skinning.scatter_row, _MOTOR, derivatives=0)
 MEAN_OF_ROW = fuse(
     "mean_of_row", lambda row: motors.mean_rotation(row[..., :10]), {"row": 12}, derivatives=0
 )

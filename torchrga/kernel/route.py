@@ -45,14 +45,21 @@ _WORTH_AN_OPERATOR = 256  # elements
 _MOST_DIMS = 12  # kMaxDims in src/job.h
 
 
+# The traversals that each kernel implements. The formula of any other calls simpler operations.
+_CPP_TRAVERSALS = {"elementwise", "sum", "mean", "tree", "gather", "average", "statistic"}
+_TRITON_TRAVERSALS = {"elementwise", "tree", "gather", "average", "blend"}
+_STEPPED_TRANSFORMS = {"Vmap", "Grad", "Jvp"}
+
+
 class _Switch(threading.local):
+    """The settings of one thread. The compiler can read them, and guard on them."""
+
     def __init__(self) -> None:
         self.on = True
+        self.as_one_node = False  # the formulas take the steps through autograd that a kernel does
 
 
-# The compiler can read and guard on the switch. Only the flag reaches autograd's device threads.
-_switch = _Switch()
-_DISABLED = "torchrga.kernel.disabled"
+switch = _Switch()
 
 
 @contextlib.contextmanager
@@ -62,14 +69,16 @@ def disabled() -> Iterator[None]:
     It turns off both the CPU's kernel and the GPU's, also in a backward pass that starts inside the
     block. The results differ only by rounding.
     """
-    before, was_flagged = _switch.on, _torch_internals.flag(_DISABLED)
-    _switch.on = False
-    _torch_internals.set_flag(_DISABLED, True)
+    before, switch.on = switch.on, False
     try:
-        yield
+        if is_compiling():
+            yield
+        else:
+            # Autograd would run a GPU's backward pass in another thread, whose switch is still on.
+            with torch.autograd.set_multithreading_enabled(False):
+                yield
     finally:
-        _switch.on = before
-        _torch_internals.set_flag(_DISABLED, was_flagged)
+        switch.on = before
 
 
 def choose(
@@ -101,13 +110,12 @@ def choose(
     watched = dispatch_modes() > 0 or (has_torch_function(inputs) and not _is_harmless(inputs))
     x = inputs[0]
     route: Route
-    if declined or watched or not _switch.on or not isinstance(x, Tensor):
+    if declined or watched or not switch.on or not isinstance(x, Tensor):
         route = "formulas"
     elif x.is_cpu and _USES_CPP:
-        route = "cpp"
+        route = "cpp" if operation.traversal in _CPP_TRAVERSALS else "formulas"
     elif SETTING == "triton" or (SETTING == "" and x.is_cuda):
-        is_served = operation.traversal == "elementwise" and not _torch_internals.flag(_DISABLED)
-        route = "triton" if is_served else "formulas"
+        route = "triton" if operation.traversal in _TRITON_TRAVERSALS else "formulas"
     else:
         route = "formulas"
         if x.is_cpu and _WANTS_CPP and _largest(inputs) >= _WORTH_A_WARNING:
@@ -115,7 +123,7 @@ def choose(
 
     if route == "formulas":
         # Checkpointing repeats a call, maybe on another route, and both must save the same tensors.
-        if not _torch_internals.saves_through_hooks():
+        if not (switch.as_one_node or _torch_internals.saves_through_hooks()):
             return route
         route = "formulas as one node"
     return "level" if functional and _torch_internals.in_torch_func() else route
@@ -132,7 +140,7 @@ def requires_grad(inputs: Sequence[object]) -> bool:
 
 def _can_be_transformed(operation: Operation[Tensors]) -> bool:
     levels = _torch_internals.transforms()
-    if levels is None or "Functionalize" in levels:
+    if levels is None or not _STEPPED_TRANSFORMS.issuperset(levels):
         return False
     if levels and not operation.broadcasts:
         return False
@@ -155,9 +163,9 @@ def _suits_the_operator(operation: Operation[Tensors], inputs: Sequence[object])
     # of ours for a constant, and return zeros.
     if _torch_internals.is_exporting() or not torch.compiler.is_dynamo_compiling():
         return False
-    if not (_USES_CPP and _switch.on and operation.broadcasts) or is_functional():
+    if not (_USES_CPP and switch.on and operation.broadcasts) or is_functional():
         return False
-    if operation.is_tangent:
+    if operation.is_tangent or operation.traversal not in _CPP_TRAVERSALS:
         return False
     for x, differentiable in zip(inputs, operation.differentiable):
         if not isinstance(x, Tensor) or type(x) not in (Tensor, torch.nn.Parameter):

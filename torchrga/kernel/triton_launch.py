@@ -20,7 +20,7 @@ from . import by_formula, triton_check, triton_plan
 from .by_formula import Gradients
 from .generate import triton_source
 from .operation import Operation, Tensors
-from .triton_plan import ALIGNMENT, Geometry, Plan, Variant, Wanted
+from .triton_plan import ALIGNMENT, Geometry, Plan, Variant, Wanted, adds_to_table
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 # Fused products would round a − b unevenly, and a loss at its target would get a gradient.
@@ -56,7 +56,8 @@ def backward(
 ) -> Gradients | None:
     """The gradient of each needed input, or None where the formulas must serve."""
     tensors = _filled(inputs)
-    found = _run(operation, needed, (*tensors, *upstream))
+    of_table = [tensors[0].new_zeros(tensors[0].shape)] if adds_to_table(operation, needed) else []
+    found = _run(operation, needed, (*tensors, *upstream, *of_table))
     if found is None:
         return None
     varied = itertools.compress(tensors, needed)
@@ -82,11 +83,14 @@ def _run(
     device, dtype = first.device, _DTYPES.get(first.dtype)
     if dtype is None or operation in _failed or not _is_usable(first.is_cuda):
         return None
-    described = _describe(arrays)
+    described = _describe(arrays, operation.traversal != "elementwise")
     if described is None:
         return None
     addresses, geometry = described
-    plan = triton_plan.plan(operation, dtype, wanted, geometry)
+    ordered = adds_to_table(operation, wanted) and torch.are_deterministic_algorithms_enabled()
+    plan = triton_plan.plan(operation, dtype, wanted, geometry, ordered)
+    if plan is None:
+        return None
     _check_storage(arrays, plan.extents)
     key = plan.variant, device
     try:
@@ -95,14 +99,14 @@ def _run(
                 if first.is_cuda and torch.cuda.is_current_stream_capturing():
                     return None  # the check reads numbers, which a CUDA graph cannot do
             _checked[key] = _compile_and_check(*key)
-        outputs = [first.new_empty(shape) for shape in plan.shapes]
+        outputs = _buffers(plan, first)
         binary = _checked[key]
         with _on(device):
             if binary is None:
                 _launch_function(plan, [*arrays, *outputs])
             else:  # this skips Triton's binder, which would inspect each argument again
                 binary[plan.grid](*addresses, *[y.data_ptr() for y in outputs], *plan.integers)
-        return outputs
+        return _results(plan, arrays, outputs)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
@@ -114,6 +118,27 @@ def _run(
             stacklevel=2,
         )
         return None
+
+
+def _buffers(plan: Plan, like: Tensor) -> list[Tensor]:
+    """Room for the kernel's outputs. The last one of an ordered gather holds row numbers."""
+    if not plan.variant.layout.ordered:
+        return [like.new_empty(shape) for shape in plan.shapes]
+    *shapes, rows = plan.shapes
+    return [*map(like.new_empty, shapes), like.new_empty(rows, dtype=torch.int64)]
+
+
+def _results(plan: Plan, arrays: Sequence[Tensor], outputs: list[Tensor]) -> list[Tensor]:
+    """The operation's results or gradients, from the arrays of a launch."""
+    operation, _, wanted, layout = plan.variant
+    if operation.traversal == "tree":
+        return outputs[:1]
+    if not adds_to_table(operation, wanted):
+        return outputs
+    if layout.ordered:
+        *outputs, terms, rows = outputs
+        arrays[-1].flatten(0, -2).index_add_(0, rows.flatten(), terms.flatten(0, -2))
+    return [arrays[-1], *outputs]
 
 
 @functools.cache
@@ -138,11 +163,16 @@ def _is_usable(on_gpu: bool) -> bool:
     return True
 
 
-def _describe(arrays: tuple[Tensor, ...]) -> tuple[list[int], tuple[Geometry, ...]] | None:
+def _describe(
+    arrays: tuple[Tensor, ...], is_indexed: bool
+) -> tuple[list[int], tuple[Geometry, ...]] | None:
     """Each array's address and geometry, or None if those do not tell where its numbers are."""
-    dtype, device, item_size = arrays[0].dtype, arrays[0].device, arrays[0].itemsize
+    dtypes, device = [arrays[0].dtype] * len(arrays), arrays[0].device
+    if is_indexed:
+        dtypes[1] = torch.int64
     addresses, geometry = [], []
-    for x in arrays:
+    for x, dtype in zip(arrays, dtypes):
+        item_size = dtype.itemsize
         if type(x) not in (Tensor, torch.nn.Parameter) or x.dtype != dtype or x.device != device:
             return None
         try:
@@ -185,10 +215,10 @@ def _compile_and_check(variant: Variant, device: torch.device) -> _Kernel | None
 
     def launch(plan: Plan, samples: list[Tensor]) -> list[Tensor]:
         inputs = [x.to(device) for x in samples]
-        outputs = [inputs[0].new_empty(shape) for shape in plan.shapes]
+        outputs = _buffers(plan, inputs[0])
         with _on(device):
             binaries.append(_launch_function(plan, inputs + outputs))
-        return [y.cpu() for y in outputs]
+        return [y.cpu() for y in _results(plan, inputs, outputs)]
 
     # torch keeps its modes for each thread: saved-tensor hooks, checkpointing, autocast, inference
     # mode and the default device. In a new thread, none of the caller's modes affects the check.
@@ -208,12 +238,13 @@ def function(variant: Variant) -> _Kernel:
     """The variant as a function of Triton, which compiles it at its first launch."""
     triton = importlib.import_module("triton")
     name = variant.operation.name + ("" if variant.wanted is None else "_backward")
-    text = triton_source.source(name, variant.program, variant.dtype, variant.layout)
+    writer = variant.writer()
+    text = writer.source(name)
     # Triton reads a function's source, which Python looks for in this cache before the disk.
     path = f"<torchrga {name} {zlib.crc32(text.encode()):x}>"
     linecache.cache[path] = len(text), None, text.splitlines(keepends=True), path
     scope = {"__name__": __name__, "tl": importlib.import_module("triton.language")}
     exec(compile(text, path, "exec"), scope)
     # Without specialising, the binary that was checked is right for all arguments.
-    pointers, integers = triton_source.parameters(variant.program, variant.layout)
+    pointers, integers = writer.parameters()
     return triton.jit(scope[name], do_not_specialize=pointers + integers)

@@ -6,9 +6,12 @@ from typing import NamedTuple, TypeAlias
 
 import torch
 
-from .generate import derive, triton_source
+from . import operations
+from .generate import derive, triton_source, triton_tree
 from .generate.program import Program, Shape
-from .generate.triton_source import BLOCK, REPEATS, Layout
+from .generate.triton_elementwise import Elementwise
+from .generate.triton_gather import Alignment, Gather, Gathering
+from .generate.triton_source import BLOCK, REPEATS, Arrays, Layout, Writer, fixed
 from .operation import Operation, Tensors
 
 Wanted: TypeAlias = tuple[bool, ...] | None  # the inputs that get gradients; None for forward
@@ -22,6 +25,14 @@ _SHORTEST_SUMMED_ROW = BLOCK // 4
 # hold registers that it needs.
 _MOST_STEPS_FOR_VECTORS = 1000
 _LARGEST_NARROW_OFFSET = 2**31 - 1 - BLOCK * REPEATS
+# A tree's kernel takes one step after another for each joint. The formula takes log₂ J launches,
+# and so suits longer chains.
+_MOST_JOINTS = 512
+
+
+def adds_to_table(operation: Operation[Tensors], wanted: Wanted) -> bool:
+    """Whether the kernel's last input is the gradient of a table, which it adds into."""
+    return operation.gathers and wanted is not None and wanted[0]
 
 
 class Variant(NamedTuple):
@@ -33,8 +44,16 @@ class Variant(NamedTuple):
     layout: Layout
 
     @property
-    def program(self) -> Program:
-        return _program(self.operation, self.dtype, self.wanted, self.layout.shared > 0)
+    def arrays(self) -> Arrays:
+        return _arrays(self.operation, self.dtype, self.wanted, self.layout.ordered)
+
+    def writer(self) -> Writer:
+        operation, dtype, wanted, layout = self
+        if operation.gathers:
+            return Gather(_gathering(operation, dtype, wanted), dtype, layout)
+        if operation.traversal == "tree":
+            return triton_tree.Tree(_stored(operation, dtype), wanted is not None, dtype, layout)
+        return Elementwise(_program(operation, dtype, wanted, layout.shared > 0), dtype, layout)
 
 
 class Plan(NamedTuple):
@@ -65,57 +84,105 @@ def _program(operation: Operation[Tensors], dtype: str, wanted: Wanted, by_matri
     return derive.lower(program, dtype)
 
 
+def _stored(operation: Operation[Tensors], dtype: str) -> Program:
+    return _entries()[operation.program].programs[dtype]
+
+
+def _gathering(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> Gathering:
+    steps = operations.SCATTER_ROW, operations.MEAN_OF_ROW, operations.SIDE
+    is_blend = operation.traversal == "blend"
+    alignment = Alignment(*(_stored(step, dtype) for step in steps)) if is_blend else None
+    return Gathering(_stored(operation, dtype), operation.traversal == "average", alignment, wanted)
+
+
+def _arrays(operation: Operation[Tensors], dtype: str, wanted: Wanted, ordered: bool) -> Arrays:
+    if operation.gathers:
+        return _gathering(operation, dtype, wanted).arrays(ordered)
+    if operation.traversal == "tree":
+        return triton_tree.arrays(wanted is not None)
+    program = _program(operation, dtype, wanted, False)
+    return Arrays(program.inputs, program.outputs)
+
+
 @functools.lru_cache(maxsize=512)
 def plan(
-    operation: Operation[Tensors], dtype: str, wanted: Wanted, arrays: tuple[Geometry, ...]
-) -> Plan:
-    """The plan for arrays that are not empty: the inputs, and then any upstream gradients."""
-    program = _program(operation, dtype, wanted, False)
-    batches = [shape[: len(shape) - len(own)] for (shape, *_), own in zip(arrays, program.inputs)]
+    operation: Operation[Tensors],
+    dtype: str,
+    wanted: Wanted,
+    geometry: tuple[Geometry, ...],
+    ordered: bool,
+) -> Plan | None:
+    """The plan for a kernel's inputs, which are not empty, or None if no kernel suits them."""
+    if operation.is_tangent and operation.traversal != "elementwise":
+        return None
+    arrays = _arrays(operation, dtype, wanted, ordered)
+    shapes, steps, misalignments = zip(*geometry)
+    counts = (shapes[0][-2], shapes[1][-1]) if arrays.is_indexed else ()
+    joints = 0
+    if operation.traversal == "tree":
+        if len(shapes[1]) > 1 or counts[0] != counts[1] or counts[0] > _MOST_JOINTS:
+            return None
+        joints = max(BLOCK, 1 << (counts[0] - 1).bit_length())
+
+    batches = [shape[: len(shape) - len(own)] for shape, own in zip(shapes, arrays.inputs)]
     batch = tuple(torch.broadcast_shapes(*batches))
     cut, shared, summed = _rows(operation, wanted, batch, batches[: len(operation.inputs)])
-    summed = summed or (False,) * len(program.outputs)
+    summed = summed or (False,) * len(arrays.outputs)
 
     strides = [
         [0] * (len(batch) - len(own)) + [step * (size > 1) for size, step in zip(own, given)]
-        for own, (_, given, _) in zip(batches, arrays)
+        for own, given in zip(batches, steps)
     ]
     by_dimension = list(zip(batch, zip(*strides)))
     rows = _coalesce(by_dimension[:cut])
-    columns = _coalesce(by_dimension[cut:]) or [(1, (0,) * len(arrays))]
+    columns = _coalesce(by_dimension[cut:]) or [(1, (0,) * len(geometry))]
     sizes, by_array = [size for size, _ in rows + columns], zip(*(s for _, s in rows + columns))
-    strides = [[*outer, *x[1][len(own) :]] for outer, own, x in zip(by_array, batches, arrays)]
+    strides = [[*outer, *x[len(own) :]] for outer, own, x in zip(by_array, batches, steps)]
 
-    by_vectors = dtype == "float32" or len(program.steps) <= _MOST_STEPS_FOR_VECTORS
+    by_vectors = dtype == "float32" or not _is_long(operation, dtype, wanted)
     packed = tuple(
-        by_vectors and i >= shared and _is_packed(element, dtype, strides[i], arrays[i][2])
-        for i, element in enumerate(program.inputs)
+        by_vectors and i >= shared and _is_packed(fixed(own), dtype, strides[i], misalignments[i])
+        for i, own in enumerate(arrays.inputs)
     )
-    extents = tuple(_extent(shape, steps) for shape, steps, _ in arrays)
-    largest = max(*extents, math.prod(batch) * max(map(math.prod, program.outputs)))
+    extents = tuple(map(_extent, shapes, steps))
+    outputs = [sized(element, counts[1:]) for element in arrays.outputs]
+    largest = max(*extents, math.prod(batch) * max(map(math.prod, outputs), default=1))
     wide = largest > _LARGEST_NARROW_OFFSET
-    layout = Layout(len(rows), len(columns), packed, summed, shared, wide)
+    layout = Layout(len(rows), len(columns), packed, summed, shared, wide, joints, ordered)
 
-    grid, integers = launch_arguments(layout, sizes, strides)
+    grid, integers = launch_arguments(layout, sizes, strides, counts)
     sums = (*batch[:cut], grid[0] // math.prod(batch[:cut]), *[1] * (len(batch) - cut - 1))
-    shapes = tuple((*(sums if on else batch), *s) for on, s in zip(summed, program.outputs))
-    return Plan(Variant(operation, dtype, wanted, layout), grid, integers, shapes, extents)
+    buffers = tuple((*(sums if on else batch), *s) for on, s in zip(summed, outputs))
+    return Plan(Variant(operation, dtype, wanted, layout), grid, integers, buffers, extents)
+
+
+def sized(element: Shape, count: Shape) -> Shape:
+    """The element's shape, with ``count`` in place of a first size of −1."""
+    return (*count, *element[1:]) if -1 in element else element
 
 
 def launch_arguments(
-    layout: Layout, sizes: list[int], strides: list[list[int]]
+    layout: Layout, sizes: list[int], strides: list[list[int]], counts: Shape
 ) -> tuple[tuple[int, int, int], tuple[int, ...]]:
-    """The grid, and the integers in the order of ``triton_source.parameters``."""
+    """The grid, and the integers in the order of ``Writer.parameters``."""
     length = math.prod(sizes[layout.row_dims :])
     blocks = -(-length // layout.span)
-    integers = length, blocks, *sizes, *(step for steps in strides for step in steps)
+    integers = length, blocks, *sizes, *(step for steps in strides for step in steps), *counts
     return (math.prod(sizes[: layout.row_dims]) * blocks, 1, 1), integers
+
+
+def _is_long(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> bool:
+    if operation.traversal != "elementwise":
+        return False
+    return len(_program(operation, dtype, wanted, False).steps) > _MOST_STEPS_FOR_VECTORS
 
 
 def _rows(
     operation: Operation[Tensors], wanted: Wanted, batch: Shape, inputs: list[Shape]
 ) -> tuple[int, int, tuple[bool, ...]]:
     """The dimension at which the rows begin, and the layout's ``shared`` and ``summed``."""
+    if operation.traversal != "elementwise":
+        return 0, 0, ()
     starts = [_broadcast_from(own, len(batch)) for own in inputs]
     if _entries()[operation.program].matrix and not operation.is_tangent:
         cut, shared = max(starts[:-1]), len(inputs) - 1

@@ -65,7 +65,7 @@ def from_triples(recording: Recording, triples: Tensor) -> Bodies:
     reference = batches.take(corners, changes.argmin(1, keepdim=True))
     limit = torch.maximum(
         OUTLIER * batches.median(changes, is_seen),
-        JITTER**2 * squared_length(sides).nanmedian(1, True)[0],
+        JITTER**2 * batches.lower_median(squared_length(sides), 1, keepdim=True),
     )
     members = is_seen.new_zeros(len(triples), recording.points.shape[1]).scatter(1, triples, True)
     poses = kabsch.align(corners, reference.expand_as(corners))

@@ -44,7 +44,7 @@ def triples(recording: Recording) -> Tensor:
     is_rigid = variance <= OUTLIER * variance[seeds, third].median()
     reach = distance[seeds].masked_fill(~is_rigid[seeds], torch.inf)
     near = reach.argmin(1)
-    positions = points.nanmedian(0).values
+    positions = batches.lower_median(points, 0)
     arms = (positions - positions[seeds, None]).nan_to_num()
     arms = unit_or(arms, torch.zeros_like(arms))
     sine = norm(cross(arms, arms[seeds, near, None]))[..., 0]
@@ -59,10 +59,10 @@ def triples(recording: Recording) -> Tensor:
 def _distances(points: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """``(N, N)``: the median distance of each two markers, and its typical squared change."""
     distances = squared_length(points[:, None] - points[:, :, None]).sqrt().permute(1, 2, 0)
-    distance = distances.nanmedian(2).values
+    distance = batches.lower_median(distances, 2)
     squares = (distances - distance[..., None]) ** 2
     # A geometric mean is robust, and still sees a change in a minority of the frames.
-    upper_median = -(-squares).nanmedian(2, keepdim=True).values
+    upper_median = -batches.lower_median(-squares, 2, keepdim=True)
     variance = (squares + upper_median + floor).log().nanmean(2).exp()
     # A pair that few frames show together may seem rigid by chance.
     count = squares.isfinite().sum(2)

@@ -247,4 +247,6 @@ def whole_turns(angles: Tensor, has_data: Tensor) -> Tensor:
     """The multiples of 2π whose removal leaves at most half a turn between frames with data."""
     held = (angles * has_data).gather(1, batches.latest(has_data))
     steps = held.diff(dim=1, prepend=held[:, :1])
-    return 2 * math.pi * (steps / (2 * math.pi)).round().cumsum(1)
+    # On CUDA, a cumulative sum of floats raises under deterministic algorithms.
+    turns = (steps / (2 * math.pi)).round().nan_to_num(0, 0, 0).long().cumsum(1)
+    return 2 * math.pi * turns.to(angles.dtype)

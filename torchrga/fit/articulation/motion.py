@@ -28,13 +28,13 @@ def is_moving(points: Tensor, usable: Tensor) -> Tensor:
     smooth, speed = _running_median(points), _running_median(steps)
     wide = _padded(smooth, _REACH)
     covered = squared_length(wide[:, :, 2 * _REACH :] - wide[:, :, : -2 * _REACH])
-    usual = steps.masked_fill(~usable, torch.nan).nanmedian(2, keepdim=True).values
+    usual = batches.lower_median(steps.masked_fill(~usable, torch.nan), 2, keepdim=True)
     is_fast = speed > _STEPS**2 * usual
     is_fast &= speed > _LARGE_STEP**2 * (covered * is_fast).amax((1, 2), keepdim=True)
     is_steady = covered > _STEPS**2 * speed.maximum(usual).maximum(squared_length(points - smooth))
     moves = usable & (is_fast | is_steady)
     # Outliers hide the steadiness of a motion, but not the distance that it covers.
-    typical = covered.masked_fill(~moves, torch.nan).flatten(1).nanmedian(1).values
+    typical = batches.lower_median(covered.masked_fill(~moves, torch.nan).flatten(1), 1)
     return moves | (usable & (_STEPS**2 * covered > typical[:, None, None]))
 
 
@@ -66,7 +66,7 @@ def largest_jump(points: Tensor, usable: Tensor) -> Tensor:
     changes = squared_length(points.diff(n=2, dim=2)).masked_fill(~in_a_row, torch.nan)
     mean = batches.share(usable.double())[..., None, :] @ points
     extent = (squared_length(points - mean) * usable).amax((1, 2), keepdim=True)
-    is_jump = changes > _JUMP_OVER_MEDIAN**2 * changes.nanmedian(2, keepdim=True).values
+    is_jump = changes > _JUMP_OVER_MEDIAN**2 * batches.lower_median(changes, 2, keepdim=True)
     return torch.where(is_jump, changes / extent, 0.0).amax((1, 2)).sqrt()
 
 
@@ -113,7 +113,7 @@ def is_white(residuals: Tensor) -> Tensor:
     A step of white noise is √2 times as long as the noise, and one of a motion is far shorter.
     """
     steps = squared_length(residuals.diff(dim=-3, prepend=residuals[..., :1, :, :] * torch.nan))
-    return steps.nanmedian(-2).values >= squared_length(residuals).nanmedian(-2).values
+    return batches.lower_median(steps, -2) >= batches.lower_median(squared_length(residuals), -2)
 
 
 def _without_gaps(points: Tensor, usable: Tensor) -> Tensor:

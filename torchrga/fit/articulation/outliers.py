@@ -201,7 +201,7 @@ def _proposals(
     terms = initial.travel_terms(model, model.taken_back(y, joint, mean), shape).sum(1)
     beside = initial.travel(model, terms)[..., 0].masked_fill(~voters, math.nan)
     # Of two middle values, nanmedian takes one. Their mean would suit neither observation.
-    middle = model.layout.unpack(beside, math.nan).nanmedian(1).values.nan_to_num()
+    middle = batches.lower_median(model.layout.unpack(beside, math.nan), 1).nan_to_num()
     return [mean + middle[..., None], mean]
 
 

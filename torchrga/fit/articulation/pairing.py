@@ -101,7 +101,7 @@ def _motion(recording: Recording) -> Tensor:
     """``(N,)``: each marker's typical squared displacement. A brief motion counts too."""
     squares = squared_length(recording.at(recording.key_frames(_FRAMES)).displacements())
     return (
-        (squares + squares.nanmedian(0).values + recording.floor)
+        (squares + batches.lower_median(squares, 0) + recording.floor)
         .log()
         .nanmean(0)
         .exp()
@@ -120,6 +120,6 @@ def _small_part(recording: Recording, is_loose: Tensor, moved: Tensor) -> Tensor
     moves = is_loose & (moved >= JITTER**2 * moved[top])
     points = recording.with_nan()
     distances = squared_length(points - points[:, top, None]).sqrt()
-    changes = ((distances - distances.nanmedian(0).values) ** 2).nanmedian(0).values
+    changes = batches.lower_median((distances - batches.lower_median(distances, 0)) ** 2, 0)
     part = moves & (changes <= PLAY**2 * moved)
     return part if 2 * part.sum() > moves.sum() else None

@@ -16,7 +16,7 @@ from ...formulas.vectors import identity
 from ...geometry import kind_of
 from ...motor import Motor
 from ..results import JointKind
-from ..solver import inputs, motors, repeats
+from ..solver import batches, inputs, motors, repeats
 from ..solver.flats import squared_length
 from ..solver.tolerances import NEGLIGIBLE, SINGULAR, TINY
 from . import motion
@@ -61,7 +61,7 @@ class Recording(NamedTuple):
     def displacements(self) -> Tensor:
         """``(T, N, 3)``: from each marker's median position, and NaN in the gaps."""
         points = self.with_nan()
-        return points - points.nanmedian(0).values
+        return points - batches.lower_median(points, 0)
 
     def is_new(self) -> Tensor:
         """``(T, N)``: false where an observation repeats its marker's previous one exactly."""
@@ -78,7 +78,7 @@ class Recording(NamedTuple):
         frames = is_seen.any(1).nonzero()[:, 0]
         shares = (self.is_moving().sum(1) / is_seen.sum(1))[frames]
         # Some markers always seem to move by chance, so compare with the quietest frames.
-        is_moving = shares > 2 * shares.kthvalue(1 + len(shares) // 10).values
+        is_moving = shares > 2 * shares.sort().values[len(shares) // 10]
         return evenly(
             frames[motion.without_long_rests(is_moving, torch.ones_like(is_moving))], most
         )
@@ -130,7 +130,7 @@ def read(tracks: object, weights: Numbers | None) -> tuple[Recording, torch.dtyp
     # Medians give the size, so that a sentinel such as 9999999 does not count as rounding.
     seen = x.detach()[w > 0]
     some = evenly(seen, _GRID_SAMPLE)
-    size = squared_length(some - some.median(0).values).quantile(0.75).sqrt()
+    size = squared_length(some - batches.lower_median(some, 0)).quantile(0.75).sqrt()
     floor = max(eps, SINGULAR) ** 2 * (squared_length(some).median() + size**2) + TINY
     if element is Point and size > 0:
         floor = floor + 3 * repeats.grid_variance(
@@ -181,8 +181,8 @@ def _markers(poses: Tensor, is_seen: Tensor) -> Tensor:
     is_flipped = (quaternions * quaternions.roll(1, 0)).sum(1, keepdim=True) < 0
     signs = torch.where(is_flipped, -1, 1).cumprod(0)
     ratio = _noise(origins) / _noise(2 * signs * quaternions).clamp_min(_LEAST_ROTATION_NOISE)
-    squares = squared_length(origins - origins.median(0).values)
-    lever = torch.maximum(ratio, squares.kthvalue(1 + len(squares) * 2 // 3).values.sqrt())
+    squares = squared_length(origins - batches.lower_median(origins, 0))
+    lever = torch.maximum(ratio, squares.sort().values[len(squares) * 2 // 3].sqrt())
     lever = torch.where(lever > SINGULAR * origins.abs().median() + TINY, lever, 1.0)
     arms = lever * identity(3, poses)
     return motors.apply(poses[:, None], torch.cat([arms, -arms]))

@@ -71,7 +71,7 @@ def _follow_given(recording: Recording, given: Tensor) -> Bodies | None:
 
 def _motion(recording: Recording) -> Tensor:
     """``(N,)``: each marker's misfit if it is taken to be at rest."""
-    return squared_length(recording.displacements()).nanmedian(0).values + recording.floor
+    return batches.lower_median(squared_length(recording.displacements()), 0) + recording.floor
 
 
 def _search(
@@ -177,7 +177,9 @@ def _assign(parts: Bodies, moved: Tensor, base: Tensor | None) -> Tensor:
 def _errors_across(parts: Bodies) -> Tensor:
     """``(K, K, T)``: in each frame, the median error of part b's markers under part a's pose."""
     scaled = parts.errors / parts.inflation[:, None]
-    return torch.stack([scaled[..., members].nanmedian(2).values for members in parts.members], 1)
+    return torch.stack(
+        [batches.lower_median(scaled[..., members], 2) for members in parts.members], 1
+    )
 
 
 def _is_significant(parts: Bodies, markers: int, has_base: bool) -> Tensor:
@@ -204,7 +206,7 @@ def _merged(parts: Bodies) -> Bodies | None:
     count, common = differs.sum(2), (across.isfinite() & own.isfinite()).sum(2)
     is_distinct = count > _LEAST_SHARE_MOVING * common
     is_distinct &= count >= (common / 4).clamp_max(_FEWEST_MOVING)
-    moved = across.where(differs & is_distinct[..., None], torch.nan).nanmedian(2).values
+    moved = batches.lower_median(across.where(differs & is_distinct[..., None], torch.nan), 2)
     moved = torch.maximum(moved.nan_to_num(0), moved.nan_to_num(0).mT)
     # Soft tissue makes slightly different parts of one limb. They are merged beside a real joint.
     slight = (JITTER**2 * (parts.size[:, None] + parts.size)).clamp_max(PLAY**2 * moved.max())

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..causes import Cause
 from ..results import JointKind
+from ..solver import batches
 from ..solver.covariance import SEVERAL_TIMES
 from ..solver.driver import Solution
 from ..solver.flats import squared_length
@@ -32,7 +33,7 @@ def judge(
     in_a_part = torch.zeros_like(pair.moving) if parts is None else parts.members.any(0)
     is_base = pair.base
     if not (is_base & in_a_part).any():  # the base is the world, so every marker at rest is on it
-        moved = squared_length(held.displacements()).nanmedian(0).values
+        moved = batches.lower_median(squared_length(held.displacements()), 0)
         is_base = is_base | (~in_a_part & (moved < SEVERAL_TIMES**2 * noise))
     labels = torch.where(pair.moving, 1, torch.where(is_base, 0, -1))
 
@@ -61,7 +62,7 @@ def _leaves_markers(held: Recording, labels: Tensor, kind: JointKind, noise: flo
         return True
     if kind not in _MOST_NOISE or (is_used := is_usable & (labels >= 0)).sum() < 2:
         return False
-    spread = float(held.of(is_used).with_nan().nanmedian(0).values.var(0).sum())
+    spread = float(batches.lower_median(held.of(is_used).with_nan(), 0).var(0).sum())
     return noise > _MOST_NOISE[kind] ** 2 * spread + 2 * held.floor
 
 
@@ -117,7 +118,7 @@ def _strays_move(held: Recording) -> bool:
     paths = displacements[:, strays].nan_to_num().transpose(0, 1).flatten(1)
     energies = paths.square().sum(1)
     is_alike = torch.cdist(paths, paths) ** 2 < SEVERAL_TIMES**-2 * (energies[:, None] + energies)
-    positions = held.with_nan().nanmedian(0).values
+    positions = batches.lower_median(held.with_nan(), 0)
     scene = positions[is_seen.any(0)].var(0).sum()
     is_near = torch.cdist(positions[strays], positions[strays]) ** 2 < _NEAR**2 * scene
     return bool(((is_alike & is_near).sum(1) >= 3).any())

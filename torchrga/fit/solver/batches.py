@@ -91,18 +91,29 @@ def unexpanded(x: Tensor) -> Tensor:
     return x[tuple(slice(None) if step else slice(1) for step in x.stride())]
 
 
+def lower_median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """The median that ignores NaN. Of two middle values it is the lower."""
+    if x.is_cpu:
+        return x.nanmedian(dim, keepdim).values
+    # On CUDA, torch's median along a dimension raises under deterministic algorithms.
+    # A sort puts NaN last.
+    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    values = x.sort(dim).values.gather(dim, middle)
+    return values if keepdim else values.squeeze(dim)
+
+
 def median(x: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
     """The median where ``mask`` holds, keeping the dimension; NaN where it holds nowhere."""
     x = torch.where(mask, x, torch.nan)
-    lower = x.nanmedian(dim, keepdim=True).values
-    upper = -(-x).nanmedian(dim, keepdim=True).values
+    lower = lower_median(x, dim, keepdim=True)
+    upper = -lower_median(-x, dim, keepdim=True)
     return (lower + upper) / 2
 
 
 def typical(x: Tensor) -> Tensor:
     """The median over the last dimension, ignoring NaN. Of a long row, the lower middle value."""
-    lower = x.nanmedian(-1).values
-    return lower if x.shape[-1] > _SHORT_ROW else (lower - (-x).nanmedian(-1).values) / 2
+    lower = lower_median(x, -1)
+    return lower if x.shape[-1] > _SHORT_ROW else (lower - lower_median(-x, -1)) / 2
 
 
 def latest(mask: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ...elements import Line, Plane, Point
 from ...formulas.incidence import position
 from ...formulas.motors import unit_halves
 from ...formulas.vectors import concat, cross, dot, identity, root, unit
-from .batches import share
+from .batches import lower_median, share
 from .tolerances import SINGULAR
 
 # The number of equations that put a point on an element.
@@ -109,7 +109,7 @@ def nearer_half(sides: Sequence[Sequence[Flat]], weights: Tensor) -> Tensor:
     usable = is_near = weights > 0
     if all(len(flats) == 1 and flats[0].kind is Point for flats in sides):  # points have a median
         feet = [x.foot.masked_fill(~usable[..., None], torch.nan) for (x,) in sides]
-        offsets = concat(*(x - x.nanmedian(1, keepdim=True).values for x in feet))
+        offsets = concat(*(x - lower_median(x, 1, keepdim=True) for x in feet))
         return share(weights * _is_lower_half(squared_length(offsets)))
     for _ in range(3):
         squares = torch.zeros_like(weights)
@@ -121,7 +121,7 @@ def nearer_half(sides: Sequence[Sequence[Flat]], weights: Tensor) -> Tensor:
 
 
 def _is_lower_half(x: Tensor) -> Tensor:
-    return x <= x.nanmedian(1, keepdim=True).values
+    return x <= lower_median(x, 1, keepdim=True)
 
 
 def size_of(square: Tensor, reach: Tensor, eps: float) -> tuple[Tensor, Tensor]:

@@ -6,12 +6,13 @@ splits and ``cat`` therefore run unchanged and add no step, and only arithmetic 
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..._torch_internals import OpOverload, TorchDispatchMode
+from ..._torch_internals import TorchDispatchMode
 from ..operation import TRACED, Operation, Tensors
 from .program import DTYPES, TABLE, Builder, Entry, Program, write
 
@@ -37,16 +38,16 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(
         self,
-        func: OpOverload,
+        func: Callable[..., Tensor | list[Tensor]],
         types: Sequence[type],
         args: Sequence[Tensor | float] = (),
         kwargs: dict[str, object] | None = None,
     ) -> Tensor | list[Tensor]:
-        name, kwargs = func.overloadpacket.__name__, kwargs or {}
+        name, kwargs = func.__name__.partition(".")[0], kwargs or {}  # as in "add.Tensor"
         if name in _MOVES:
             return func(*args, **kwargs)
         if name in _CONSTANTS:
-            values = func(*args, **kwargs | {"dtype": torch.float64})
+            values = cast(Tensor, func(*args, **kwargs | {"dtype": torch.float64}))
             return self.nodes([*map(self.builder.const, values.flatten().tolist())], values.shape)
         if name in _STEPS:
             return self.each(_STEPS[name], *args)

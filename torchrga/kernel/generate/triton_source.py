@@ -1,4 +1,4 @@
-"""Writes a program as a Triton kernel, for one layout of its arrays.
+"""Writes the parts that all Triton kernels have: addresses, loads, stores and scalar steps.
 
 The batch is cut into rows of ``length`` elements, and each row into ``blocks``. A thread computes
 whole elements. Inputs have a stride for each dimension, and outputs are contiguous.
@@ -6,10 +6,10 @@ whole elements. Inputs have a stride for each dimension, and outputs are contigu
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from .program import Program, Shape, width
+from .program import Program, Shape, Step
 
 BLOCK = 128  # the threads of a block. Four warps leave each thread the most registers.
 # Where a row shares a motor, each thread makes the matrix once and applies it to this many
@@ -36,6 +36,11 @@ _EXPRESSIONS = {
 }
 # Triton's plain division and square root are approximate in float32.
 _ROUNDED = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
+_JOINS = {
+    1: "{0}",
+    2: "tl.join({0}, {1})",
+    4: f"tl.reshape(tl.join(tl.join({{0}}, {{2}}), tl.join({{1}}, {{3}})), [{BLOCK}, 4])",
+}
 
 
 class Layout(NamedTuple):
@@ -47,6 +52,8 @@ class Layout(NamedTuple):
     summed: tuple[bool, ...]  # for each output: it holds a sum for each block, and no elements
     shared: int  # how many leading inputs are read once, before a loop over ``REPEATS`` elements
     wide: bool  # offsets need 64 bits
+    joints: int = 0  # for a tree, a power of two that is at least the number of its joints
+    ordered: bool = False  # a gather leaves the sum of its table's gradient to torch
 
     @property
     def span(self) -> int:
@@ -54,79 +61,62 @@ class Layout(NamedTuple):
         return BLOCK * REPEATS if self.shared else BLOCK
 
 
+class Arrays(NamedTuple):
+    """The shape of one element of each array. A size of −1 is an argument of the kernel.
+
+    It is ``count``, the number of joints or of terms, except that a table has ``table_rows``.
+    """
+
+    inputs: tuple[Shape, ...]
+    outputs: tuple[Shape, ...]
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether the second input holds integers: a tree's parents, or a gather's indices."""
+        return -1 in self.inputs[0]
+
+
+def fixed(shape: Shape) -> Shape:
+    """The dimensions whose sizes are known when the kernel is written."""
+    return tuple(size for size in shape if size >= 0)
+
+
 def vector_size(shape: Shape, dtype: str) -> int:
     """How many components of a packed element one instruction loads or stores."""
-    return math.gcd(math.prod(shape), _WIDEST_ACCESS // _ITEM_SIZES[dtype])
+    return math.gcd(math.prod(fixed(shape)), _WIDEST_ACCESS // _ITEM_SIZES[dtype])
 
 
-def parameters(program: Program, layout: Layout) -> tuple[list[str], list[str]]:
-    """The names of the kernel's pointers, and of its integers."""
-    pointers = [f"in{i}" for i in range(len(program.inputs))]
-    pointers += [f"out{i}" for i in range(len(program.outputs))]
-    dims = layout.row_dims + layout.column_dims
-    integers = ["length", "blocks", *(f"size{d}" for d in range(dims))]
-    for i, shape in enumerate(program.inputs):
-        integers += [f"stride{i}_{d}" for d in range(dims + len(shape))]
-    return pointers, integers
+def indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
 
 
-def source(name: str, program: Program, dtype: str, layout: Layout) -> str:
-    """The text of a function for ``triton.jit``. The program has been lowered."""
-    pointers, integers = parameters(program, layout)
-    integer = "tl.int64" if layout.wide else "tl.int32"
-    signature = ", ".join([*pointers, *(f"{name}: {integer}" for name in integers)])
-    lines = _Writer(program, dtype, layout).body()
-    return f"def {name}({signature}):\n" + "".join(f"    {line}\n" for line in lines)
+class Writer:
+    """Each method returns lines of a kernel. A name in them holds a number for each thread."""
 
-
-class _Access(NamedTuple):
-    """The components that one instruction loads or stores."""
-
-    array: int
-    first: int  # among the components of that array
-    numbers: range  # among the components of all inputs, or of all outputs
-
-
-def _accesses(shapes: tuple[Shape, ...], sizes: list[int]) -> list[_Access]:
-    found = []
-    for array, (shape, size) in enumerate(zip(shapes, sizes)):
-        before = width(shapes[:array])
-        for first in range(0, math.prod(shape), size):
-            found.append(_Access(array, first, range(before + first, before + first + size)))
-    return found
-
-
-class _Writer:
-    """Names the result of step n ``t{n}``, and input component n ``x{n}``."""
-
-    def __init__(self, program: Program, dtype: str, layout: Layout) -> None:
-        self.program, self.dtype, self.layout = program, dtype, layout
+    def __init__(self, arrays: Arrays, dtype: str, layout: Layout) -> None:
+        self.arrays, self.dtype, self.layout = arrays, dtype, layout
         self.expressions = _EXPRESSIONS | _ROUNDED if dtype == "float32" else _EXPRESSIONS
         self.widen = ".to(tl.int64)" if layout.wide else ""
-        inputs, outputs = zip(program.inputs, layout.packed), zip(program.outputs, layout.summed)
-        self.loads = _accesses(
-            program.inputs, [vector_size(s, dtype) if p else 1 for s, p in inputs]
-        )
-        sizes = [1 if summed else vector_size(shape, dtype) for shape, summed in outputs]
-        self.stores = _accesses(program.outputs, sizes)
-        self.written: set[int] = set()
+        self.dims = layout.row_dims + layout.column_dims
 
     def body(self) -> list[str]:
-        steps, layout = self.program.steps, self.layout
-        order = _inputs_late(self.program)
-        if not layout.shared:
-            return [*self.row(), *self.columns(), *self.steps(order, self.stores)]
+        raise NotImplementedError
 
-        before, during, after = _phases(self.program, width(self.program.inputs[: layout.shared]))
-        totals = [node for node in order if steps[node].op == "total"]
-        lines = [*self.row(), *self.steps((node for node in order if node in before), [])]
-        lines += [f"t{node} = tl.zeros([{BLOCK}], tl.{self.dtype})" for node in totals]
-        lines += [f"end = first + tl.minimum(length - first, {layout.span})", "while first < end:"]
-        each = [store for store in self.stores if not layout.summed[store.array]]
-        loop = self.columns() + self.steps((at for at in order if at in during), each)
-        lines += [f"    {line}" for line in [*loop, f"first += {BLOCK}"]]
-        sums = [store for store in self.stores if layout.summed[store.array]]
-        return lines + self.steps((node for node in order if node in after), sums)
+    def parameters(self) -> tuple[list[str], list[str]]:
+        """The names of the kernel's pointers, and of its integers."""
+        pointers = [f"in{i}" for i in range(len(self.arrays.inputs))]
+        pointers += [f"out{i}" for i in range(len(self.arrays.outputs))]
+        integers = ["length", "blocks", *(f"size{d}" for d in range(self.dims))]
+        for i, shape in enumerate(self.arrays.inputs):
+            integers += [f"stride{i}_{d}" for d in range(self.dims + len(shape))]
+        return pointers, integers + ["table_rows", "count"] * self.arrays.is_indexed
+
+    def source(self, name: str) -> str:
+        """The text of a function for ``triton.jit``."""
+        pointers, integers = self.parameters()
+        integer = "tl.int64" if self.layout.wide else "tl.int32"
+        signature = ", ".join([*pointers, *(f"{name}: {integer}" for name in integers)])
+        return "\n".join([f"def {name}({signature}):", *indented(self.body()), ""])
 
     def row(self) -> list[str]:
         """Lines that find the block's row, and where that row starts in each input."""
@@ -137,116 +127,103 @@ class _Writer:
         else:
             lines += ["row = 0", f"first = block * {span}"]
         lines += _unravel("row", dims)
-        for i in range(len(self.program.inputs)):
-            lines.append(f"row{i} = in{i}{_offset(i, dims)}")
+        for i in range(len(self.arrays.inputs)):
+            lines.append(f"row{i} = in{i}{offset(i, dims)}")
             if i < self.layout.shared:
                 lines.append(f"start{i} = row{i} + 0 * lane")
         return lines
 
     def columns(self) -> list[str]:
         """Lines that find each thread's element, and where it starts in each input."""
-        dims = range(self.layout.row_dims, self.layout.row_dims + self.layout.column_dims)
+        dims = range(self.layout.row_dims, self.dims)
         lines = ["column = first + lane", "inside = column < length"]
         lines += ["element = row * length + column", *_unravel("column", dims)]
-        inputs = range(self.layout.shared, len(self.program.inputs))
-        return lines + [f"start{i} = row{i}{_offset(i, dims)}" for i in inputs]
+        inputs = range(self.layout.shared, len(self.arrays.inputs))
+        return lines + [f"start{i} = row{i}{offset(i, dims)}" for i in inputs]
 
-    def steps(self, nodes: Iterable[int], stores: list[_Access]) -> list[str]:
-        """The steps, with each load just before its first use and each store as early as can be."""
-        lines = []
-        for node in [None, *nodes]:
-            if node is not None:
-                lines += self.step(node)
-                self.written.add(node)
-            for store in list(stores):
-                if all(self.program.results[n] in self.written for n in store.numbers):
-                    stores.remove(store)
-                    lines.append(self.store(store))
+    def repeat(self, counter: str, lines: Iterable[str]) -> list[str]:
+        """A loop of ``count`` rounds."""
+        head = [f"{counter} = 0 * count", f"while {counter} < count:"]
+        return head + indented([*lines, f"{counter} += 1"])
+
+    def constant(self, number: float) -> str:
+        # Triton could round a bare number to float32.
+        return f"tl.full([{BLOCK}], {number!r}, tl.{self.dtype})"
+
+    def expression(self, step: Step, prefix: str) -> str:
+        """A step that is no input. The result of step n has the name ``{prefix}{n}``."""
+        if step.op == "const":
+            return self.constant(step.number)
+        return self.expressions[step.op].format(*(f"{prefix}{arg}" for arg in step.args))
+
+    def inline(
+        self, program: Program, inputs: Sequence[str], prefix: str
+    ) -> tuple[list[str], list[str]]:
+        """The lines of a lowered program, and the names of its results."""
+        lines = [
+            f"{prefix}{node} = "
+            + (inputs[int(step.number)] if step.op == "input" else self.expression(step, prefix))
+            for node, step in enumerate(program.steps)
+        ]
+        return lines, [f"{prefix}{node}" for node in program.results]
+
+    def row_of(self, array: int, index: str) -> str:
+        """The pointers to one row of an input's element, along its dimension of size −1."""
+        return f"start{array} + {index} * stride{array}_{self.dims}{self.widen}"
+
+    def load_size(self, array: int) -> int:
+        """How many components of an input one instruction loads."""
+        is_packed = self.layout.packed[array]
+        return vector_size(self.arrays.inputs[array], self.dtype) if is_packed else 1
+
+    def load(self, array: int, start: str, first: int, names: list[str], mask: str) -> list[str]:
+        """Load consecutive components of an input, from ``first`` on. Masked threads get 0."""
+        size, lines = self.load_size(array), []
+        if size > 1:
+            return self.load_contiguous(start, first, names, size, mask)
+        places = list(itertools.product(*(range(abs(n)) for n in self.arrays.inputs[array])))
+        for name, place in zip(names, places[first:]):
+            steps = [(n, f"stride{array}_{d}") for d, n in enumerate(place, self.dims) if n]
+            pointers = start + "".join(f" + {n} * {stride}{self.widen}" for n, stride in steps)
+            lines.append(f"{name} = tl.load({pointers}{mask and f', {mask}, 0'})")
         return lines
 
-    def step(self, node: int) -> list[str]:
-        op, args, number = self.program.steps[node]
-        if op == "input":
-            loads = [load for load in self.loads if number in load.numbers]
-            self.loads = [load for load in self.loads if load not in loads]
-            return [*itertools.chain(*map(self.load, loads)), f"t{node} = x{number}"]
-        if op == "const":  # Triton could round a bare number to float32
-            return [f"t{node} = tl.full([{BLOCK}], {number!r}, tl.{self.dtype})"]
-        if op == "total":
-            return [f"t{node} += t{args[0]}"]
-        return [f"t{node} = " + self.expressions[op].format(*(f"t{arg}" for arg in args))]
+    def load_contiguous(
+        self, start: str, first: int, names: list[str], size: int, mask: str
+    ) -> list[str]:
+        """Load aligned vectors of ``size`` numbers, which is 2 or 4."""
+        lines = []
+        for at in range(0, len(names), size):
+            own, pointers = names[at : at + size], self.vector(start, first + at, size)
+            value = f"tl.load({pointers}{mask and f', {mask}[:, None], 0'})"
+            if size == 2:
+                lines.append(f"{', '.join(own)} = tl.split({value})")
+                continue
+            halves = f"even_{own[0]}", f"odd_{own[0]}"
+            lines.append(f"{', '.join(halves)} = tl.split(tl.reshape({value}, [{BLOCK}, 2, 2]))")
+            lines += [f"{', '.join(own[i::2])} = tl.split({half})" for i, half in enumerate(halves)]
+        return lines
 
-    def load(self, access: _Access) -> list[str]:
-        array, first, numbers = access
-        names = [f"x{number}" for number in numbers]
-        # In a loop, a thread past the end of its row adds products of zeros to its totals.
-        mask = "" if array < self.layout.shared else ", inside{}, 0.0"
-        if len(names) == 1:
-            return [f"{names[0]} = tl.load({self.component(array, first)}{mask.format('')})"]
-        pointers = self.vector(f"start{array}", first, len(names))
-        value = f"tl.load({pointers}{mask.format('[:, None]')})"
-        if len(names) == 2:
-            return [f"{', '.join(names)} = tl.split({value})"]
-        halves = f"even{numbers[0]}", f"odd{numbers[0]}"
-        return [
-            f"{', '.join(halves)} = tl.split(tl.reshape({value}, [{BLOCK}, 2, 2]))",
-            *(f"{', '.join(names[i::2])} = tl.split({half})" for i, half in enumerate(halves)),
-        ]
-
-    def component(self, array: int, number: int) -> str:
-        """The pointers to one component of an input with any strides."""
-        index = list(itertools.product(*map(range, self.program.inputs[array])))[number]
-        dims = self.layout.row_dims + self.layout.column_dims
-        terms = [f"{n} * stride{array}_{d}{self.widen}" for d, n in enumerate(index, dims) if n]
-        return " + ".join([f"start{array}", *terms])
+    def store(
+        self, start: str, first: int, values: list[str], mask: str, adds: bool = False
+    ) -> list[str]:
+        """Store consecutive components, from ``first`` on. With ``adds``, add them atomically."""
+        size, lines = vector_size((len(values),), self.dtype), []
+        for at in range(0, len(values), size):
+            value = _JOINS[size].format(*values[at : at + size])
+            arguments = f"{start} + {first + at}, {value}, {mask}"
+            if size > 1:
+                arguments = f"{self.vector(start, first + at, size)}, {value}, {mask}[:, None]"
+            lines.append(
+                f"tl.atomic_add({arguments}, sem='relaxed')" if adds else f"tl.store({arguments})"
+            )
+        return lines
 
     def vector(self, start: str, first: int, size: int) -> str:
         """Pointers ``(BLOCK, size)`` whose stated alignment lets Triton use one instruction."""
         alignment = size * _ITEM_SIZES[self.dtype]
         aligned = f"tl.multiple_of({start}, {alignment})"
         return f"{aligned}[:, None] + tl.arange({first}, {first + size})[None, :]"
-
-    def store(self, access: _Access) -> str:
-        array, first, numbers = access
-        names = [f"t{self.program.results[number]}" for number in numbers]
-        size = math.prod(self.program.outputs[array])
-        if self.layout.summed[array]:
-            terms = names[0] if self.layout.shared else f"tl.where(inside, {names[0]}, 0.0)"
-            return f"tl.store(out{array} + block * {size} + {first}, tl.sum({terms}, 0))"
-        start = f"out{array} + element * {size}"
-        if len(names) == 1:
-            return f"tl.store({start} + {first}, {names[0]}, inside)"
-        value = "tl.join({0}, {1})"
-        if len(names) == 4:
-            value = (
-                f"tl.reshape(tl.join(tl.join({{0}}, {{2}}), tl.join({{1}}, {{3}})), [{BLOCK}, 4])"
-            )
-        pointers = self.vector(start, first, len(names))
-        return f"tl.store({pointers}, {value.format(*names)}, inside[:, None])"
-
-
-def _inputs_late(program: Program) -> list[int]:
-    """The steps in an order that loads each input when it is first used, to spare registers."""
-    order = []
-    for node, step in enumerate(program.steps):
-        if step.op != "input":
-            order += [*step.args, node]
-    return list(dict.fromkeys([*order, *program.results]))
-
-
-def _phases(program: Program, shared_components: int) -> tuple[set[int], set[int], set[int]]:
-    """The steps that run before the loop over a thread's elements, in it, and after it."""
-    before: set[int] = set()
-    during: set[int] = set()
-    after: set[int] = set()
-    for node, (op, args, number) in enumerate(program.steps):
-        if any(arg in after or program.steps[arg].op == "total" for arg in args):
-            after.add(node)
-        elif during.intersection(args) or (op == "input" and number >= shared_components):
-            during.add(node)
-        else:
-            before.add(node)
-    return before, during, after
 
 
 def _unravel(position: str, dims: range) -> list[str]:
@@ -258,5 +235,6 @@ def _unravel(position: str, dims: range) -> list[str]:
     return lines
 
 
-def _offset(array: int, dims: range) -> str:
+def offset(array: int, dims: range) -> str:
+    """The terms that lead from the start of an input to an element, through these dimensions."""
     return "".join(f" + index{d} * stride{array}_{d}" for d in dims)

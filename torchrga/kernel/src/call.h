@@ -14,13 +14,10 @@ struct {
 PyObject* programs;    // a dict from a program's name to its index in kSignatures
 PyObject* traversals;  // a dict from a traversal's name to its Traversal
 
-enum Traversal { kElementwise, kSum, kMean, kTree, kGather, kStatistic };
-constexpr std::pair<const char*, Traversal> kTraversals[] = {{"elementwise", kElementwise},
-                                                             {"sum", kSum},
-                                                             {"mean", kMean},
-                                                             {"tree", kTree},
-                                                             {"gather", kGather},
-                                                             {"statistic", kStatistic}};
+enum Traversal { kElementwise, kSum, kMean, kTree, kGather, kAverage, kStatistic };
+constexpr std::pair<const char*, Traversal> kTraversals[] = {
+    {"elementwise", kElementwise}, {"sum", kSum},         {"mean", kMean},          {"tree", kTree},
+    {"gather", kGather},           {"average", kAverage}, {"statistic", kStatistic}};
 
 bool index_names() {
   auto add = [](PyObject* names, const char* name, long number) {
@@ -68,11 +65,13 @@ struct Call {
              read_parents(PyTuple_GetItem(tensors, 1));
 
     int fed = 0;
-    if (traversal == kGather) {
+    if (traversal == kGather || traversal == kAverage) {
       if (job.first >= 0 || last().is_tangent || !read_terms(tensors)) return false;
       job.kind = Job::kGather;
       job.out_of_range = &out_of_range;
-      fed = 1;
+      job.totals = traversal == kAverage;
+      if (job.totals && (last().inputs.count < 2 || last().inputs.at[1].rank != 0)) return false;
+      fed = 1 + job.totals;
     } else if (job.first >= 0) {
       const Signature& first = kSignatures[job.first];
       if (!feeds(first) || !read_inputs(tensors, job.first, 0, first.inputs.count)) return false;

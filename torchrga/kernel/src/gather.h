@@ -53,6 +53,7 @@ template <class T, int Width> class Gather {
   const Index* indices[kFull];
   const T* weights[kFull];
   T dense[kFull * Width];  // each element's sum, or the sum's gradient
+  T totals[kFull] = {};    // each element's total weight, or the total's gradient
 
   // Calls f(e, each_term) for each element e. each_term(g) calls g(k, row, weight) for each term k.
   // An index outside the table is reported, and the first row is used in its place.
@@ -105,7 +106,7 @@ template <class T, int Width> class Gather {
     each_element([&](int e, auto each_term) INLINED {
       const Numbers upstream(dense + e * Width);
       each_term([&](int k, Index row, T) INLINED {
-        const T dot = Numbers(tables[e] + row * row_step).dot(upstream);
+        const T dot = Numbers(tables[e] + row * row_step).dot(upstream) + totals[e];
         addresses[e][k] = summed ? addresses[e][k] + dot : dot;
       });
     });
@@ -114,19 +115,25 @@ template <class T, int Width> class Gather {
  public:
   Gather(const Job& job, const Block<T>& block) : job(job), block(block) {}
 
-  // Fills a row for each component of the present block's sums.
+  // Fills a row for each component of the present block's sums, and then any row of totals.
   NOINLINE void forward(Row<T>* rows) {
     block.locate(job.slot[kTable], tables);
     block.locate(job.slot[kIndex], indices);
     block.locate(job.slot[kWeights], weights);
     const Index row_step = job.slot[kTable].row_step;
+    const bool has_totals = job.totals;
     each_element([&](int e, auto each_term) INLINED {
       Numbers sum;
+      T total = 0;
       const T* const table = tables[e];
-      each_term([&](int, Index row, T weight)
-                    INLINED { sum.add(weight, Numbers(table + row * row_step)); });
+      each_term([&](int, Index row, T weight) INLINED {
+        sum.add(weight, Numbers(table + row * row_step));
+        total += weight;
+      });
       sum.store(dense + e * Width);
+      if (has_totals) totals[e] = total;
     });
+    if (has_totals) __builtin_memcpy(rows[Width], totals, sizeof totals);
     block.template split<Width>(dense, rows);
   }
 
@@ -137,6 +144,7 @@ template <class T, int Width> class Gather {
       UNROLL for (int c = 0; c < Width; c++) components[c] = rows[c][p];
       write_packs<Width>(components, dense + p * W * Width, false);
     }
+    if (job.totals) __builtin_memcpy(totals, rows[Width], block.size * sizeof(T));
     const Array& of_table = job.slot[kGradient + kTable];
     const Array& of_weights = job.slot[kGradient + kWeights];
     if (of_table.data) add_to_the_table(of_table);

@@ -85,6 +85,7 @@ struct Task {
   int last;
   bool backward;
   bool is_64_bit;
+  bool totals = false;   // kGather also feeds the total of the weights to its program
   Index divisor = 1;     // every sum is divided by this
   bool streams = false;  // kMultiply uses non-temporal stores
   int ahead = 0;         // the prefetch distance in bytes

@@ -65,8 +65,8 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   const int loaded = job.kind == Job::kGather ? kGatherInputs : 0;  // the first input to load
   if (job.kind == Job::kGather) {
     inputs = kGatherInputs;
-    fed = 1;
-    row = job.slot[kTable].columns;
+    fed = 1 + job.totals;
+    row = job.slot[kTable].columns + job.totals;
   }
   for (int i = fed; i < last.inputs.count; i++)
     assign(inputs++, last.inputs.at[i]);
