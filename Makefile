@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test slow lint benchmark programs triton gpu wheels targets windows sanitize clean
+.PHONY: demo test slow lint benchmark programs triton gpu versions wheels targets windows sanitize clean
 
 demo: .venv/.examples
 	$(BIN)/python examples/learn_hinge.py
@@ -31,8 +31,23 @@ programs: | .venv/.package
 triton: .venv/.triton
 	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 --dist worksteal tests/cuda
 
-gpu: .venv/.triton
-	$(BIN)/python benchmarks/gpu.py
+# Installs nothing, so that it checks the torch and the Triton that the user trains with.
+gpu:
+	$(PYTHON) benchmarks/gpu.py
+
+# The routes and modes on the oldest and the newest supported torch, with the kernel of .venv.
+VERSIONS ?= 2.9.1 2.16.0
+versions: $(VERSIONS:%=build/torch-%/.installed) .venv/.package
+	for version in $(VERSIONS); do \
+	  PYTHONPATH="$(CURDIR)" build/torch-$$version/bin/python -m pytest -n 2 --dist worksteal \
+	    $(patsubst %,tests/pytorch/test_%.py,modes nestings operators torch_internals) \
+	    tests/pytorch/test_everywhere.py::test_everything_works_everywhere \
+	    -k "not everything or compile_fullgraph" || exit; done
+
+build/torch-%/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet torch==$* numpy hypothesis pytest pytest-xdist setuptools
+	touch $@
 
 wheels: .venv/.wheels
 	$(BIN)/python building/wheels.py

@@ -5,12 +5,11 @@ import math
 import pytorch_kinematics as pk
 import roma
 import torch
+from generators.robots import SMPL, urdf, world_matrices
 from timing import describe, duration, peak_memory, race, row, step, table
 
 import torchrga as rga
 from torchrga import Line, Motor
-
-SMPL = [-1, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9, 12, 13, 14, 16, 17, 18, 19, 20, 21]
 
 
 def report(name, peer, ours, theirs):
@@ -48,10 +47,7 @@ def body(method, indexed=False):
     matrices = local.as_matrix().requires_grad_()
 
     def posed():
-        world = []
-        for own, parent in zip(matrices.unbind(1), SMPL):
-            world.append(own if parent < 0 else world[parent] @ own)
-        blended = (weights @ torch.stack(world, 1).flatten(2)).unflatten(-1, (4, 4))
+        blended = (weights @ world_matrices(matrices, SMPL).flatten(2)).unflatten(-1, (4, 4))
         points = torch.nn.functional.pad(rest, (0, 1), value=1.0)
         return (blended @ points[..., None])[..., :3, 0]
 
@@ -70,15 +66,9 @@ def symmetric_loss():
 
 def jacobian():
     directions = torch.eye(3)[[2, 1, 2, 1, 2, 1, 2]]
-    parts = ['<robot name="arm"><link name="0"/>']
-    for i, direction in enumerate(directions.tolist()):
-        parts.append(
-            f'<link name="{i + 1}"/><joint name="j{i}" type="continuous"><parent link="{i}"/>'
-            f'<child link="{i + 1}"/><origin xyz="0.1 0 0.2"/>'
-            f'<axis xyz="{" ".join(map(str, direction))}"/></joint>'
-        )
-    peer = pk.build_serial_chain_from_urdf("".join(parts) + "</robot>", "7")
-    places = torch.arange(1, 8)[:, None] * torch.tensor([0.1, 0, 0.2])
+    offsets = torch.tensor([0.1, 0, 0.2]).expand(7, 3)
+    peer = pk.build_serial_chain_from_urdf(urdf(offsets, directions), "7")
+    places = offsets.cumsum(0)
     chain = rga.nn.Chain(Line.from_point_direction(places, directions), learn_axes=False)
     q = torch.randn(1000, 7)
     ours, theirs = lambda: chain.jacobian(q, at=places[-1]), lambda: peer.jacobian(q)

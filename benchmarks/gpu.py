@@ -1,175 +1,143 @@
-"""Checks torchrga on a GPU against the CPU, times it beside RoMa, and prints a short report."""
+"""Checks torchrga on a GPU against the CPU, times it beside its peers, and prints a report.
+
+It runs from the source tree, and needs torch, Triton, NumPy and pytest. It uses pytest-xdist, RoMa
+and pytorch-kinematics if they are installed.
+"""
 
 import argparse
-import copy
+import importlib.util
+import os
 import platform
 import subprocess
 import sys
+import time
 import warnings
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
-import roma
-import torch
-from timing import duration, race, row, step, table
-from torch.nn.functional import normalize
-from torch.utils.checkpoint import checkpoint
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
 
-import torchrga as rga
-from torchrga import Motor, nn
+import gpu_steps  # noqa: E402
+import torch  # noqa: E402
+from gpu_checks import CHECKS  # noqa: E402
+from timing import duration, race, row, step, table  # noqa: E402
 
-TOLERANCE = 2e-4  # in float32, relative to 1 plus the largest entry
-
-
-def operations():
-    """Every layer and function, forward and backward, by the project's own tests."""
-    tests = "tests/cuda/test_operations.py::test_forward_and_backward"
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=line", tests]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
-    lines = done.stdout.splitlines() or done.stderr.splitlines()
-    if done.returncode or "skipped" in lines[-1]:
-        raise RuntimeError("\n".join(lines[-15:]))
-    return lines[-1]
+# Each compilation takes seconds. A part starts none after this long, and so ends in eight minutes.
+COMPILING_SECONDS = 360
+failures = []
 
 
-def difference(actual, expected):
-    pairs = zip(actual, expected, strict=True)
-    errors = torch.stack([(a.cpu() - b).abs().max() / (1 + b.abs().max()) for a, b in pairs])
-    if not errors.max() < TOLERANCE:
-        raise ArithmeticError(f"it differs from the CPU by {errors.max():.1e}")
-    return f"within {errors.max():.0e}"
+def tests(_):
+    """All of tests/cuda: every kernel, layer and function. The output goes to the terminal."""
+    command = [sys.executable, "-m", "pytest", "-q", "-rs", "--tb=short", "tests/cuda"]
+    command += ["--ignore=tests/cuda/test_report.py"]  # it would run this report again
+    if importlib.util.find_spec("xdist"):
+        command += ["-n", str(min(os.cpu_count(), 16)), "--dist", "worksteal"]
+    print(flush=True)
+    if subprocess.run(command, cwd=ROOT).returncode:
+        failures.append("tests/cuda failed")
 
 
-def with_gradients(function, tensors, device):
-    leaves = [x.detach().to(device).requires_grad_() for x in tensors]
-    result = function(*leaves)
-    return result, *torch.autograd.grad(result.sin().sum(), leaves)
+def checks(_):
+    table("Beside the CPU", "check", "result")
+    for name, check in CHECKS.items():
+        row(name, attempt(name, check) or "FAILED")
 
 
-def beside_the_cpu(function, *tensors):
-    return difference(*(with_gradients(function, tensors, device) for device in ("cuda", "cpu")))
-
-
-def skin_with_tf32():
-    def both_methods(motors, weights, points):
-        arguments = Motor(motors), weights, points
-        return rga.skin(*arguments) + rga.skin(*arguments, method="dual")
-
-    weights = (5 * torch.randn(500, 24)).softmax(-1)
-    joints = Motor.exp(0.5 * torch.randn(4, 24, 6)).tensor
-    backend = torch.backends.cuda.matmul
-    before, backend.fp32_precision = backend.fp32_precision, "tf32"
+def attempt(name, function, is_ours=True):
+    """The function's result, or None after an error, which is kept for the end of the report."""
     try:
-        return beside_the_cpu(both_methods, joints, weights, torch.randn(500, 3))
-    finally:
-        backend.fp32_precision = before
+        return function()
+    except Exception as error:
+        message = f"{name}: {type(error).__name__}: {str(error)[:500]}"
+        failures.append(message) if is_ours else print(message, file=sys.stderr)
+        return None
 
 
-def a_checkpoint():
-    def moved(twist, x):
-        return checkpoint(lambda: Motor.exp(twist).apply(x), use_reentrant=False)
+def eager(candidate):
+    call = step(*candidate)
+    call()
+    return call
 
-    return beside_the_cpu(moved, torch.randn(6), torch.randn(1000, 3))
+
+def compiled(candidate):
+    return eager(candidate._replace(forward=torch.compile(candidate.forward, dynamic=False)))
 
 
-def a_cuda_graph():
-    def training_step(layer, x):
-        loss = layer(x).sin().mean()
-        loss = loss + rga.losses.axis_loss(layer.axis, layer.axis, center=[1, 2, 3])
-        return loss.detach(), *torch.autograd.grad(loss, list(layer.parameters()))
-
-    layer, x = nn.Joint(travel=0.5), torch.randn(1000, 3)
-    on_gpu = copy.deepcopy(layer).cuda(), x.cuda()
-    training_step(*on_gpu)  # the first call compiles the kernels, and uploads the constants
-    graph = torch.cuda.CUDAGraph()
+def as_graph(candidate):
+    call, graph = eager(candidate), torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
-        found = training_step(*on_gpu)
-    graph.replay()
-    return difference(found, training_step(layer, x))
+        call()
+    return lambda kept=call: graph.replay()  # the graph reads the tensors that ``call`` holds
 
 
-def many_fits():
-    source = torch.randn(40_000, 6, 3)
-    target = Motor.random(40_000, 1).apply(source) + 0.01 * torch.randn_like(source)
-    fits = [rga.fit_motor((source.to(at), target.to(at))) for at in ("cuda", "cpu")]
-    return difference(*([fit.motor.as_matrix(), fit.rms] for fit in fits))
+MODES = {"eager": eager, "compiled": compiled, "graph": as_graph}
 
 
-CHECKS = {
-    "every layer and function": operations,
-    "`skin`, with TF32 allowed": skin_with_tf32,
-    "a checkpoint": a_checkpoint,
-    "a CUDA graph of a step": a_cuda_graph,
-    "40,000 fits in a batch": many_fits,
+def least_bytes(case):
+    """Both passes read the inputs, and each moves one result. The backward one writes gradients."""
+    result = case.ours.forward().nbytes
+    leaves, constants = (sum(x.nbytes for x in xs) for xs in (case.ours.leaves, case.constants))
+    return 3 * leaves + 2 * constants + 2 * result
+
+
+def copy_rate(count):
+    """The bytes a second that a device-to-device copy reads and writes."""
+    source, target = torch.zeros(2, count, device="cuda")
+    return 2 * source.nbytes / race({0: lambda: target.copy_(source)}, 0.2, "cuda")[0]
+
+
+def timed(make, sizes, options, modes=MODES):
+    """A row for each case, size and mode, with the fastest of the peers."""
+    rate = copy_rate(options.size or 2**28)
+    title = (
+        f"`{make.__name__}`, forward and backward in float32. A copy moves {rate / 1e9:.0f} GB/s."
+    )
+    table(title, "step", "size", "mode", "ours", "GB/s", "of a copy", "peer", "its time", "gain")
+    deadline = time.monotonic() + COMPILING_SECONDS
+    for size in [options.size] if options.size else sizes:
+        for name, case in make(size).items():
+            for mode in [mode for mode in modes if mode in options.modes]:
+                if mode == "compiled" and time.monotonic() > deadline:
+                    row(name, f"{size:,}", mode, "out of time", *"–" * 5)
+                else:
+                    row(name, f"{size:,}", mode, *cells(f"{name}, {mode}", case, MODES[mode], rate))
+
+
+def cells(name, case, prepare, rate):
+    torch.compiler.reset()
+    calls = {
+        who: attempt(f"{name}, {who}", partial(prepare, candidate), who == "ours")
+        for who, candidate in {"ours": case.ours, **case.peers}.items()
+    }
+    if not calls["ours"]:
+        return "FAILED", *"–" * 5
+    times = race({who: call for who, call in calls.items() if call}, 0.3, "cuda")
+    ours = times.pop("ours")
+    moved = least_bytes(case) / ours
+    own = duration(ours), f"{moved / 1e9:.0f}", f"{moved / rate:.0%}"
+    if not times:
+        return *own, "none", "–", "–"
+    peer = min(times, key=times.get)
+    return *own, peer, duration(times[peer]), f"{times[peer] / ours:.1f}"
+
+
+PARTS = {
+    "tests": tests,
+    "checks": checks,
+    "layers": partial(timed, gpu_steps.layers, (10**3, 10**6)),
+    "bandwidth": partial(timed, gpu_steps.layers, (10**7,), modes=("eager", "graph")),
+    "motors": partial(timed, gpu_steps.motors, (10**3, 10**6)),
+    "heads": partial(timed, gpu_steps.heads, (64, 10**5)),
+    "chain": partial(timed, gpu_steps.chain, (10**3, 10**5)),
+    "skin": partial(timed, gpu_steps.skin, (6890, 32 * 6890)),
 }
 
 
-def steps(size):
-    """For each name, our function and RoMa's, each with the tensors that get gradients."""
-    a, b = Motor.random(2, size, device="cuda")
-    x, twists, axes = (torch.randn(size, n, device="cuda") for n in (3, 6, 6))
-    parts = [part for m in (a, b) for part in (m.tensor[:, :4], m.as_translation())]
-
-    def rotate(x, axis, angle):
-        return rga.rotate(x, rga.Line(axis), angle)
-
-    def about_one_axis(x, q, pivot):
-        matrix = roma.unitquat_to_rotmat(normalize(q, dim=-1))
-        return torch.addmm(pivot - matrix @ pivot, x, matrix.T)
-
-    def about_each_axis(x, q, pivot):
-        return roma.quat_action(normalize(q, dim=-1), x - pivot, True) + pivot
-
-    def compose(q, t, r, u):
-        return roma.quat_product(q, r), roma.quat_action(q, u, True) + t
-
-    return {
-        "`rotate`, one axis": (
-            (rotate, x, axes[0], x[0, 0]),
-            (about_one_axis, x, parts[0][0], x[0]),
-        ),
-        "`rotate`, an axis for each point": (
-            (rotate, x, axes, x[:, 0]),
-            (about_each_axis, x, *parts[:2]),
-        ),
-        "`a @ b`": (
-            (lambda a, b: (Motor(a) @ Motor(b)).tensor, a.tensor, b.tensor),
-            (compose, *parts),
-        ),
-        "`exp`; RoMa's of rotations alone": (
-            (lambda twists: Motor.exp(twists).tensor, twists),
-            (roma.rotvec_to_unitquat, x),
-        ),
-        "`log`; RoMa's of rotations alone": (
-            (lambda a: Motor(a).log(), a.tensor),
-            (roma.unitquat_to_rotvec, parts[0]),
-        ),
-    }
-
-
-def prepared(function, *tensors, compiled=False):
-    leaves = [x.clone().requires_grad_() for x in tensors]
-    function = torch.compile(function, dynamic=False) if compiled else function
-    return step(lambda: function(*leaves), leaves)
-
-
-def time_steps():
-    columns = "step", "elements", "ours", "RoMa", "ours, compiled", "RoMa, compiled"
-    table("Forward and backward, in float32", *columns)
-    for size in (1_000, 1_000_000):
-        for name, candidates in steps(size).items():
-            torch.compiler.reset()
-            calls = [
-                prepared(*candidate, compiled=on)
-                for on in (False, True)
-                for candidate in candidates
-            ]
-            times = race(dict(enumerate(calls)), 0.5, "cuda")
-            row(name, size, *map(duration, times.values()))
-
-
 def versions():
-    for name in ("torchrga", "torch", "triton", "roma"):
+    for name in ("torch", "triton", "roma", "pytorch-kinematics"):
         try:
             yield f"{name} {metadata.version(name)}"
         except metadata.PackageNotFoundError:
@@ -178,28 +146,27 @@ def versions():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-timing", action="store_true", help="only check")
-    timing = not parser.parse_args().no_timing
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--no-timing", action="store_true", help="only the tests and the checks")
+    parser.add_argument("--size", type=int, help="time this many elements, and no other size")
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, help="time only these")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
     if not torch.cuda.is_available():
         sys.exit(f"torch {torch.__version__} finds no CUDA device.")
+    if not importlib.util.find_spec("triton"):
+        sys.exit("Triton is not installed, so no kernel can run on the GPU.")
     torch.manual_seed(0)
     warnings.filterwarnings("error", ".*Triton")
+    warnings.filterwarnings("ignore", "torchrga's kernel was not built")  # that is the CPU's
     major, minor = torch.cuda.get_device_capability()
     print(f"{torch.cuda.get_device_name()} (sm_{major}{minor}), CUDA {torch.version.cuda}")
     print(f"{platform.platform()}, Python {platform.python_version()}, {', '.join(versions())}")
-
-    table("Beside the CPU", "check", "result")
-    failures = []
-    for name, check in CHECKS.items():
-        try:
-            row(name, check())
-        except Exception as error:
-            row(name, "FAILED")
-            failures.append(f"{name}: {type(error).__name__}: {error}")
+    for part in options.parts or (["tests", "checks"] if options.no_timing else PARTS):
+        attempt(part, partial(PARTS[part], options))
     if failures:
         sys.exit("\n".join(["", *failures, "TORCHRGA_KERNEL=cpu leaves out the Triton kernels."]))
-    if timing:
-        time_steps()
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pypose
 import pytorch_kinematics
 import roma
 import torch
+from generators.robots import urdf
 from kornia.geometry.liegroup import Se3, So3
 from kornia.geometry.linalg import inverse_transformation
 from kornia.geometry.quaternion import Quaternion
@@ -155,14 +156,7 @@ def chain():
         "gain of the formulas",
     )
     offsets, directions = torch.randn(6, 3), torch.nn.functional.normalize(torch.randn(6, 3))
-    joints = "".join(
-        f'<link name="l{j + 1}"/><joint name="j{j}" type="continuous"><parent link="l{j}"/>'
-        f'<child link="l{j + 1}"/><origin xyz="{" ".join(map(str, offsets[j].tolist()))}"/>'
-        f'<axis xyz="{" ".join(map(str, directions[j].tolist()))}"/></joint>'
-        for j in range(6)
-    )
-    urdf = f'<robot name="arm"><link name="l0"/>{joints}</robot>'
-    peer = pytorch_kinematics.build_serial_chain_from_urdf(urdf, "l6")
+    peer = pytorch_kinematics.build_serial_chain_from_urdf(urdf(offsets, directions), "6")
     arm = rga.nn.Chain(rga.Line.from_point_direction(offsets.cumsum(0), directions))
     tip = offsets.sum(0)
     routes = {

@@ -5,9 +5,8 @@ import math
 
 import torch
 from generators.values import F64, lines, motors, planes, randn, raw
-from hypothesis import strategies as st
 
-from torchrga import Line, Motor, Plane, Point
+from torchrga import Line, Plane, Point
 
 __all__ = ["F64", "lines", "motors", "planes", "randn", "raw"]  # the tests take them from here too
 
@@ -47,14 +46,3 @@ def threads(count):
         yield
     finally:
         torch.set_num_threads(before)
-
-
-numbers = st.floats(-5, 5).map(lambda x: round(x, 6))
-angles = st.sampled_from([*HARD_ANGLES, -math.pi, 1e-4]) | st.floats(-10, 10)
-vectors = st.tuples(numbers, numbers, numbers).map(lambda x: torch.tensor(x, dtype=F64))
-directions = vectors.filter(lambda x: x.norm() > 1e-3)
-any_point = st.builds(lambda x, w: Point([*x.tolist(), w], dtype=F64), vectors, numbers)
-any_line = st.builds(Line.from_point_direction, vectors, directions)
-any_plane = st.builds(Plane.from_point_normal, vectors, directions)
-any_element = vectors | any_point | any_line | any_plane
-any_motor = st.builds(Motor.screw, any_line, angles, numbers)

@@ -2,16 +2,18 @@ import contextlib
 import os
 from pathlib import Path
 
-import hypothesis
 import pytest
 import torch
 
 import torchrga as rga
 
-hypothesis.settings.register_profile(
-    "quick", max_examples=30, derandomize=True, deadline=None, database=None
-)
-hypothesis.settings.load_profile("quick")
+with contextlib.suppress(ImportError):  # the tests in cuda/ run without Hypothesis
+    import hypothesis
+
+    hypothesis.settings.register_profile(
+        "quick", max_examples=30, derandomize=True, deadline=None, database=None
+    )
+    hypothesis.settings.load_profile("quick")
 
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -6,19 +6,9 @@ import re
 
 import pytest
 import torch
-from common import (
-    any_line,
-    any_motor,
-    any_plane,
-    any_point,
-    close,
-    lines,
-    motors,
-    planes,
-    randn,
-    raw,
-)
+from common import close, lines, motors, planes, randn, raw
 from hypothesis import given
+from strategies import any_line, any_motor, any_plane, any_point
 
 import torchrga as rga
 from torchrga import Line, Plane, Point

@@ -2,8 +2,9 @@ import math
 
 import pytest
 import torch
-from common import F64, any_line, any_motor, close, lines, motors, randn, vectors
+from common import F64, close, lines, motors, randn
 from hypothesis import given
+from strategies import any_line, any_motor, vectors
 
 from torchrga import Line, Motor
 from torchrga.losses import axis_error, axis_loss, pose_error, pose_loss

@@ -1,15 +1,16 @@
-"""Tests on CUDA tensors. `make triton` runs them on the simulator. A real card runs most too."""
+"""Tests on CUDA tensors. `make triton` runs them on the simulator, and `make gpu` on a card."""
 
-import sys
+import os
 import warnings
 
 import pytest
 import torch
 from cuda_simulator.build import obstacle
+from probes import SIMULATOR
 
-from torchrga.kernel import triton_launch
+from torchrga.kernel import triton_launch, triton_plan
 
-RUNTIME = sys.modules.get("cuda_simulator.runtime")
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic products need this
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +19,7 @@ def without_fallback(monkeypatch):
     if not torch.cuda.is_available():
         pytest.skip(obstacle() or "there is no GPU: run `make triton` for the simulator")
     monkeypatch.setattr(triton_launch, "_failed", set())
-    faults = RUNTIME.faults if RUNTIME else []
+    faults = SIMULATOR.faults if SIMULATOR else []
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*Triton")
         yield
@@ -27,8 +28,12 @@ def without_fallback(monkeypatch):
 
 
 @pytest.fixture
-def simulator():
-    return RUNTIME or pytest.skip("only the simulator counts what a launch does")
+def wide(monkeypatch):
+    """Small arrays take the kernels with 64-bit offsets."""
+    monkeypatch.setattr(triton_plan, "_LARGEST_NARROW_OFFSET", 0)
+    triton_plan.plan.cache_clear()
+    yield
+    triton_plan.plan.cache_clear()
 
 
 @pytest.fixture

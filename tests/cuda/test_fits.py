@@ -4,6 +4,7 @@ import pytest
 import torch
 from common import close, close_up_to_sign, motors, randn
 from generators import problems, scenes
+from probes import deterministic
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchrga as rga
@@ -50,15 +51,29 @@ def results(fit, inputs, device):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_fit(name):
+def test_a_fit_under_deterministic_algorithms(name):
     fit, inputs = CASES[name]()
-    (actual, *rest), (expected, *others) = (results(fit, inputs, at) for at in ("cuda", "cpu"))
+    with deterministic():
+        (actual, *rest), (expected, *others) = (results(fit, inputs, at) for at in ("cuda", "cpu"))
     close_up_to_sign(actual, expected, 1e-5)
     for a, b in zip(rest, others, strict=True):
         close(a, b, 1e-5)
 
 
+def test_no_batch_of_eigenproblems_reaches_cusolver(monkeypatch):
+    def eigh(matrix, original=torch.linalg.eigh):
+        devices.add(matrix.device.type)
+        return original(matrix)
+
+    devices = set()
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    results(*CASES["points"](), "cuda")
+    assert devices == {"cpu"}
+
+
 def test_a_joint_from_scans():
+    for name in ("scipy", "tqdm"):
+        pytest.importorskip(name)
     pair = scenes.scans("laptop", False, seed=100, count=3000)
     fit = rga.fit_joint_from_scans(pair.before.cuda(), pair.after.cuda())
     assert fit.axis.tensor.is_cuda and fit.part.is_cuda

@@ -1,14 +1,12 @@
 """Situations that only a CUDA tensor meets."""
 
 import contextlib
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from common import close, motors, randn
+from probes import no_waits, replayed, run_python, triton_launches
 from torch.autograd.graph import save_on_cpu, saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
@@ -64,17 +62,17 @@ def test_the_check_at_first_use_runs_outside_the_users_modes(first_use, mode):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_disabled_reaches_autograds_device_thread(simulator, reentrant):
+def test_disabled_reaches_the_backward_pass(reentrant):
     motor, x = on("cuda")
     earlier = moved(motor, x).sum()
-    with simulator.trace() as trace, rga.kernel.disabled():
+    with triton_launches() as launched, rga.kernel.disabled():
         earlier.backward()
         checkpoint(moved, motor, x, use_reentrant=reentrant).sum().backward()
-    assert not trace.launches
+    assert not launched
     close(x.grad.cpu(), 2 * gradient(moved, "cpu"))
-    with simulator.trace() as trace:
+    with triton_launches() as launched:
         moved(motor, x).sum().backward()
-    assert trace.launches[-1].name == "xyz_backward"
+    assert launched[-1].name == "xyz_backward"
 
 
 @pytest.mark.parametrize(
@@ -88,12 +86,11 @@ def test_disabled_reaches_autograds_device_thread(simulator, reentrant):
     ],
     ids=["a list", "an array", "a CPU scalar that changes", "a number that changes", "sandwich"],
 )
-def test_constants_are_uploaded_once(simulator, call):
+def test_constants_are_uploaded_once(call):
     motor, _ = on("cuda")
     call(motor, 0)
-    with simulator.trace() as trace:
+    with no_waits():
         found = call(motor, 1)
-    assert not trace.waits
     close(found.cpu(), call(motor.cpu(), 1))
 
 
@@ -104,24 +101,24 @@ def test_changing_a_value_made_from_a_list_does_not_change_the_next():
         point.tensor.zero_()
 
 
-def test_a_captured_constant_outlives_the_cache(simulator):
+def test_a_captured_constant_outlives_the_cache():
     motor, _ = on("cuda")
     motor.apply([4, 5, 6])
-    with simulator.capture():
-        motor.apply([4, 5, 6])
+    replayed(lambda: motor.apply([4, 5, 6]))
     constants._cached.cache_clear()
     assert [4, 5, 6] in [x.tolist() for x in constants._captured.values()]
 
 
-def test_a_kernel_that_is_new_during_a_capture_takes_the_formulas(simulator, first_use):
+def test_a_kernel_that_is_new_during_a_capture_takes_the_formulas(first_use):
     motor, x = on("cuda")
-    with simulator.capture():
-        found = moved(motor, x)
+    rga.kernel.disabled()(moved)(motor, x)  # torch's own kernels are loaded before the capture
+    found = replayed(lambda: moved(motor, x))
     close(found.cpu(), moved(*on("cpu")))
     assert not triton_launch._checked
 
 
-def test_a_second_device(simulator):
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="there is one device")
+def test_a_second_device():
     close(gradient(moved, "cuda:1"), gradient(moved, "cpu"))
     with pytest.raises(ValueError, match="one device"):
         on("cuda:0")[0].apply(on("cuda:1")[1])
@@ -135,12 +132,10 @@ with warnings.catch_warnings(record=True) as seen:
     warnings.simplefilter("always")
     found = rga.Motor.exp(twist.cuda()).inverse().log()
 torch.testing.assert_close(found.cpu(), rga.Motor.exp(twist).inverse().log())
-(warning,) = seen
+(warning,) = [x for x in seen if "Triton" in str(x.message)]
 assert "python3-dev" in str(warning.message)
 """
-    changed = {"CC": "false", "TRITON_CACHE_DIR": str(tmp_path)}
-    changed["PYTHONPATH"] = os.pathsep.join(sys.path)
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | changed)
+    run_python(program, CC="false", TRITON_CACHE_DIR=str(tmp_path))
 
 
 @contextlib.contextmanager

@@ -8,17 +8,12 @@ import pytest
 import torch
 from common import F64
 from fused import FUSED, TANGENTS, compare, random_inputs, sample, scramble
+from probes import to_device, triton_launches
 
-from torchrga.kernel import operations, triton_launch, triton_plan
+from torchrga.kernel import operations, triton_launch
 
 KERNELS = {name: op for name, op in FUSED.items() if op.traversal == "elementwise"}
 ACTIONS = [name for name, op in KERNELS.items() if FUSED[op.program].matrix]
-
-
-def to_device(x):
-    """The tensor on the GPU, with the same strides and the same offset into its storage."""
-    whole = torch.tensor([], dtype=x.dtype).set_(x.untyped_storage())
-    return whole.cuda().as_strided(x.shape, x.stride(), x.storage_offset())
 
 
 def check(operation, inputs, rng):
@@ -43,38 +38,32 @@ def inputs_of(operation, dtype, batches, arrange=lambda x: x):
     )
 
 
-def spilled_bytes(launch, architecture, folder):
-    from triton.backends.nvidia.compiler import get_ptxas
+def spilled_bytes(binary, architecture, folder):
+    """The assembler's report for this architecture, or for the card's own if that is newer."""
+    from triton import knobs
 
-    command = [get_ptxas(architecture).path, "-v", f"--gpu-name=sm_{architecture}", "--fmad=false"]
-    command += [launch.ptx_file, "-o", folder / "kernel.cubin"]
-    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    ptx = binary.asm["ptx"]
+    target, number = re.search(r"\.target (sm_(\d+)a?)", ptx).groups()
+    target = target if int(number) >= architecture else f"sm_{architecture}"
+    (folder / "kernel.ptx").write_text(ptx)
+    command = [knobs.nvidia.ptxas.path, "-v", f"--gpu-name={target}", "--fmad=false", "kernel.ptx"]
+    report = subprocess.run(command, capture_output=True, text=True, check=True, cwd=folder).stderr
     spills = re.findall(r"(\d+) bytes spill stores", report)
     assert spills
     return sum(map(int, spills))
 
 
 @pytest.fixture
-def check_compiled(simulator, tmp_path):
+def check_compiled(tmp_path):
     """``check``, and then the assembler's report. The simulator refuses approximate arithmetic."""
 
     def run(operation, inputs, rng, architecture):
-        with simulator.trace() as trace:
+        with triton_launches() as binaries:
             check(operation, inputs, rng)
-        launches = {launch.ptx_file: launch for launch in trace.launches}.values()
-        assert len(launches) == 1 + any(operation.differentiable)
-        return sum(spilled_bytes(launch, architecture, tmp_path) for launch in launches)
+        assert len(set(binaries)) == 1 + any(operation.differentiable)
+        return sum(spilled_bytes(binary, architecture, tmp_path) for binary in set(binaries))
 
     return run
-
-
-@pytest.fixture
-def wide(monkeypatch):
-    """Small arrays take the kernels with 64-bit offsets."""
-    monkeypatch.setattr(triton_plan, "_LARGEST_NARROW_OFFSET", 0)
-    triton_plan.plan.cache_clear()
-    yield
-    triton_plan.plan.cache_clear()
 
 
 class Contiguous(random.Random):
@@ -136,7 +125,7 @@ def test_an_array_that_is_not_aligned_for_vectors(dtype, offset):
     check(operations.INVERSE, inputs_of(operations.INVERSE, dtype, [(9,)], shifted), Contiguous())
 
 
-def test_offsets_beyond_32_bits(simulator):
+def test_offsets_beyond_32_bits():
     motor, points = inputs_of(operations.XYZ, torch.float32, [(), (5,)])
     far_apart = torch.empty(2**31 + 2**20, device="cuda").as_strided((5, 3), (2**29 + 7, 1))
     far_apart.copy_(points.detach())

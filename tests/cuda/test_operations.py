@@ -1,10 +1,13 @@
 """Every layer and function gives on the GPU what it gives on the CPU, in each mode of PyTorch."""
 
+import contextlib
+
 import pytest
 import torch
 from common import F64, HARD_ANGLES, close
 from modes import MODES, backward, compile_fullgraph, flattened
 from operations import FUNCTIONS, LAYERS
+from probes import no_waits
 from torch.utils._pytree import tree_leaves
 
 import torchrga as rga
@@ -48,9 +51,9 @@ def test_each_mode(name):
 
 
 @pytest.mark.parametrize("route", ["kernel", "formulas"], indirect=True)
-def test_a_step_neither_waits_nor_uploads(simulator, route, name):
+def test_a_step_neither_waits_nor_uploads(route, name):
     function, tensors = flattened(name, 40, dtype=torch.float32, device="cuda")
     backward(function, tensors)
-    with simulator.trace() as trace:
+    waits = pytest.raises(RuntimeError, match="synchronizing")
+    with waits if name in CHECKED else contextlib.nullcontext(), no_waits():
         backward(function, tensors)
-    assert bool(trace.waits) == (name in CHECKED), trace.waits

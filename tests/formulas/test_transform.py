@@ -5,26 +5,10 @@ import math
 
 import pytest
 import torch
-from common import (
-    F64,
-    HARD_ANGLES,
-    KINDS,
-    angles,
-    any_element,
-    any_line,
-    any_motor,
-    close,
-    directions,
-    elements,
-    lines,
-    motors,
-    randn,
-    raw,
-    vectors,
-    wrap,
-)
+from common import F64, HARD_ANGLES, KINDS, close, elements, lines, motors, randn, raw, wrap
 from hypothesis import given
 from scipy.spatial.transform import Rotation
+from strategies import angles, any_element, any_line, any_motor, directions, vectors
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, Point, algebra

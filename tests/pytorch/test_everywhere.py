@@ -275,8 +275,6 @@ SLOW = "compile_fullgraph", "finite_differences", "export_with_a_dynamic_batch",
 def test_everything_works_everywhere(part, name):
     if (part, name) == ("an_output_changed_in_place", "parts"):
         pytest.skip("these are views of the input, as a slice of a tensor is")
-    if part == "compile_fullgraph" and "screws" in name and torch.__version__ < "2.10":
-        pytest.skip("Inductor's CPU fusion fails an assertion of its own")
     function, dtype = CHECKS[part]
     function(Operation(name, dtype))
 

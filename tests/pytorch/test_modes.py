@@ -33,7 +33,7 @@ def assert_route(mode, eager, calls):
     for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
         if mode in FORWARD_MODES and operation is composites.ACCUMULATE:
             operation = operations.COMPOSE
-        elif operation.traversal == "gather" and "tangent forward" in MODES[mode]:
+        elif operation.gathers and "tangent forward" in MODES[mode]:
             # Its derivatives beyond the first are a plain gather's, and those of its program.
             if operation.differentiable[0]:
                 assert composites.GATHER[operation.inputs["table"][1]] in calls["forward"]

@@ -1,9 +1,9 @@
 """Each private name of torch that the package relies on still does its job."""
 
+import contextlib
 import re
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -12,7 +12,9 @@ from common import close, lines, motors
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
+import torchrga as rga
 from torchrga import _torch_internals
+from torchrga.kernel import level_check
 
 
 def test_pytrees_see_the_tensor_of_a_value():
@@ -61,7 +63,7 @@ def test_the_levels_of_torch_func_are_listed_and_unwrapped():
 
     torch.func.grad(lambda x: torch.func.vmap(look, 1)(x).sum())(torch.ones(2, 3))
     torch.func.jacfwd(look)(torch.ones(2))
-    assert seen == [(["Grad"], (2, 3), 1), (["Vmap"], (2,), None)]
+    assert seen == [(("Grad",), (2, 3), 1), (("Vmap",), (2,), None)]
 
 
 def test_default_collate_stacks_values_of_one_kind():
@@ -103,11 +105,22 @@ def test_a_default_device_is_told_from_other_modes():
             assert not _torch_internals.has_default_device_alone()
 
 
-def test_a_flag_belongs_to_its_thread():
-    _torch_internals.set_flag("a test", True)
-    with ThreadPoolExecutor(1) as other:
-        assert not other.submit(_torch_internals.flag, "a test").result()
-    assert _torch_internals.flag("a test")
+@pytest.mark.slow
+def test_many_disabled_blocks_and_one_in_a_worker_leave_the_interpreter_whole():
+    program = """
+import sys, threading, torchrga as rga
+def blocks(count):
+    for _ in range(count):
+        with rga.kernel.disabled():
+            pass
+before = sys.getrefcount(True), sys.getrefcount(False)
+blocks(50_000)
+assert all(sys.getrefcount(x) > count - 100 for x, count in zip((True, False), before))
+worker = threading.Thread(target=blocks, args=[1])
+worker.start()
+worker.join()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_hooks_on_saved_tensors_are_noticed():
@@ -176,3 +189,45 @@ assert gradient == 2
 assert ("Fused" in type(rga.nn.Rotation()(x).grad_fn).__name__) == rga.kernel.available()
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def raises(*_):
+    raise TypeError("its signature has changed")
+
+
+CHANGES = {
+    "a wrapper that is left out": ("_wrap_for_grad", lambda x, level: x),
+    "an unwrapped tensor that is cut from its graph": (
+        "_unwrap_for_grad",
+        lambda x, level: torch._C._functorch._unwrap_for_grad(x, level).detach(),
+    ),
+    "another mapped dimension": (
+        "_wrap_batched",
+        lambda x, dim, level: torch._C._functorch._add_batch_dim(x.flip(0), dim, level),
+    ),
+    "a context that does nothing": ("_at_one_level", contextlib.nullcontext),
+    "a step that raises": ("_unwrap_batched", raises),
+    "levels that cannot be listed": ("_interpreters", raises),
+    "levels that are not listed": ("_interpreters", list),
+}
+
+
+@pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled")
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_step_of_torch_func_warns_once_and_leaves_the_work_to_the_formulas(
+    monkeypatch, change
+):
+    def jacobians():
+        found = torch.func.vmap(torch.func.jacrev(lambda m: rga.Motor(m).log()))(x)
+        return found, *torch.autograd.grad(found.sin().sum(), x)
+
+    x = motors(3).tensor.requires_grad_()
+    expected = rga.kernel.disabled()(jacobians)()
+    monkeypatch.setattr(level_check, "_passed", set())
+    monkeypatch.setattr(_torch_internals, "_STEPS_THROUGH_TORCH_FUNC", True)  # to restore it
+    monkeypatch.setattr(_torch_internals, *CHANGES[change])
+    with pytest.warns(RuntimeWarning, match="torch.func runs on the slower formulas") as seen:
+        for _ in range(2):
+            for a, b in zip(jacobians(), expected, strict=True):
+                close(a, b)
+    assert len(seen) == 1

@@ -5,9 +5,10 @@ import math
 import pytest
 import roma
 import torch
-from common import F64, HARD_ANGLES, any_motor, close, lines, motors, randn
+from common import F64, HARD_ANGLES, close, lines, motors, randn
 from hypothesis import given
 from scipy.spatial.transform import Rotation, Slerp
+from strategies import any_motor
 
 from torchrga import Line, Motor, Plane, Point
 

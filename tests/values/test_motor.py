@@ -6,27 +6,13 @@ import numpy as np
 import pytest
 import roma
 import torch
-from common import (
-    F64,
-    angles,
-    any_element,
-    any_line,
-    any_motor,
-    any_plane,
-    close,
-    close_up_to_sign,
-    directions,
-    lines,
-    motors,
-    planes,
-    randn,
-    vectors,
-)
+from common import F64, close, close_up_to_sign, lines, motors, planes, randn
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 from scipy.spatial import transform
 from scipy.spatial.transform import Rotation
+from strategies import angles, any_element, any_line, any_motor, any_plane, directions, vectors
 
 import torchrga as rga
 from torchrga import Line, Motor, Plane, Point
