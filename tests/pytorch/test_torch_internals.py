@@ -196,7 +196,10 @@ def raises(*_):
 
 
 CHANGES = {
-    "a wrapper that is left out": ("_wrap_for_grad", lambda x, level: x),
+    "a wrapped tensor that is cut from its graph": (
+        "_wrap_for_grad",
+        lambda x, level: torch._C._functorch._wrap_for_grad(x.detach(), level),
+    ),
     "an unwrapped tensor that is cut from its graph": (
         "_unwrap_for_grad",
         lambda x, level: torch._C._functorch._unwrap_for_grad(x, level).detach(),

@@ -99,7 +99,7 @@ def _run(
                 if first.is_cuda and torch.cuda.is_current_stream_capturing():
                     return None  # the check reads numbers, which a CUDA graph cannot do
             _checked[key] = _compile_and_check(*key)
-        outputs = _buffers(plan, first)
+        outputs = _allocate(plan, first)
         binary = _checked[key]
         with _on(device):
             if binary is None:
@@ -120,7 +120,7 @@ def _run(
         return None
 
 
-def _buffers(plan: Plan, like: Tensor) -> list[Tensor]:
+def _allocate(plan: Plan, like: Tensor) -> list[Tensor]:
     """Room for the kernel's outputs. The last one of an ordered gather holds row numbers."""
     if not plan.variant.layout.ordered:
         return [like.new_empty(shape) for shape in plan.shapes]
@@ -215,7 +215,7 @@ def _compile_and_check(variant: Variant, device: torch.device) -> _Kernel | None
 
     def launch(plan: Plan, samples: list[Tensor]) -> list[Tensor]:
         inputs = [x.to(device) for x in samples]
-        outputs = _buffers(plan, inputs[0])
+        outputs = _allocate(plan, inputs[0])
         with _on(device):
             binaries.append(_launch_function(plan, inputs + outputs))
         return [y.cpu() for y in _results(plan, inputs, outputs)]

@@ -117,7 +117,7 @@ def plan(
         return None
     arrays = _arrays(operation, dtype, wanted, ordered)
     shapes, steps, misalignments = zip(*geometry)
-    counts = (shapes[0][-2], shapes[1][-1]) if arrays.is_indexed else ()
+    counts: tuple[int, ...] = (shapes[0][-2], shapes[1][-1]) if arrays.is_indexed else ()
     joints = 0
     if operation.traversal == "tree":
         if len(shapes[1]) > 1 or counts[0] != counts[1] or counts[0] > _MOST_JOINTS:
