@@ -54,6 +54,8 @@ def cases(rga, size):
         "`Joint`": layer_on(rga.nn.Joint(travel=0.5), x),
         "`a @ b`": (lambda: (Motor(a) @ Motor(b)).tensor, [a, b]),
         "`inverse`": (lambda: Motor(a).inverse().tensor, [a]),
+        "`apply`": (lambda: Motor(a).apply(x), [a, x]),
+        "`as_matrix`": (lambda: Motor(a).as_matrix(), [a]),
         "`exp`": (lambda: Motor.exp(twist).tensor, [twist]),
         "`log`": (lambda: Motor(a).log(), [a]),
         "`interpolate`": (lambda: Motor(a).interpolate(Motor(b), t).tensor, [a, b, t]),

@@ -230,7 +230,7 @@ def _for_each_symmetry(
     if lines:  # b @ spin @ s is b @ s, followed on the right by a spin about this line
         back = dispatch.run(operations.INVERSE, symmetries)
         line, rest = [dispatch.run(operations.LINE, back, rest[-1])], rest[:-1]
-    return [a, dispatch.run(operations.COMPOSE, b, symmetries), *rest], line, dtype
+    return [a, dispatch.run(operations.UNIT_PRODUCT, b, symmetries), *rest], line, dtype
 
 
 def _split(symmetry: object) -> tuple[list[Arg], Motor]:

@@ -65,7 +65,8 @@ class Motor(Value):
     """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
 
     The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
-    ``Motor(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    ``Motor(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``. Any
+    eight stand for the motion that ``unitize`` gives, and every function returns its result.
 
     >>> import torchrga as rga
     >>> lift = rga.Motor.translation([0, 0, 2])
@@ -230,7 +231,7 @@ class Motor(Value):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.ACTIONS, (self.tensor,))
+        return move(x, operations.APPLY, (self.tensor,))
 
     def apply_direction(self, d: Numbers) -> Tensor:
         """Rotate normals, rays or velocities, without translating them.
@@ -251,10 +252,10 @@ class Motor(Value):
             raise TypeError(
                 f"@ composes two Motors, but got {describe(other)}. To move it, use motor.apply(x)."
             )
-        return Motor(evaluate(operations.COMPOSE, self.tensor, other.tensor))
+        return Motor(evaluate(operations.UNIT_PRODUCT, self.tensor, other.tensor))
 
     def inverse(self) -> "Motor":
-        """The inverse motions ``(...)``. The motors must be unitized."""
+        """The inverse motions ``(...)``, unitized."""
         return Motor(evaluate(operations.INVERSE, self.tensor))
 
     def unitize(self) -> "Motor":
@@ -268,7 +269,7 @@ class Motor(Value):
     def adjoint(self) -> Tensor:
         """The matrices ``(..., 6, 6)`` that move twists into another frame, angular part first.
 
-        For a unitized motor m, ``exp(m.adjoint() @ twist)`` is ``m @ exp(twist) @ m.inverse()``.
+        For a motor m, ``exp(m.adjoint() @ twist)`` is ``m @ exp(twist) @ m.inverse()``.
         """
         return evaluate(operations.ADJOINT, self.tensor)
 
@@ -279,7 +280,7 @@ class Motor(Value):
             The unitized axis, the angle in [0, π] and the distance along the axis, each ``(...)``.
             Without a rotation, the axis passes through the origin.
         """
-        axis, angle, distance = compute(exponential.as_screw, Arg("motor", self.tensor, (8,)))
+        axis, angle, distance = compute(_as_screw, Arg("motor", self.tensor, (8,)))
         return Line(axis), angle, distance
 
     def interpolate(
@@ -294,7 +295,7 @@ class Motor(Value):
                 "straight" is slerp for the rotation, and a straight line for the translation.
 
         Returns:
-            Motors ``(...)``.
+            Unitized motors ``(...)``.
 
         Raises:
             TypeError: if ``other`` is not a Motor.
@@ -349,7 +350,7 @@ class Motor(Value):
                 ``torch.func``. There a joint with no path to the base gets NaN.
 
         Returns:
-            Motors ``(..., J)``.
+            Unitized motors ``(..., J)``.
 
         Raises:
             ValueError: if ``parents`` has another length, a joint that is not there, or a cycle.
@@ -380,7 +381,8 @@ class Motor(Value):
             m: ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)``. One whose columns are up to
                 0.01 from orthonormal gives the nearest rotation.
             translation: ``(..., 3)``, in the data's units. It goes with a 3×3 ``m``.
-            check: False skips the check of the values, which synchronises with a GPU.
+            check: False skips the check of the values, which synchronises with a GPU. A positive
+                factor on the rotation is then dropped, and a matrix that is not finite gives NaN.
             dtype, device: by default, those of the arguments.
 
         Returns:
@@ -388,12 +390,11 @@ class Motor(Value):
 
         Raises:
             ValueError: for a matrix that is mirrored, scaled, sheared, transposed or not finite.
+                In a compiled, traced or transformed call, its motor is NaN instead.
         """
         if translation is None and dtype is None and device is None and _is_float_4x4(m):
-            motor = evaluate(operations.FROM_MATRIX[4, 4], m)  # the usual case needs no conversion
-            if check and rigidity.can_read(m):
-                rigidity.check_rigid((4, 4), (m,), m.dtype)
-            return cls(motor)
+            # The usual case needs no conversion.
+            return cls(evaluate(rigidity.matrix_reader((4, 4), (m,), m.dtype, check), m))
 
         (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
         size = tuple(int(n) for n in m.shape[-2:])
@@ -404,9 +405,8 @@ class Motor(Value):
         if not torch.jit.is_tracing():
             check_broadcast([("m", tuple(m.shape[:-2])), ("translation", tuple(t.shape[:-1]))])
         inputs = (m, t) if size == (3, 3) else (m,)
-        if check and rigidity.can_read(m):
-            rigidity.check_rigid(size, inputs, dtype)
-        return cls(dispatch.run(operations.FROM_MATRIX[size], *inputs).to(dtype))
+        reader = rigidity.matrix_reader(size, inputs, dtype, check)
+        return cls(dispatch.run(reader, *inputs).to(dtype))
 
     @classmethod
     def from_quaternion(
@@ -438,8 +438,9 @@ class Motor(Value):
         (q, t), dtype = gather(Arg("q", q, (4,)), _shift(translation), dtype=dtype, device=device)
         motor = dispatch.run(operations.FROM_QUATERNION[order], q, t)
         if check and rigidity.is_doubtful(motor):
+            rigidity.check_no_gaps("q", q)
             rigidity.check_quaternion("q", q)
-            rigidity.check_finite("translation", t)
+            rigidity.check_no_gaps("translation", t)
         return cls(motor.to(dtype))
 
     @classmethod
@@ -470,6 +471,7 @@ class Motor(Value):
         (dq,), dtype = gather(Arg("dq", dq, (8,)), dtype=dtype, device=device)
         motor = dispatch.run(operations.FROM_DUAL_QUATERNION[order], dq)
         if check and rigidity.is_doubtful(motor):
+            rigidity.check_no_gaps("dq", dq)
             rigidity.check_quaternion("dq", dq)
         return cls(motor.to(dtype))
 
@@ -519,7 +521,7 @@ class Motor(Value):
             dtype, device: by default, those of the arguments.
 
         Returns:
-            Unitized motors ``(...)``; NaN where the two halves of ``x`` span no plane.
+            Unitized motors ``(...)``; NaN, with no gradient, where ``x`` spans no plane.
 
         Raises:
             ValueError: for another layout, a wrong shape, or shapes that do not broadcast.
@@ -575,9 +577,7 @@ class Motor(Value):
             ValueError: for another order.
         """
         rigidity.check_order(order)
-        if order == "xyzw":
-            return self.tensor.clone()
-        return evaluate(operations.AS_DUAL_WXYZ, self.tensor)
+        return evaluate(operations.AS_DUAL_QUATERNION[order], self.tensor)
 
     def as_rotvec(self) -> Tensor:
         """Rotation vectors ``(..., 3)``: the axis's direction times an angle of at most π."""
@@ -596,6 +596,10 @@ class Motor(Value):
             "is not of unit weight, which unitize() restores": unit[..., 0],
             "breaks v · m + vw mw = 0, which unitize() restores": rigid[..., 0],
         }
+
+
+def _as_screw(motor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return exponential.as_screw(dispatch.run(operations.UNITIZE, motor))
 
 
 def _is_float_4x4(m: Numbers) -> TypeGuard[Tensor]:

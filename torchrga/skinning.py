@@ -23,21 +23,20 @@ def skin(
     *,
     method: Literal["linear", "dual"] = "linear",
     index: Numbers | None = None,
-    normalize: bool = False,
+    normalize: bool = True,
 ) -> Tensor:
     """Move each point by a weighted mix of the joints' motions.
 
     Args:
         motors: ``(..., J)``, each joint's motion from the rest pose to the posed one.
-        weights: ``(N, J)`` or ``(..., N, J)``. With ``index``, ``(N, K)``.
+        weights: ``(N, J)`` or ``(..., N, J)``. With ``index``, ``(N, K)``. Only a row's
+            proportions count, and a point with no weight stays where it is.
         points: ``(..., N, 3)``, in the rest pose.
-        method: "linear" sums each point's weighted images, as SMPL does (Loper et al. 2015).
-            "dual" moves it by ``Motor.blend``, so that a twisted limb keeps its volume. A point
-            with no weight is then NaN, and gives no gradient to the motors or the weights.
+        method: "linear" averages each point's images, as SMPL does (Loper et al. 2015). "dual"
+            moves it by ``Motor.blend``, so that a twisted limb keeps its volume.
         index: integers ``(N, K)`` from 0 to J − 1: the joint that each weight belongs to.
-        normalize: True divides each row of weights by its sum, and leaves a point with no weight
-            where it is. "linear" needs it unless the rows sum to 1: weights that sum to 0.98, as
-            rounded ones may, pull a body that is 100 m away 2 m towards the origin.
+        normalize: False makes "linear" the plain weighted sum, for rows that sum to 1, and makes
+            a point with no weight NaN under "dual", with no gradient to motors or weights.
 
     Returns:
         The posed points ``(..., N, 3)``. Gradients reach motors, weights and points.

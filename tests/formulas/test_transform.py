@@ -13,20 +13,17 @@ from strategies import angles, any_element, any_line, any_motor, directions, vec
 import torchrga as rga
 from torchrga import Line, Motor, Plane, Point, algebra
 from torchrga.formulas import shared
+from torchrga.kernel import dispatch, operations
 from torchrga.testing import check_gradients
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 LAYOUTS = [((), (5,)), ((), (900,)), ((3, 1), (3, 700)), ((3, 1), (700,)), ((40,), (40,))]
 
 
-def polynomial(motor, x):
-    """The sandwich, less the terms that vanish for a unitized motor."""
-    q, moved = motor.tensor, raw(algebra.sandwich(motor, x))
-    moved = moved - (q[..., :4].square().sum(-1, keepdim=True) - 1) * raw(x)
-    if isinstance(x, Line):
-        twisted = 2 * (q[..., :4] * q[..., 4:]).sum(-1, keepdim=True) * x.direction
-        moved = moved - torch.cat([torch.zeros_like(twisted), twisted], -1)
-    return moved
+def unitized(q):
+    """Division by the dual number that is the motor's norm (Kavan et al. 2008)."""
+    real, dual = (q / q[..., :4].norm(dim=-1, keepdim=True)).chunk(2, -1)
+    return Motor(torch.cat([real, dual - (real * dual).sum(-1, keepdim=True) * real], -1))
 
 
 @every_kind
@@ -39,9 +36,12 @@ def test_apply_is_the_sandwich(route, kind, shapes):
 
 @every_kind
 @pytest.mark.parametrize("shapes", LAYOUTS)
-def test_any_eight_numbers_give_the_same_polynomial_and_gradients(route, kind, shapes):
-    q, x = randn(*shapes[0], 8).requires_grad_(), raw(elements(kind, *shapes[1])).requires_grad_()
-    actual, expected = raw(Motor(q).apply(wrap(kind, x))), polynomial(Motor(q), wrap(kind, x))
+@pytest.mark.parametrize("is_unit", [False, True])
+def test_any_eight_numbers_act_as_their_unitized_motor(route, kind, shapes, is_unit):
+    q = (motors(*shapes[0]).tensor if is_unit else randn(*shapes[0], 8)).requires_grad_()
+    x = raw(elements(kind, *shapes[1])).requires_grad_()
+    actual = raw(Motor(q).apply(wrap(kind, x)))
+    expected = raw(algebra.sandwich(unitized(q), wrap(kind, x)))
     close(actual, expected)
     upstream = torch.randn_like(actual)
     for a, b in zip(*(torch.autograd.grad(y, (q, x), upstream) for y in (actual, expected))):
@@ -74,9 +74,11 @@ def test_every_sign_agrees_with_terathon(route, data):
         "meet_g_l": rga.meet(g, line),
         "weight_dual_l": line.weight_dual(),
     }
-    # The file's axes are of unit length only to 5e-6, so its elements move by its own motors.
-    for key, x in {"p": p, "l": line, "g": g}.items():
-        ours |= {f"{name}_{key}": Motor(c[name]).apply(x) for name in ("rotation", "screw")}
+    # The file's axes are of unit length only to 5e-6. So its elements move by its own motors,
+    # through the three formulas alone, without the normalisation of Motor.apply.
+    for key, action in zip("plg", operations.ACTIONS[1:]):
+        for name in ("rotation", "screw"):
+            ours[f"{name}_{key}"] = dispatch.run(action, c[name], c[key])
     assert set(c) - set(ours) == {*"pqlght", "axis", "angle", "distance"}
     for key, value in ours.items():
         close(value, c[key], 1e-5)
@@ -188,8 +190,9 @@ def test_the_antiproduct_is_associative_and_the_antireverse_reverses_it():
 
 def test_composition_is_the_antiproduct(route):
     a, b = Motor(randn(20, 8)), Motor(randn(20, 8))
-    close(algebra.embed(a @ b), algebra.antiproduct(algebra.embed(a), algebra.embed(b)))
-    close(algebra.embed(a.inverse()), algebra.antireverse(algebra.embed(a)))
+    left, right = (algebra.embed(unitized(x.tensor)) for x in (a, b))
+    close(algebra.embed(a @ b), algebra.antiproduct(left, right))
+    close(algebra.embed(a.inverse()), algebra.antireverse(left))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -73,7 +73,7 @@ def test_random_trees(route, dtype, batch):
         links = tuple(link for link in parent.items() if link[1] >= 0)
         x, upstream = (scrambled(rng, (*batch, joints, 8), dtype) for _ in range(2))
         exact = x.double().requires_grad_()
-        world = list(exact.unbind(-2))
+        world = list(operations.UNITIZE.definition(exact).unbind(-2))
         for joint, above in links:
             world[joint] = operations.COMPOSE.definition(world[above], world[joint])
         expected = torch.stack(world, -2)

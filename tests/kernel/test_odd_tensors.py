@@ -1,6 +1,7 @@
 """Tensors whose memory is not what their address suggests. `make sanitize` runs these too."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -9,7 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchrga as rga
-from torchrga import Line, Motor, nn
+from torchrga import Line, nn
+from torchrga._arguments.evaluate import evaluate
+from torchrga.kernel import operations
 
 needs_kernel = pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled")
 
@@ -48,9 +51,10 @@ ODD = [
     zero_view,
 ]
 CALLS = [
-    (lambda q, x: Motor(q).apply(x), (8,), (3,)),
-    (lambda q, x: Motor(q).apply(Line(x)).tensor, (8,), (6,)),
-    (lambda a, b: (Motor(a) @ Motor(b)).tensor, (8,), (8,)),
+    # These operations are polynomials, so a tensor of zeros is a valid input.
+    (partial(evaluate, operations.XYZ), (8,), (3,)),
+    (partial(evaluate, operations.LINE), (8,), (6,)),
+    (partial(evaluate, operations.COMPOSE), (8,), (8,)),
     (lambda angle, x: rga.rotate(x, Line([1, 2, 3, 0, 3, -2], dtype=x.dtype), angle), (), (3,)),
 ]
 

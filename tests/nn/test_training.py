@@ -120,8 +120,6 @@ def test_what_no_gradient_needs_may_change_in_place(route, count, twice):
         (3, fixed.apply),
         (3, frozen),
         (6, lambda y: fixed.apply(Line(y)).tensor),
-        (8, lambda y: (fixed @ Motor(y)).tensor),
-        (8, lambda y: (Motor(y) @ fixed).tensor),
     ]
     for width, step in steps:
         x, found = randn(count, width).requires_grad_(), []

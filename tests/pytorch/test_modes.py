@@ -26,14 +26,17 @@ pytestmark = [
     pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled"),
     pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
 ]
+FROM_MATRIX, FROM_RIGID_MATRIX = operations.FROM_MATRIX[4, 4], operations.FROM_RIGID_MATRIX[4, 4]
 
 
 def assert_route(mode, eager, calls):
     # The checks of a matrix's values run in eager mode alone.
     for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
-        if mode in FORWARD_MODES and operation is composites.ACCUMULATE:
-            operation = operations.COMPOSE
-        elif operation.gathers and "tangent forward" in MODES[mode]:
+        if mode in FORWARD_MODES and operation.traversal == "tree":
+            operation = BY_NAME[operation.program]
+        elif operation is FROM_MATRIX and FROM_RIGID_MATRIX in calls["forward"]:
+            operation = FROM_RIGID_MATRIX  # it gives NaN where the mode cannot raise
+        if operation.gathers and "tangent forward" in MODES[mode]:
             # Its derivatives beyond the first are a plain gather's, and those of its program.
             if operation.differentiable[0]:
                 assert composites.GATHER[operation.inputs["table"][1]] in calls["forward"]
@@ -42,8 +45,6 @@ def assert_route(mode, eager, calls):
         elif mode in FORWARD_MODES and not operation.tangent:
             continue
         for kernel in MODES[mode]:
-            if kernel == "tangent backward" and operation is operations.INVERSE:
-                continue  # it is linear, so its second derivative is known to be zero
             if kernel.startswith("tangent"):
                 assert not operation.tangent or operation.tangent in calls[kernel.split()[1]]
             elif "forward" in kernel or any(operation.differentiable):

@@ -155,7 +155,7 @@ MOVED = Motor.translation([1.0, 2, 3]).as_matrix()
         (lambda: Motor.from_matrix(np.diag([1, 1, -1])), "reflection"),
         (
             lambda: Motor.from_matrix([np.eye(3), 1.1 * np.eye(3)]),
-            r"index 1 is scaled.* 0\.1 away.*check=False",
+            r"index 1 is scaled by 1\.1.*check=False",
         ),
         (lambda: Motor.from_matrix(np.zeros((3, 3))), "scaled"),
         (lambda: Motor.from_matrix([[1, 0.05, 0], [0, 1, 0], [0, 0, 1]]), r"sheared.* 0\.05,"),

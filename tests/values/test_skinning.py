@@ -152,7 +152,7 @@ def test_a_row_without_weight_affects_its_own_point_alone(route, way, empty):
     def move(w, x):
         index = [[0, 1]] * len(w) if "indexed" in way else None
         if "skin" in way:
-            return skin(joints, w, x, method="dual", index=index)
+            return skin(joints, w, x, method="dual", index=index, normalize=False)
         each = joints.expand(len(w), 2) if way == "own motors" else joints
         return Motor.blend(each, w, index=index).apply(x)
 

@@ -11,7 +11,12 @@ from ..kernel import composites, dispatch, operations
 from ..kernel.operation import Operation
 
 _mean_rotation = partial(dispatch.run, operations.MEAN_ROTATION)
-mix_shared = partial(skinning.mix_motors, _mean_rotation)
+_canonical = partial(dispatch.run, operations.CANONICAL)
+
+
+def mix_shared(weights: Tensor, motors: Tensor) -> Tensor:
+    """``mix`` ``(..., N, 8)``, for motors ``(..., K, 8)`` that N rows of weights share."""
+    return skinning.mix_motors(_mean_rotation, weights, _canonical(motors))
 
 
 def mix(motors: Tensor, weights: Tensor) -> Tensor:
@@ -21,14 +26,14 @@ def mix(motors: Tensor, weights: Tensor) -> Tensor:
             return mix_shared(weights, motors)
         if motors.shape[-3] == 1:
             return mix_shared(weights, motors.squeeze(-3))
-    return motor_formulas.mix(_mean_rotation, motors, weights)
+    return motor_formulas.mix(_mean_rotation, _canonical(motors), weights)
 
 
 def blend_indexed(
     each: Operation[Tensor], motors: Tensor, index: Tensor, weights: Tensor, *rest: Tensor
 ) -> Tensor:
     """``each`` of the sums that ``mix`` would give for the indexed motors."""
-    return gather(each, dispatch.run(operations.CANONICAL, motors), index, weights, *rest)
+    return gather(each, _canonical(motors), index, weights, *rest)
 
 
 def gather(each: Operation[Tensor], table: Tensor, *inputs: Tensor) -> Tensor:

@@ -1,12 +1,25 @@
 """From matrices, and from pairs of vectors, to quaternions and motors."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .eigenvector import largest_row
 from .motors import inverse, pose
 from .transform import transform_direction
-from .vectors import concat, cross, dot, identity, perpendicular, reject, unit, unit_or
+from .vectors import (
+    concat,
+    cross,
+    dot,
+    identity,
+    normalize,
+    perpendicular,
+    reject,
+    rescale,
+    unit,
+    unit_or,
+)
 
 # The bottom row may differ from 0 0 0 1 by this much, which allows three printed decimals.
 ROUNDING = 4e-3
@@ -52,10 +65,35 @@ def quaternion_of(matrix: Tensor, refinements: int) -> Tensor:
 
 
 def motor_of(matrix: Tensor) -> Tensor:
-    """The motor nearest to matrices ``(..., 4, 4)``."""
+    """The motor nearest to matrices ``(..., 4, 4)`` that are nearly rigid."""
+    return _motor_of(matrix[..., :3, :3], matrix[..., :3, 3])
+
+
+def _motor_of(rotation: Tensor, shift: Tensor) -> Tensor:
     # With errors of 0.01 in the matrix, this many refinements reach the dtype's precision.
-    refinements = 7 if matrix.dtype == torch.float64 else 3
-    return pose(quaternion_of(matrix[..., :3, :3], refinements), matrix[..., :3, 3])
+    refinements = 7 if rotation.dtype == torch.float64 else 3
+    return pose(quaternion_of(rotation, refinements), shift)
+
+
+def motor_of_scaled(matrix: Tensor, is_near: bool = False) -> Tensor:
+    """``motor_of``, with any positive factor on the rotation. NaN if a number is not finite.
+
+    ``is_near`` says that the factor is near 1, so that the refinements remove it.
+    """
+    rotation, shift = matrix[..., :3, :3], matrix[..., :3, 3]
+    entries = concat(*rotation.unbind(-2))
+    if not is_near:
+        entries = unit(entries) * math.sqrt(3)
+    undefined = shift.detach().sum(-1, keepdim=True) * 0
+    entries = concat(entries[..., :1] + undefined, entries[..., 1:])
+    return _motor_of(entries.unflatten(-1, (3, 3)), shift)
+
+
+def motor_of_rigid(matrix: Tensor) -> Tensor:
+    """``motor_of``, but NaN, with no gradient, for a matrix whose ``fault`` is too large."""
+    distance = fault(matrix.detach())[..., None]
+    flag = torch.where(distance < 1, torch.ones_like(distance), 0.0)
+    return motor_of(torch.where(flag[..., None] == 0, 0.0, matrix)) * (flag / flag)
 
 
 def fault(matrix: Tensor) -> Tensor:
@@ -89,8 +127,11 @@ def frame_of(a: Tensor, b: Tensor) -> Tensor:
 def from_6d(by_rows: bool, x: Tensor, shift: Tensor) -> Tensor:
     """The motor from two columns or rows ``(..., 6)``, by Gram–Schmidt (Zhou et al. 2019)."""
     a, b = x.chunk(2, -1)
-    first = unit(a)
-    third = unit(cross(first, b))
+    a = rescale(a)
+    normal = cross(a, b)
+    # Two vectors that span no plane give NaN, and get no gradient.
+    is_flat = normal.detach().abs().amax(-1, keepdim=True) == 0
+    first, third = normalize(torch.where(is_flat, 0.0, a)), unit(normal)
     rows = concat(first, cross(third, first), third).unflatten(-1, (3, 3))
     return pose(quaternion_of(rows if by_rows else rows.mT, refinements=0), shift)
 

@@ -8,12 +8,16 @@ from torch import Tensor
 
 from .eigenvector import leading_eigenvector, scatter
 from .transform import split_motor
-from .vectors import concat, cross, dot, reject, spread, unit
+from .vectors import concat, cross, dot, normalize, reject, renormalize, rescale, spread, unit
 
 
 def unit_halves(x: Tensor, half: int = 3) -> tuple[Tensor, Tensor]:
     """The halves of lines or motors, with the first normalised and the second orthogonal to it."""
-    v, m = unit(x, half).chunk(2, -1)
+    return _orthogonal_halves(unit(x, half))
+
+
+def _orthogonal_halves(x: Tensor) -> tuple[Tensor, Tensor]:
+    v, m = x.chunk(2, -1)
     return v, reject(m, v)
 
 
@@ -21,8 +25,17 @@ def unitize_line(line: Tensor) -> Tensor:
     return concat(*unit_halves(line))
 
 
-def unitize(motor: Tensor) -> Tensor:
-    return concat(*unit_halves(motor, 4))
+def unitize(motor: Tensor, is_near: bool = False) -> Tensor:
+    """The rigid motion that any eight numbers stand for. The other formulas expect such a motor."""
+    return concat(*_orthogonal_halves(unit_weight(motor, is_near)))
+
+
+def unit_weight(motor: Tensor, is_near: bool = False) -> Tensor:
+    """The motor over its weight. That suffices to move points, planes and directions.
+
+    ``is_near`` says that the weight is 1 apart from a few rounding errors.
+    """
+    return renormalize(motor, 4, keeps_values=True) if is_near else unit(motor, 4)
 
 
 def moment_about_origin(v: Tensor, m: Tensor, center: Tensor, scale: Tensor) -> Tensor:
@@ -53,7 +66,7 @@ def pose(quaternion: Tensor, shift: Tensor, *frame: Tensor) -> Tensor:
     ``frame`` is the center and the scale in which the translation is given.
     """
     v, vw = unit(quaternion).split_with_sizes((3, 1), -1)
-    half = shift * 0.5
+    half = torch.where(vw == vw, shift, 0.0) * 0.5  # a NaN rotation gives the shift no gradient
     m, mw = torch.addcmul(cross(half, v), vw, half), -dot(half, v)
     if frame:
         m = moment_about_origin(v, m, *frame)
@@ -87,6 +100,21 @@ def compose(a: Tensor, b: Tensor) -> Tensor:
     )
 
 
+def unit_product(
+    product: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor, is_near: bool = False
+) -> Tensor:
+    """The product of the unitized motors, which is their unitized product.
+
+    ``product`` is ``compose`` or an equivalent. Without the correction of v · m + vw mw, the loop
+    a, b = b, b a⁻¹ b would multiply that term by 2.4 in each step.
+    """
+    if is_near:
+        motor = renormalize(product(a, b), 4)
+    else:
+        motor = normalize(product(rescale(a, 4), rescale(b, 4)), 4)
+    return concat(*_orthogonal_halves(motor))
+
+
 def inverse(motor: Tensor) -> Tensor:
     """The antireverse, which negates every component except vw and mw."""
     v, vw, m, mw = split_motor(motor)
@@ -117,11 +145,10 @@ def mean_rotation(scatter: Tensor) -> Tensor:
 
 
 def mix(mean_of: Callable[[Tensor], Tensor], motors: Tensor, weights: Tensor) -> Tensor:
-    """The weighted sum of motors ``(..., K, 8)``. Unitized, it is their blend (Kavan et al. 2008).
+    """The weighted sum of canonical unit motors ``(..., K, 8)``.
 
-    ``mean_of`` is ``mean_rotation`` or its kernel.
+    Unitized, it is their blend (Kavan et al. 2008). ``mean_of`` is ``mean_rotation`` or its kernel.
     """
-    motors = canonical(motors)
     quaternions = motors.detach()[..., :4]
     # Each motor takes the sign that is nearer to the mean quaternion. Then Q and −Q do not cancel,
     # and the order of the motors does not matter.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .eigenvector import scatter
-from .motors import canonical, unitize
+from .motors import unitize
 from .precision import product
 from .transform import as_matrix, transform_xyz
 from .vectors import concat, dot, identity
@@ -80,7 +80,6 @@ def mix_motors(
     mean_rotation: Callable[[Tensor], Tensor], weights: Tensor, motors: Tensor
 ) -> Tensor:
     """``motors.mix`` ``(..., N, 8)`` as matrix products, for motors that all N rows share."""
-    motors = canonical(motors)
     quaternions = motors.detach()[..., :4]
     # The points are the last dimension of each product, since BLAS takes twice as long if that
     # dimension is short.

@@ -27,7 +27,7 @@ def accumulate(compose: Product, motors: Tensor, parents: Tensor) -> Tensor:
     own = torch.arange(joints + 1, device=parents.device)
     ancestors = torch.where(exists, ancestors, torch.where(ancestors == -1, joints, own))
     span = 1
-    while span < joints:
+    while span < max(joints, 2):  # a single joint takes a round too, since compose may unitize it
         motors = compose(motors.index_select(-2, ancestors), motors)
         ancestors = ancestors.index_select(0, ancestors)
         span *= 2

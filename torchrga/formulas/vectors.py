@@ -49,13 +49,36 @@ def norm(x: Tensor) -> Tensor:
     return size * root(dot(x, x))
 
 
-def unit(x: Tensor, weight: int | None = None) -> Tensor:
-    """Scale ``x`` so that its first ``weight`` components have length 1; NaN if they are all 0."""
-    # Dividing by the largest component keeps the squares in range, so no epsilon is needed.
-    x = x / x.detach()[..., :weight].abs().amax(-1, keepdim=True)
+def rescale(x: Tensor, weight: int | None = None) -> Tensor:
+    """A multiple of ``x`` whose first ``weight`` components can be squared without overflow.
+
+    Where those components are all 0, ``x`` gets no gradient. The NaN that a padded row of zeros
+    leads to then stays out of the network that gave the row.
+    """
+    size = x.detach()[..., :weight].abs().amax(-1, keepdim=True)
+    factor = size.clamp_min(torch.finfo(x.dtype).tiny).reciprocal()
+    return torch.where(size == 0, 0.0, x) * factor
+
+
+def normalize(x: Tensor, weight: int | None = None) -> Tensor:
+    """``unit``, for an ``x`` whose squares are known to be in range."""
     head = x if weight is None else x[..., :weight]
     # torch's vector_norm raises an error in some third derivatives.
     return x / dot(head, head).sqrt()
+
+
+def unit(x: Tensor, weight: int | None = None) -> Tensor:
+    """Scale ``x`` so that its first ``weight`` components have length 1; NaN if they are all 0."""
+    return normalize(rescale(x, weight), weight)
+
+
+def renormalize(x: Tensor, weight: int, keeps_values: bool = False) -> Tensor:
+    """``normalize`` to first order, for a length that is 1 apart from a few rounding errors.
+
+    With ``keeps_values``, those errors are left in ``x``, and only the gradient changes.
+    """
+    square = dot(x[..., :weight], x[..., :weight])
+    return x * (1 - (square - (square.detach() if keeps_values else 1)) * 0.5)
 
 
 def unit_or(x: Tensor, fallback: Tensor) -> Tensor:

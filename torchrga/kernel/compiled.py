@@ -20,14 +20,14 @@ from .generate import program
 from .operation import BY_NAME, Operation, Result, Tensors
 
 # This is "torchrga", unless a second copy of the package has been imported under another name.
-_NAMESPACE = __name__.removesuffix(".kernel.compiled").replace(".", "_")
-_library = torch.library.Library(_NAMESPACE, "DEF")
+NAMESPACE = __name__.removesuffix(".kernel.compiled").replace(".", "_")
+_library = torch.library.Library(NAMESPACE, "DEF")
 _TAGS = (torch.Tag.pt2_compliant_tag,)
 _library.define("forward(str name, Tensor[] inputs) -> Tensor[]", tags=_TAGS)
 _library.define(
     "backward(str name, Tensor[] inputs, Tensor[] upstream, bool[] needed) -> Tensor[]", tags=_TAGS
 )
-_operators = getattr(torch.ops, _NAMESPACE)
+_operators = getattr(torch.ops, NAMESPACE)
 _entries = functools.cache(program.read)
 
 
@@ -108,8 +108,8 @@ def _differentiate(ctx: _Context, upstream: list[Tensor]) -> tuple[None, list[Te
 
 _library.impl("forward", _forward, "CPU")
 _library.impl("backward", _backward, "CPU")
-torch.library.register_fake(f"{_NAMESPACE}::forward", _empty_results, lib=_library)
-torch.library.register_fake(f"{_NAMESPACE}::backward", _empty_gradients, lib=_library)
+torch.library.register_fake(f"{NAMESPACE}::forward", _empty_results, lib=_library)
+torch.library.register_fake(f"{NAMESPACE}::backward", _empty_gradients, lib=_library)
 torch.library.register_autograd(
-    f"{_NAMESPACE}::forward", _differentiate, setup_context=_save, lib=_library
+    f"{NAMESPACE}::forward", _differentiate, setup_context=_save, lib=_library
 )

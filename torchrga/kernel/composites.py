@@ -41,15 +41,22 @@ REDUCED: dict[tuple[str, str], Operation[Tensor]] = {
     for reduction in _REDUCTIONS
 }
 
-ACCUMULATE = Operation(
-    "accumulate",
-    operations.COMPOSE.program,
-    partial(tree.accumulate, operations.COMPOSE.definition),
-    partial(tree.accumulate, partial(dispatch.run, operations.COMPOSE)),
-    inputs={"motors": (-1, 8), "parents": (-1,)},
-    differentiable=(True, False),
-    traversal="tree",
-)
+
+def _tree(name: str, product: Operation[Tensor]) -> Operation[Tensor]:
+    """The ``product`` of each joint's motor with those of its ancestors."""
+    return Operation(
+        name,
+        product.program,
+        partial(tree.accumulate, product.definition),
+        partial(tree.accumulate, partial(dispatch.run, product)),
+        inputs={"motors": (-1, 8), "parents": (-1,)},
+        differentiable=(True, False),
+        traversal="tree",
+    )
+
+
+ACCUMULATE = _tree("accumulate", operations.UNIT_PRODUCT)
+ACCUMULATE_UNIT = _tree("accumulate_unit", operations.COMPOSE)  # for motors that are unit already
 
 
 def _gather(

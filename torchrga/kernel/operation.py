@@ -48,6 +48,7 @@ class Operation(Generic[Result]):
     is_tangent: bool = False
     matrix: str | None = None  # for an action, the program that turns its motor into a matrix
     unfused: bool = False  # the kernel rounds each product before it adds it
+    shortcut: str | None = None  # an equivalent program for inputs that are nearly unit already
 
     def __post_init__(self) -> None:
         BY_NAME[self.name] = self
@@ -82,12 +83,19 @@ def fuse(
     linear: tuple[str, ...] = (),
     matrix: str | None = None,
     unfused: bool = False,
+    has_shortcut: bool = False,
 ) -> Operation[Result]:
     """An operation with a program of its own.
 
     With ``derivatives=1`` it gets a backward kernel. With 2 it also gets kernels for forward mode
     and for second derivatives, which take several times as long to compile.
+
+    With ``has_shortcut``, the definition is also traced with ``is_near=True``. The CPU runs that
+    program on blocks in which each motor's quaternion, and each matrix's first row, is nearly unit.
     """
+    shortcut = None
+    if has_shortcut:
+        shortcut = fuse(f"{name}_near_unit", partial(definition, is_near=True), sizes).program
     inputs = {key: size if isinstance(size, tuple) else (size,) for key, size in sizes.items()}
     differentiable = tuple(derivatives > 0 and key not in FRAME for key in inputs)
     operation = Operation(
@@ -100,6 +108,7 @@ def fuse(
         linear=linear,
         matrix=matrix,
         unfused=unfused,
+        shortcut=shortcut,
     )
     if derivatives == 2:
         operation = with_tangent(operation)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -25,25 +25,61 @@ from ..formulas import (
 )
 from ..formulas import transform as moves
 from .generate.program import Shape
-from .operation import FRAME, Operation, Sizes, fuse, join, statistic
+from .operation import FRAME, Operation, Result, Sizes, fuse, join, statistic
+
+Unitize: TypeAlias = Callable[[Tensor, bool], Tensor]
 
 
-def action(name: str, transform: Callable[..., Tensor], kind: str, size: int) -> Operation[Tensor]:
-    """A motor's action on an element. Where many elements share the motor, it becomes a matrix."""
+def action(
+    name: str,
+    transform: Callable[..., Tensor],
+    kind: str,
+    size: int,
+    unitize: Unitize | None = None,
+) -> Operation[Tensor]:
+    """A motor's action on an element. Where many elements share the motor, it becomes a matrix.
+
+    Without ``unitize``, the motor must be unit.
+    """
+
+    def unit(motor: Tensor, is_near: bool = False) -> Tensor:
+        return unitize(motor, is_near) if unitize else motor
 
     def as_matrix(motor: Tensor) -> Tensor:
-        return shared.rows(transform, motor[None], size)
+        return shared.rows(transform, unit(motor)[None], size)
+
+    def definition(motor: Tensor, x: Tensor, is_near: bool = False) -> Tensor:
+        return transform(unit(motor, is_near), x)
 
     matrix = fuse(f"{name}_matrix", as_matrix, {"motor": 8}, derivatives=2)
     return fuse(
         name,
-        transform,
+        definition,
         {"motor": 8, kind: size},
         derivatives=2,
-        formula=partial(shared.move, transform),
+        formula=lambda motor, x: shared.move(transform, unit(motor), x),
         linear=(kind,),
         matrix=matrix.program,
+        has_shortcut=unitize is not None,
     )
+
+
+def of_motors(
+    name: str,
+    formula: Callable[..., Result],
+    sizes: Sizes | None = None,
+    *,
+    derivatives: Literal[0, 1, 2] = 2,
+    unitize: Unitize = motors.unitize,
+) -> Operation[Result]:
+    """A formula for unit motors, which is given any eight numbers for each and unitizes them."""
+    sizes = sizes or {"motor": 8}
+
+    def definition(*inputs: Tensor, is_near: bool = False) -> Result:
+        pairs = zip(inputs, sizes.values())
+        return formula(*(unitize(x, is_near) if size == 8 else x for x, size in pairs))
+
+    return fuse(name, definition, sizes, derivatives=derivatives, has_shortcut=True)
 
 
 def loss(name: str, formula: Callable[..., Tensor], sizes: Sizes) -> Operation[Tensor]:
@@ -63,15 +99,24 @@ def motion(name: str, formula: Callable[..., Tensor], sizes: Sizes) -> Motion:
     return Motion(motor, tuple(join(motor, action) for action in ACTIONS))
 
 
-# What a motor does to an element.
+# What a unit motor does to an element.
 XYZ = action("xyz", moves.transform_xyz, "points", 3)
 POINT = action("point", moves.transform_point, "points", 4)
 LINE = action("line", moves.transform_line, "lines", 6)
 PLANE = action("plane", moves.transform_plane, "planes", 4)
 ACTIONS = XYZ, POINT, LINE, PLANE
-DIRECTION = action("direction", moves.transform_direction, "d", 3)
 
-# Motors, from what describes them.
+# The same for any eight numbers, which stand for their unitized motor.
+APPLY = (
+    action("apply_xyz", moves.transform_xyz, "points", 3, motors.unit_weight),
+    action("apply_point", moves.transform_point, "points", 4, motors.unit_weight),
+    action("apply_line", moves.transform_line, "lines", 6, motors.unitize),
+    action("apply_plane", moves.transform_plane, "planes", 4, motors.unit_weight),
+)
+DIRECTION = action("apply_direction", moves.transform_direction, "d", 3, motors.unit_weight)
+
+# Unit motors, from what describes them.
+UNITIZE = fuse("unitize", motors.unitize, {"motor": 8}, derivatives=2)
 ROTATION = motion("rotation", motors.rotation, {"axis": 6, "angle": ()})
 PLACED_ROTATION = motion("placed_rotation", motors.rotation, {"axis": 6, "angle": (), **FRAME})
 PLACED_POSE = motion("placed_pose", motors.pose, {"q": 4, "translation": 3, **FRAME})
@@ -83,43 +128,67 @@ POSE = fuse("pose", motors.pose, {"q": 4, "translation": 3}, derivatives=2)
 SCREW = fuse("screw_motor", motors.screw, {"axis": 6, "angle": (), "distance": ()})
 EXP = fuse("exp", exponential.exp, {"twist": 6}, derivatives=2)
 
-# Between motors.
-_MOTOR = {"motor": 8}
+# Between motors. COMPOSE is the plain product, for motors that are known to be unit.
 _PAIR = {"motor": 8, "other": 8}
 COMPOSE = fuse(
     "compose", motors.compose, _PAIR, derivatives=2, formula=shared.compose, linear=tuple(_PAIR)
 )
-INVERSE = fuse("inverse", motors.inverse, _MOTOR, derivatives=2, linear=("motor",))
-UNITIZE = fuse("unitize", motors.unitize, _MOTOR, derivatives=2)
+UNIT_PRODUCT = fuse(
+    "unit_product",
+    partial(motors.unit_product, motors.compose),
+    _PAIR,
+    derivatives=2,
+    formula=partial(motors.unit_product, shared.compose),
+    has_shortcut=True,
+)
+INVERSE = of_motors("inverse", motors.inverse)
 UNITIZE_LINE = fuse("unitize_line", motors.unitize_line, {"line": 6})
-LOG = fuse("log", exponential.log, _MOTOR, derivatives=2)
+LOG = of_motors("log", exponential.log)
 _PATHS = {"screw": exponential.interpolate, "straight": exponential.interpolate_straight}
 INTERPOLATE = {
-    path: fuse(f"interpolate_{path}", formula, {**_PAIR, "t": ()}, derivatives=2)
+    path: of_motors(f"interpolate_{path}", formula, {**_PAIR, "t": ()})
     for path, formula in _PATHS.items()
 }
-ADJOINT = fuse("adjoint", moves.adjoint, _MOTOR, derivatives=2)
+ADJOINT = of_motors("adjoint", moves.adjoint)
 MEAN_ROTATION = fuse("mean_rotation", motors.mean_rotation, {"scatter": 10}, derivatives=0)
 
 # Conversions, by the matrix's shape or the quaternion's order.
-AS_MATRIX = fuse("matrix_of", moves.as_matrix, _MOTOR, derivatives=2)
-_MOTOR_OF = fuse("motor_of", matrices.motor_of, {"m": (4, 4)})
-_FAULT = fuse("matrix_fault", matrices.fault, {"m": (4, 4)}, derivatives=0)
+AS_MATRIX = of_motors("matrix_of", moves.as_matrix, unitize=motors.unit_weight)
 _PADS: dict[Shape, Operation[Tensor]] = {
     (3, 3): fuse("pad_3x3", matrices.assemble, {"m": (3, 3), "translation": 3}),
     (3, 4): fuse("pad_3x4", matrices.pad, {"m": (3, 4)}),
 }
-FROM_MATRIX = {size: join(pad, _MOTOR_OF) for size, pad in _PADS.items()} | {(4, 4): _MOTOR_OF}
-MATRIX_FAULT = {size: join(pad, _FAULT) for size, pad in _PADS.items()} | {(4, 4): _FAULT}
+
+
+def of_matrices(
+    name: str,
+    formula: Callable[[Tensor], Tensor],
+    derivatives: Literal[0, 1] = 1,
+    has_shortcut: bool = False,
+) -> dict[Shape, Operation[Tensor]]:
+    """A formula for 4×4 matrices, for each shape of matrix that users give."""
+    whole = fuse(name, formula, {"m": (4, 4)}, derivatives=derivatives, has_shortcut=has_shortcut)
+    return {size: join(pad, whole) for size, pad in _PADS.items()} | {(4, 4): whole}
+
+
+FROM_MATRIX = of_matrices("motor_of", matrices.motor_of)
+FROM_SCALED_MATRIX = of_matrices("motor_of_scaled", matrices.motor_of_scaled, has_shortcut=True)
+FROM_RIGID_MATRIX = of_matrices("motor_of_rigid", matrices.motor_of_rigid)
+MATRIX_FAULT = of_matrices("matrix_fault", matrices.fault, derivatives=0)
 AS_QUATERNION = {
-    "xyzw": fuse("xyzw_of", motors.as_quaternion, _MOTOR),
-    "wxyz": fuse("wxyz_of", partial(motors.as_quaternion, shift=1), _MOTOR),
+    "xyzw": of_motors("xyzw_of", motors.as_quaternion, derivatives=1, unitize=motors.unit_weight),
+    "wxyz": of_motors(
+        "wxyz_of", partial(motors.as_quaternion, shift=1), derivatives=1, unitize=motors.unit_weight
+    ),
 }
 FROM_QUATERNION = {
     "xyzw": POSE,
     "wxyz": join(fuse("from_wxyz", partial(motors.roll, -1), {"q": 4}, derivatives=2), POSE),
 }
-AS_DUAL_WXYZ = fuse("dual_wxyz_of", partial(motors.roll, 1), _MOTOR, linear=("motor",))
+AS_DUAL_QUATERNION = {
+    "xyzw": UNITIZE,
+    "wxyz": of_motors("dual_wxyz_of", partial(motors.roll, 1), derivatives=1),
+}
 FROM_DUAL_QUATERNION = {
     "xyzw": UNITIZE,
     "wxyz": join(fuse("from_dual_wxyz", partial(motors.roll, -1), {"dq": 8}), UNITIZE),
@@ -135,15 +204,15 @@ FROM_6D = {
     for layout, rows in _BY_ROWS.items()
 }
 AS_6D = {
-    layout: fuse(f"as_6d_{layout}", partial(matrices.as_6d, rows), _MOTOR, derivatives=2)
+    layout: of_motors(f"as_6d_{layout}", partial(matrices.as_6d, rows))
     for layout, rows in _BY_ROWS.items()
 }
 FROM_ROTVEC = fuse("from_rotvec", exponential.from_rotvec, {"v": 3}, derivatives=2)
 POSE_OF_ROTVEC = fuse(
     "pose_of_rotvec", exponential.from_rotvec, {"v": 3, "translation": 3}, derivatives=2
 )
-AS_ROTVEC = fuse("rotvec_of", exponential.as_rotvec, _MOTOR, derivatives=2)
-AS_TRANSLATION = fuse("translation_of", motors.translation_of, _MOTOR, derivatives=2)
+AS_ROTVEC = of_motors("rotvec_of", exponential.as_rotvec)
+AS_TRANSLATION = of_motors("translation_of", motors.translation_of, unitize=motors.unit_weight)
 
 # Chains and skins.
 TURN_OR_SLIDE = fuse(
@@ -157,7 +226,7 @@ JACOBIAN_COLUMN = fuse(
     kinematics.jacobian_column,
     {"motor": 8, "axis": 6, "tip": 3, "gains": 2, **FRAME},
 )
-AFFINE_ROWS = fuse("affine_rows", skinning.affine_rows, _MOTOR, derivatives=2)
+AFFINE_ROWS = of_motors("affine_rows", skinning.affine_rows, unitize=motors.unit_weight)
 AFFINE = fuse("affine", skinning.affine, {"rows": 12, "points": 3}, derivatives=2)
 AVERAGED_AFFINE = fuse(
     "averaged_affine",
@@ -165,13 +234,13 @@ AVERAGED_AFFINE = fuse(
     {"rows": 12, "total": (), "points": 3},
     derivatives=2,
 )
-CANONICAL = fuse("canonical", motors.canonical, _MOTOR, derivatives=2)
+CANONICAL = of_motors("canonical", motors.canonical)
 BLENDED_MOTOR = fuse("blended_motor", skinning.blended_motor, {"mixed": 8}, derivatives=2)
 BLENDED_XYZ = fuse("blended_xyz", skinning.blended_xyz, {"mixed": 8, "points": 3}, derivatives=2)
 AVERAGED_XYZ = fuse("averaged_xyz", skinning.averaged_xyz, {"mixed": 8, "points": 3}, derivatives=2)
 SIDE = fuse("side", skinning.side, {"motor": 8, "mean": 4}, derivatives=0)
 COPY = {width: fuse(f"copy_{width}", torch.clone, {"row": width}) for width in (8, 12)}
-SCATTER_ROW = fuse("scatter_row", skinning.scatter_row, _MOTOR, derivatives=0)
+SCATTER_ROW = fuse("scatter_row", skinning.scatter_row, {"motor": 8}, derivatives=0)
 MEAN_OF_ROW = fuse(
     "mean_of_row", lambda row: motors.mean_rotation(row[..., :10]), {"row": 12}, derivatives=0
 )

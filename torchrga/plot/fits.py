@@ -89,7 +89,7 @@ def draw_joint_fit(tracks: Point | Motor | Numbers, fit: JointFit) -> "Figure":
     if not isinstance(fit, JointFit):
         raise TypeError(f"fit must be a result of fit_joint, but is {describe(fit)}.")
     if isinstance(tracks, Motor):
-        tracks = tracks.unitize().as_translation()[..., None, :]
+        tracks = tracks.as_translation()[..., None, :]
     points = tracks if isinstance(tracks, Point) else Point.from_xyz(tracks)
     _check_shape(points.shape, fit.angle.shape + fit.part.shape)
     fit = fit.detach().to("cpu").to(torch.float64)

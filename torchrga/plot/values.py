@@ -67,13 +67,13 @@ def positions(x: Point | Line | Plane | Motor | Numbers) -> Array:
     if isinstance(x, (Line, Plane)):
         return view.foot(x, np.zeros(3))
     if isinstance(x, Motor):
-        return view.finite(x.unitize().as_translation())
+        return view.finite(x.as_translation())
     (points,), _ = gather(position("a value to draw", x))
     return view.finite(points)
 
 
 def _draw_frames(ax: "Axes3D", motors: Motor, origins: Array, style: dict[str, object]) -> None:
-    columns = motors.unitize().as_matrix()[..., :3, :3].mT
+    columns = motors.as_matrix()[..., :3, :3].mT
     directions = view.finite(columns.flatten(-2)).reshape(-1, 3, 3)
     ends = origins[:, None] + _LEG * np.ptp(view.corners(ax), axis=0).max() * directions
     gaps = np.full_like(origins, np.nan)

@@ -57,7 +57,7 @@ class Tracks(Estimator[JointProblem, JointSample]):
         """The tracks of packed components ``(B, N, L, C)``."""
         x = x.flatten(1, 2)
         if element is Motor:
-            columns = motors.matrix(unit(x, 4))[..., :3, :].mT
+            columns = motors.matrix(x)[..., :3, :].mT
             origins = Flat.of(Point, columns[..., 3, :])
             return cls(element, layout, origins, columns[..., :3, :] / math.sqrt(2), eps)
         flat = Flat.of(element, x)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._arguments.convert import gather
 from ..._arguments.messages import check_broadcast, describe, require
-from ..._arguments.rigidity import check_quaternion
+from ..._arguments.rigidity import check_finite, check_quaternion
 from ..._arguments.types import Arg, Shape
 from ..._values.base import Value, unwrap
 from ...elements import Line, Plane, Point
@@ -216,5 +216,6 @@ def read_init(
         return None, common_shape(shapes)
     (_, motor), _ = gather(Arg("the data", beside[..., :0], None), unwrap("init", init, Motor))
     batch = common_shape([*shapes, ("init", tuple(init.shape))])
+    check_finite("init", motor)
     check_quaternion("init", motor)
     return unitize(flatten(motor.detach(), batch, 8)), batch

@@ -42,11 +42,12 @@ def _signatures(table: dict[str, Entry]) -> str:
     rows = []
     for name, entry in table.items():
         program = entry.programs["float32"]
-        matrix = names.index(entry.matrix) if entry.matrix else -1
+        matrix, shortcut = (names.index(x) if x else -1 for x in (entry.matrix, entry.shortcut))
         differentiable = sum(on << index for index, on in enumerate(program.differentiable))
         shapes = f"{_shapes(program.inputs)}, {_shapes(program.outputs)}"
         is_tangent = str(entry.is_tangent).lower()
-        rows.append(f'    {{"{name}", {shapes}, {differentiable}, {matrix}, {is_tangent}}},\n')
+        options = f"{differentiable}, {matrix}, {shortcut}, {is_tangent}"
+        rows.append(f'    {{"{name}", {shapes}, {options}}},\n')
     return (
         f"{_MARK}constexpr long long kChecksum = {checksum()};\n"
         f"constexpr Signature kSignatures[] = {{\n{''.join(rows)}}};\n"
@@ -172,8 +173,11 @@ def _stages(steps: tuple[Step, ...]) -> list[int]:
     """Assign each step to one of several consecutive loops.
 
     In one long loop the processor would stall, since each step waits for the one before. In a short
-    loop it overlaps the steps of several packs.
+    loop it overlaps the steps of several packs. A program without slow steps has enough independent
+    work for one loop, and the rows that several loops would exchange can overflow the L1 cache.
     """
+    if not any(step.op in SLOW for step in steps):
+        return [0] * len(steps)
     stages: list[int] = []
     ready: dict[int, int] = {}  # the cycles from the start of the present loop to each result
     circles: dict[int, int] = {}  # for each angle, the step that computes its sine and cosine

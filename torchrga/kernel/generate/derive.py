@@ -172,10 +172,10 @@ def _chains(build: Builder, varying: set[int]) -> dict[int, tuple[int, int]]:
     for node in sorted(varying):
         moving = [arg for arg in build.steps[node].args if arg in varying]
         origins = {chains[arg][0] for arg in moving}
-        # Where a select replaces an input, it must discard the gradient. A chain would multiply
-        # the gradient by 0 instead, and so keep a NaN.
+        # Where a select replaces an input or a singular value, it must discard the gradient. A
+        # chain would multiply the gradient by 0 instead, and so keep a NaN.
         replaces = build.steps[node].op == "select" and any(
-            build.steps[arg].op == "input" for arg in moving
+            build.steps[arg].op in ("input", "equal") for arg in build.steps[node].args
         )
         if len(origins) == 1 and not replaces:
             derivatives = {arg: chains[arg][1] for arg in moving}

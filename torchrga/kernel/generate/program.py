@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 TABLE = Path(__file__).with_name("programs.txt")
 DTYPES = ("float32", "float64")
-_OPTIONS = ("matrix", "unfused", "has_tangent")
+_OPTIONS = ("matrix", "shortcut", "unfused", "has_tangent")
 _MARK = """\
 # Generated from formulas/ by `make programs`. Do not edit.
 # name | dtypes | inputs, with * for those that get a gradient | outputs | options | results | steps
@@ -50,6 +50,7 @@ class Entry(NamedTuple):
 
     programs: dict[str, Program]
     matrix: str | None = None  # for an action, the entry that turns its motor into a matrix
+    shortcut: str | None = None  # the entry that gives the same results for nearly unit inputs
     unfused: bool = False  # products are rounded before they are added
     has_tangent: bool = False  # a tangent program is derived from this one
     is_tangent: bool = False  # this entry was derived so, and is not stored
@@ -106,6 +107,8 @@ class Builder:
             args = tuple(sorted(args))
         if (op, known[-1]) in (("sub", 0), ("div", 1)):
             return args[0]
+        if op == "sub" and args[0] == args[1]:
+            return self.const(0)
         if op == "sub" and known[0] == 0:
             return self("neg", args[1])
         if op == "div" and known[1] and math.frexp(known[1])[0] == 0.5:  # a power of two: exact

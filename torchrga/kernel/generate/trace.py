@@ -93,8 +93,8 @@ class _Recorder(TorchDispatchMode):
     def reciprocal(self, x: Tensor) -> Tensor:
         return self.each("div", 1, x)
 
-    def atan(self, x: Tensor) -> Tensor:
-        return self.each("atan2", x, 1)
+    def clamp_min(self, x: Tensor, least: float) -> Tensor:
+        return self.each("max", x, least)
 
     def gt(self, a: Tensor, b: Tensor | float) -> Tensor:
         return self.each("less", b, a)
@@ -142,6 +142,7 @@ def table() -> str:
             operation.program: Entry(
                 {dtype: trace(operation, getattr(torch, dtype)) for dtype in DTYPES},
                 matrix=operation.matrix,
+                shortcut=operation.shortcut,
                 unfused=operation.unfused,
                 has_tangent=operation.tangent is not None,
             )

@@ -39,6 +39,7 @@ struct Signature {
   Shapes outputs;
   unsigned differentiable;  // a bit for each input that has a gradient
   int matrix;               // for a motor's action, the program that makes its matrix; else -1
+  int shortcut;             // an equivalent program for inputs that are nearly unit; else -1
   // A tangent program takes x₁, dx₁, x₂, dx₂, … and gives y, dy. Any dx may be missing, which
   // stands for zero. Its y can feed another program, but is not returned.
   bool is_tangent;

@@ -1,4 +1,6 @@
 // Runs one job on one thread. Compiled once for each instruction set, with LOOPS as its name.
+#include <limits>
+
 #include "block.h"
 #include "gather.h"
 #include "multiply.h"
@@ -21,6 +23,37 @@ template <class T> const Functions<T>& functions(int program) {
     return kFloat32[program];
   else
     return kFloat64[program];
+}
+
+// Whether the first `Count` rows hold vectors whose squared lengths are 1, apart from the few
+// rounding errors that `renormalize` in formulas/vectors.py allows.
+template <int Count, class T> INLINE bool is_nearly_unit(const Row<T>* rows, int size) {
+  constexpr T limit = 8 * std::numeric_limits<T>::epsilon();
+  auto is_near = [&](int p) INLINED {
+    Pack<T> excess = splat<T>(-1);
+    UNROLL for (int c = 0; c < Count; c++) excess += rows[c][p] * rows[c][p];
+    return magnitude(excess) < limit;
+  };
+  const int whole = size / kLanes<T>;
+  auto are_near = Pack<T>{} == Pack<T>{};
+  for (int p = 0; p < whole; p++)
+    are_near &= is_near(p);
+  for (int lane = 0; lane < size % kLanes<T>; lane++)
+    if (!is_near(whole)[lane]) return false;
+  return !any(~are_near);
+}
+
+// The program's shortcut if the `size` elements of its inputs allow that, and else the program.
+template <class T> const Functions<T>& functions_for(int program, const Row<T>* in, int size) {
+  const Signature& signature = kSignatures[program];
+  bool is_near = signature.shortcut >= 0;
+  for (int i = 0; is_near && i < signature.inputs.count; i++) {
+    const Shape shape = signature.inputs.at[i];
+    if (shape.rows > 1) is_near = is_nearly_unit<3, T>(in, size);
+    if (shape.columns == kMotor) is_near = is_nearly_unit<4, T>(in, size);
+    in += shape.rows * shape.columns;
+  }
+  return functions<T>(is_near ? signature.shortcut : program);
 }
 
 // An upper bound on the rows for the inputs of two programs and the outputs of the second.
@@ -76,8 +109,6 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
 
   Row<T> values[most_rows()], gradients[most_rows()];
   Row<T> first_tape[kLongestTape], last_tape[kLongestTape];
-  const Functions<T>& first_program = functions<T>(joined ? job.first : job.last);
-  const Functions<T>& last_program = functions<T>(job.last);
   Block<T> block(job);
   Gatherer gather(job, block);
   // Data that exceed the caches load faster if shorter blocks spread out the prefetches.
@@ -94,7 +125,12 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
     gather.forward(values);
     for (int i = loaded; i < inputs; i++)
       load(i, values);
-    if (joined) first_program.forward(values, values + middle, first_tape, packs);
+    const Functions<T>* first_program = nullptr;
+    if (joined) {
+      first_program = &functions_for<T>(job.first, values, block.size);
+      first_program->forward(values, values + middle, first_tape, packs);
+    }
+    const Functions<T>& last_program = functions_for<T>(job.last, values + middle, block.size);
     if (!job.backward || last_program.tape)
       last_program.forward(values + middle, values + end, last_tape, packs);
     if (!job.backward) {
@@ -106,7 +142,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
       load(i, gradients);
     last_program.backward(values + middle, last_tape, gradients + end, gradients + middle, packs);
     if (first_needs_gradient)
-      first_program.backward(values, first_tape, gradients + middle, gradients, packs);
+      first_program->backward(values, first_tape, gradients + middle, gradients, packs);
     gather.backward(gradients);
     for (int i = loaded; i < inputs; i++)
       block.store(job.slot[kGradient + i], gradients + row_of[i]);
@@ -116,7 +152,6 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
 // Forward kinematics. Each joint depends on its parent, so the SIMD lanes run along the batch.
 template <class T> void run_tree(const Job& job) {
   const Tree& tree = *job.tree;
-  const Functions<T>& compose = functions<T>(job.last);
   auto of_joint = [&](int slot, Index joint, Index stride) {
     Array a = job.slot[slot];
     a.data = static_cast<T*>(a.data) + joint * stride;
@@ -147,40 +182,43 @@ template <class T> void run_tree(const Job& job) {
   Row<T> factors[2 * kMotor] = {};  // the parent's world motor, and the joint's own motor
   Row<T> gradients[2 * kMotor] = {};
   Row<T> motor[kMotor] = {};
-  Row<T> tape[kLongestTape];  // unused, since a product has no slow steps
+  Row<T> tape[kLongestTape];
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     const int packs = block.packs();
     auto load_factors = [&](Link link) {
-      if (link.parent >= 0) restore(link.parent, kWorld, factors);
+      if (link.parent >= 0)
+        restore(link.parent, kWorld, factors);
+      else  // the base's motor is the identity
+        for (int c = 0; c < kMotor; c++)
+          for (int p = 0; p < packs; p++)
+            factors[c][p] = splat<T>(c == 3);
       block.load(of_joint(0, link.joint, tree.input_stride), factors + kMotor);
     };
     for (Index k = 0; k < tree.joints; k++) {
       const Link link = tree.links[k];
       load_factors(link);
-      if (link.parent >= 0) compose.forward(factors, motor, tape, packs);
-      Row<T>* world = link.parent >= 0 ? motor : factors + kMotor;
-      save(world, link.joint, kWorld);
+      functions_for<T>(job.last, factors, block.size).forward(factors, motor, tape, packs);
+      save(motor, link.joint, kWorld);
       const Array outer = of_joint(kOutput, link.joint, tree.output_stride);
       if (job.backward) {
         block.load(outer, motor);
         save(motor, link.joint, kUpstream);
       } else {
-        block.store(outer, world);
+        block.store(outer, motor);
       }
     }
 
     // From the leaves inwards, each product passes its gradient on to its two factors.
     for (Index k = tree.joints - 1; job.backward && k >= 0; k--) {
       const Link link = tree.links[k];
-      restore(link.joint, kUpstream, motor);
-      if (link.parent < 0) {
-        block.store(of_joint(kGradient, link.joint, kMotor), motor);
-        continue;
-      }
       load_factors(link);
+      const Functions<T>& compose = functions_for<T>(job.last, factors, block.size);
+      if (compose.tape) compose.forward(factors, motor, tape, packs);
+      restore(link.joint, kUpstream, motor);
       compose.backward(factors, tape, motor, gradients, packs);
       block.store(of_joint(kGradient, link.joint, kMotor), gradients + kMotor);
+      if (link.parent < 0) continue;
       restore(link.parent, kUpstream, motor);
       for (int c = 0; c < kMotor; c++)
         for (int p = 0; p < packs; p++)
