@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NoReturn, Protocol, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn.parallel import DistributedDataParallel
 from typing_extensions import Self
 
 if TYPE_CHECKING:
@@ -149,6 +150,16 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
 def in_forward_mode() -> bool:
     """Whether a tensor may carry a tangent. False inside the rules that compute tangents."""
     return forward_ad._current_level >= 0 and _forward_grad_enabled()
+
+
+def in_function() -> bool:
+    """Whether an ``autograd.Function``'s forward pass is running, as in a reentrant checkpoint."""
+    return SEES_TRANSFORMS and not (_forward_grad_enabled() or torch.is_inference_mode_enabled())
+
+
+def running_data_parallel() -> DistributedDataParallel | None:
+    """The wrapper whose forward pass is running. None also if torch offers no way to tell."""
+    return getattr(DistributedDataParallel, "_active_ddp_module", None)
 
 
 def is_functional() -> bool:
@@ -303,6 +314,9 @@ class Module(torch.nn.Module):
         """The error for a stored extra entry that differs from this module's own."""
         raise NotImplementedError
 
+    def _loaded(self) -> None:
+        """Called when ``load_state_dict`` has brought one of this module's tensors."""
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._convert(functools.partial(super()._apply, fn, recurse))
         return self
@@ -337,6 +351,9 @@ class Module(torch.nn.Module):
         if not mismatches:
             reports = missing_keys, unexpected_keys, error_msgs
             super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, *reports)
+            tensors = [*self.named_parameters(), *self.named_buffers()]
+            if any(prefix + name in state_dict for name, _ in tensors):
+                self._loaded()
 
 
 def register_wrapper(cls: type, wrap: Callable[[Tensor], object]) -> None:

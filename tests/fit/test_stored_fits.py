@@ -1,4 +1,4 @@
-"""The results that 0.2.0 stored still open whole. Files in formats/ never change."""
+"""The results that earlier releases stored still open whole. Files in formats/ never change."""
 
 import dataclasses
 from pathlib import Path
@@ -16,10 +16,10 @@ CALLS = {
 }
 
 
-@pytest.fixture(scope="module")
-def stored():
+@pytest.fixture(scope="module", params=["2-fits.pt", "3-fits.pt"])
+def stored(request):
     """The tracks of a door, its three fits, and the fields of each as plain lists."""
-    return torch.load(Path(__file__).parents[1] / "formats/2-fits.pt", weights_only=True)
+    return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)
 
 
 def plain(field):

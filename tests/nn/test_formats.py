@@ -20,7 +20,7 @@ FRESH = {
 }
 
 
-@pytest.fixture(params=["1.pt", "2.pt"])
+@pytest.fixture(params=["1.pt", "2.pt", "3.pt"])
 def stored(request):
     return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)
 
@@ -34,6 +34,8 @@ def test_a_stored_layer_gives_its_stored_output(stored, name):
     layer.load_state_dict(stored["states"][name])
     outputs = layer(stored["input"]), stored["outputs"][name]
     torch.testing.assert_close(*map(tree_leaves, outputs), rtol=1e-12, atol=1e-12)
+    layer(1000 * stored["input"] + 5000)
+    assert torch.equal(layer.center, stored["states"][name]["center"])
 
 
 def test_the_kind_of_a_joint_in_format_2_is_still_checked():

@@ -71,12 +71,34 @@ def gradients(model, x):
     return torch.cat([(x.full_tensor() if isinstance(x, DTensor) else x).flatten() for x in found])
 
 
+def check_replicas(rank, is_loaded):
+    """Each rank has its own seed and its own data, and the first alone may have loaded a state."""
+    torch.manual_seed(rank)
+    x = 1000 * (rank + 1) + 100 * torch.randn(20, 3)
+    axis = Line(torch.randn(6))
+    layers = torch.nn.Sequential(nn.Rotation(), nn.Joint(axis, 0.5), nn.RigidMotion())
+    if is_loaded and rank == 0:
+        layers.load_state_dict(layers.state_dict())
+    model = torch.nn.parallel.DistributedDataParallel(layers)
+    optimiser = torch.optim.Adam(model.parameters())
+    for _ in range(3):
+        optimiser.zero_grad()
+        (model(x) - x).square().mean().backward()
+        optimiser.step()
+        states = [None, None]
+        torch.distributed.all_gather_object(states, layers.state_dict())
+        torch.testing.assert_close(*states, rtol=0, atol=0)
+    assert [bool(layer.scale > 100) for layer in layers] == [not is_loaded] * 3
+
+
 def rank_main(rank, folder, x, expected):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     model = torch.nn.parallel.DistributedDataParallel(Model(), find_unused_parameters=True)
     close(gradients(model, x.chunk(2)[rank]), expected)
     sharded = fully_shard(Model(), mesh=init_device_mesh("cpu", (2,)))
     close(gradients(sharded, x.chunk(2)[rank]), expected)
+    for is_loaded in (False, True):
+        check_replicas(rank, is_loaded)
     torch.distributed.destroy_process_group()
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import numbers
 from collections.abc import Callable
-from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -20,16 +19,7 @@ from ..formulas.vectors import concat, cross, spread
 
 # DistributedDataParallel copies into the buffers before each forward pass. Older releases count
 # that as a change, and then refuse the backward pass of an earlier call that saved them.
-_BROADCAST_CHANGES_BUFFERS = torch.__version__ < "2.13" and torch.distributed.is_available()
-
-
-class FrameOptions(TypedDict, total=False):
-    """The keywords that every layer's constructor has."""
-
-    center: Point | Numbers
-    scale: Numbers
-    device: Device
-    dtype: torch.dtype | None
+BROADCAST_CHANGES_BUFFERS = torch.__version__ < "2.13" and torch.distributed.is_available()
 
 
 class Placed(_torch_internals.Module):
@@ -40,14 +30,15 @@ class Placed(_torch_internals.Module):
 
     def __init__(
         self,
-        center: Point | Numbers,
-        scale: Numbers,
+        center: Point | Numbers | None,
+        scale: Numbers | None,
         *others: Arg,
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
         """``others`` are the subclass's arguments, which also determine dtype and device."""
         super().__init__()
+        center, scale = 0.0 if center is None else center, 1.0 if scale is None else scale
         frame = position("center", center, fills=True), Arg("scale", scale)
         tensors, dtype = gather(*frame, *others, dtype=dtype, device=device)
         # The constructor's values, in float64 on the CPU, for reset_parameters.
@@ -79,27 +70,13 @@ class Placed(_torch_internals.Module):
             if after.dtype in (torch.float16, torch.bfloat16):
                 setattr(self, name, transfer(before, after.device, torch.float32))
 
-    def _inputs(self, first: str, second: str, given: Numbers | None = None) -> tuple[object, ...]:
-        """Two parameters, with ``given`` in place of the second, and then center and scale."""
-        # Calling __getattr__ directly is three times as fast, since getattr first tries and fails
-        # to find an ordinary attribute.
-        find = self.__getattr__
-        try:
-            one, other, center, scale = find(first), find(second), find("center"), find("scale")
-        except AttributeError:  # a parametrization has made one of them a property
-            one, other = getattr(self, first), getattr(self, second)
-            center, scale = self.center, self.scale
-        if _BROADCAST_CHANGES_BUFFERS:
-            center, scale = self._frame()
-        return one, other if given is None else given, center, scale
-
     def _frame(self) -> tuple[Tensor, Tensor]:
         """Center and scale, for a forward pass."""
         try:
             center, scale = self.__getattr__("center"), self.__getattr__("scale")
         except AttributeError:
             center, scale = self.center, self.scale
-        if _BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
+        if BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
             return center.clone(), scale.clone()  # type: ignore[operator]
         return center, scale  # type: ignore[return-value]
 
@@ -136,9 +113,7 @@ class Placed(_torch_internals.Module):
             (line[..., :3] != 0).any(-1),
             f"{axis.name}{{at}} has a direction of zero length. {Line._hint}",
         )
-        (v, m), (center, scale) = unit_halves(line), self._frame_beside(line)
-        m = (m - cross(center, v)) / scale[..., None]
-        return concat(spread(v, m), m)
+        return in_frame(concat(*unit_halves(line)), *self._frame_beside(line))
 
     def _in_world_frame(self, line: Tensor) -> Line:
         """Convert six numbers in the layer's frame to a unitized Line in the world's frame."""
@@ -203,6 +178,13 @@ def overwrite(module: torch.nn.Module, name: str, value: Tensor) -> None:
         original.copy_(part)
 
 
+def in_frame(twist: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    """Lines or twists ``(..., 6)`` about ``center`` in units of ``scale``, from the origin."""
+    v, m = twist.chunk(2, -1)
+    m = (m - cross(center, v)) / scale[..., None]
+    return concat(spread(v, m), m)
+
+
 def exact(arg: Arg) -> Tensor:
     """A float64 copy of a constructor's argument, on the CPU. A meta tensor stays on its device."""
     device = "meta" if isinstance(arg.value, Tensor) and arg.value.is_meta else "cpu"
@@ -215,19 +197,3 @@ def brief(x: Tensor) -> str:
         return f"<shape {tuple(x.shape)}>"
     text = ", ".join(f"{number:.4g}" for number in x.reshape(-1).tolist())
     return f"({text})" if x.dim() else text
-
-
-def frame_of_data(points: Point | Numbers) -> FrameOptions:
-    """The center, scale, dtype and device of points ``(..., 3)``; those with NaN are left out."""
-    (xyz,), dtype = gather(position("points", points))
-    device = xyz.device
-    xyz = xyz.detach().cpu().double()
-    require(~xyz.isinf().any(-1), "points{at} is infinite. Mark gaps with NaN.")
-    xyz = xyz[~xyz.isnan().any(-1)]
-    if not len(xyz):
-        raise ValueError("points holds no point without NaN, so it has no center.")
-    center = xyz.mean(0)
-    scale = (xyz - center).square().sum(-1).mean().sqrt().item()
-    if (xyz == xyz[0]).all():
-        scale = 1.0  # points that coincide have no size, and then any scale serves
-    return {"center": center.tolist(), "scale": scale, "dtype": dtype, "device": device}

@@ -18,7 +18,8 @@ def simplest(
     angular, linear = joints.rates(twist, kind == "screw")
 
     def never_exceeds(rate: Tensor, limit: float) -> Tensor:
-        return ((travel * rate).abs() > limit).sum_to_size(rate.shape) == 0
+        # At a travel of 1, the rates are the shares of rotation and of sliding in the motion.
+        return (travel.abs().clamp_min(1) * rate.abs() > limit).sum_to_size(rate.shape) == 0
 
     is_slide = never_exceeds(angular, max_angle)
     is_hinge = never_exceeds(linear, max_distance) | (kind == "revolute")

@@ -15,7 +15,8 @@ from .._values.base import unwrap
 from ..elements import Line, Point, position
 from ..kernel import composites, dispatch, operations
 from ..motor import Motor
-from ._placed import Placed
+from ._frame import default_frame
+from ._placed import Placed, exact
 
 
 class Chain(Placed):
@@ -27,7 +28,8 @@ class Chain(Placed):
             ``Motor.accumulate(Motor.rotation(axes, q), parents)``.
         parents: for each joint the one that carries it, or −1 for the base. By default a chain.
         prismatic: J booleans, True for a joint that slides along its axis by q.
-        center, scale: where the mechanism lies, ``(..., 3)``, and its size.
+        center, scale: where the mechanism lies, ``(..., 3)``, and its size. If neither is given,
+            both come from the axes. One alone leaves the other at 0 or 1.
         learn_axes: False freezes the axes.
         device, dtype: of the parameters; by default those of the arguments.
 
@@ -53,8 +55,8 @@ class Chain(Placed):
         *,
         parents: PerJoint | None = None,
         prismatic: PerJoint | None = None,
-        center: Point | Numbers = 0.0,
-        scale: Numbers = 1.0,
+        center: Point | Numbers | None = None,
+        scale: Numbers | None = None,
         learn_axes: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -65,15 +67,22 @@ class Chain(Placed):
                 f"axes must have batch shape (..., J) with a joint or more, but has "
                 f"{tuple(axes.shape)}. For one joint, pass axis[None]."
             )
-        super().__init__(center, scale, arg, device=device, dtype=dtype)
         count = axes.shape[-1]
         parents = range(-1, count - 1) if parents is None else parents
         prismatic = [False] * count if prismatic is None else prismatic
-        self._parents = list(per_joint("parents", parents, count))
-        check_tree(tuple(self._parents))
-        self._slides = list(per_joint("prismatic", prismatic, count))
-        if not set(self._slides) <= {0, 1}:
-            raise ValueError(f"prismatic must be True or False for each joint: got {self._slides}.")
+        tree = per_joint("parents", parents, count)
+        check_tree(tuple(tree))
+        slides = list(per_joint("prismatic", prismatic, count))
+        if not set(slides) <= {0, 1}:
+            raise ValueError(f"prismatic must be True or False for each joint: got {slides}.")
+        if center is None and scale is None and not axes.tensor.is_meta:
+            # Only the direction of a prismatic axis has an effect, so its position is left out.
+            hinges = [joint for joint in range(count) if not slides[joint]]
+            lines = exact(arg)[..., hinges, :].float()
+            if frame := default_frame("lines", lines):
+                center, scale = frame[0].tolist(), frame[1]
+        super().__init__(center, scale, arg, device=device, dtype=dtype)
+        self._parents, self._slides = list(tree), slides
         self._add_parameter("lines", self._in_own_frame(arg), learn_axes)
 
     @property
@@ -145,7 +154,7 @@ class Chain(Placed):
         else:
             local = dispatch.run(operations.PLACED_ROTATION.motor, lines, q, center, scale)
         parents = constant(tuple(self._parents), torch.int64, q.device)
-        return dispatch.run(composites.ACCUMULATE, local, parents)
+        return dispatch.run(composites.ACCUMULATE_UNIT, local, parents)
 
     def _link(self, link: int) -> int:
         """The link's index as a plain int, counted from the front."""

@@ -16,15 +16,18 @@ from ..formulas.transform import transform_xyz
 from ..formulas.vectors import spread
 from ..kernel import operations
 from ..motor import Motor
-from ._placed import FrameOptions, Placed, exact, frame_of_data
+from ._frame import FrameOptions, frame_of_data
+from ._placed import exact
+from ._self_placing import Changes, SelfPlacing
 
 
-class RigidMotion(Placed):
+class RigidMotion(SelfPlacing):
     """Moves points, lines and planes rigidly, and learns the motion.
 
     Args:
         motor: the Motor to start from, of any batch shape; the identity if not given.
-        center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
+        center, scale: where the data lie, ``(..., 3)``, and their size. If neither is given, both
+            come from the first call that records gradients. One alone leaves the other at 0 or 1.
         device, dtype: of the parameters; by default those of the arguments.
 
     Raises:
@@ -43,13 +46,14 @@ class RigidMotion(Placed):
 
     quaternion: torch.nn.Parameter
     translation: torch.nn.Parameter
+    _names = "translation", "quaternion"
 
     def __init__(
         self,
         motor: Motor | None = None,
         *,
-        center: Point | Numbers = 0.0,
-        scale: Numbers = 1.0,
+        center: Point | Numbers | None = None,
+        scale: Numbers | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -58,10 +62,11 @@ class RigidMotion(Placed):
         start = exact(*given) if given else Motor.identity(device="cpu").tensor.double()
         require(start.isfinite().all(-1), "motor{at} is not finite.")
         require((start[..., :4] != 0).any(-1), "motor{at} has zero weight. Use Motor.identity().")
-        start, (center, scale) = motors.unitize(start), self._frame_beside(start)
-        shift = (transform_xyz(start, center) - center) / scale[..., None]
+        start = motors.unitize(start)
+        shift = _shift_of_center(start, *self._frame_beside(start))
         self._add_parameter("quaternion", spread(start[..., :4], shift))
         self._add_parameter("translation", shift)
+        self._await_first_call(self._finds_frame)
 
     @classmethod
     def for_data(
@@ -81,8 +86,8 @@ class RigidMotion(Placed):
 
     def motor(self) -> Motor:
         """The Motor ``(...)``, unitized and attached to the graph."""
-        inputs = self._inputs("quaternion", "translation")
-        return Motor(evaluate(operations.PLACED_POSE.motor, *inputs))
+        shift, quaternion, center, scale = self._inputs()
+        return Motor(evaluate(operations.PLACED_POSE.motor, quaternion, shift, center, scale))
 
     @overload
     def forward(self, x: Element) -> Element: ...
@@ -101,10 +106,22 @@ class RigidMotion(Placed):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.PLACED_POSE.actions, self._inputs("quaternion", "translation"))
+        shift, quaternion, center, scale = self._inputs(x)
+        return move(x, operations.PLACED_POSE.actions, (quaternion, shift, center, scale))
 
     if TYPE_CHECKING:
         __call__ = forward
 
+    def _in_new_frame(self, center: Tensor, scale: Tensor) -> Changes | None:
+        if not self.translation.requires_grad:  # the layer then rotates about the present center
+            return None
+        motor = motors.pose(self._value("quaternion"), self._value("translation"))
+        shift = _shift_of_center(motor, center, scale)
+        return {"translation": shift} if shift.shape == self.translation.shape else None
+
     def extra_repr(self) -> str:
         return f"shape={tuple(self.quaternion.shape[:-1])}, {super().extra_repr()}"
+
+
+def _shift_of_center(motor: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+    return (transform_xyz(motor, center) - center) / scale[..., None]

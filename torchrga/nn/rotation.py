@@ -14,7 +14,9 @@ from ..elements import Element, Line, Movable, Moved, Point, move
 from ..formulas.vectors import concat, unit
 from ..kernel import operations
 from ..motor import Motor
-from ._placed import FrameOptions, Placed, exact, frame_of_data
+from ._frame import FrameOptions, frame_of_data
+from ._placed import exact, in_frame
+from ._self_placing import Changes, SelfPlacing
 
 
 class _Options(FrameOptions, total=False):
@@ -23,7 +25,7 @@ class _Options(FrameOptions, total=False):
     learn_angle: bool
 
 
-class Rotation(Placed):
+class Rotation(SelfPlacing):
     """Rotates points, lines and planes about a line, and learns that line and the angle.
 
     Args:
@@ -31,7 +33,8 @@ class Rotation(Placed):
         angle: ``(...)``, in radians. ``torch.zeros(T, 1)`` with one axis is a hinge in T frames.
         shape: the batch shape of the axes to draw, as for many starts. If ``angle`` is one
             number, each gets its own copy of it.
-        center, scale: where the data lie, ``(..., 3)``, and their size. See ``for_data``.
+        center, scale: where the data lie, ``(..., 3)``, and their size. If neither is given, both
+            come from the first call that records gradients. One alone leaves the other at 0 or 1.
         learn_axis, learn_angle: False freezes that parameter.
         device, dtype: of the parameters; by default those of the arguments.
 
@@ -53,6 +56,7 @@ class Rotation(Placed):
 
     line: torch.nn.Parameter
     angle: torch.nn.Parameter
+    _names = "line", "angle"
 
     def __init__(
         self,
@@ -60,8 +64,8 @@ class Rotation(Placed):
         angle: Numbers = 0.0,
         *,
         shape: Sizes | None = None,
-        center: Point | Numbers = 0.0,
-        scale: Numbers = 1.0,
+        center: Point | Numbers | None = None,
+        scale: Numbers | None = None,
         learn_axis: bool = True,
         learn_angle: bool = True,
         device: Device = None,
@@ -79,6 +83,7 @@ class Rotation(Placed):
         require(angle.isfinite(), "angle{at} is not finite.")
         self._add_parameter("line", line, learn_axis)
         self._add_parameter("angle", angle, learn_angle)
+        self._await_first_call(self._finds_frame)
 
     @classmethod
     def for_data(
@@ -103,11 +108,12 @@ class Rotation(Placed):
     @property
     def axis(self) -> Line:
         """The axis ``(...)``, unitized and attached to the graph."""
-        return self._in_world_frame(self.line)
+        return Line(self._watched(self._in_world_frame(self.line).tensor))
 
     def motor(self, angle: Numbers | None = None) -> Motor:
         """The Motor ``(...)`` for the stored angle, or for ``angle`` ``(...)`` in radians."""
-        inputs = self._inputs("line", "angle", angle)
+        line, stored, center, scale = self._inputs()
+        inputs = line, stored if angle is None else angle, center, scale
         return Motor(evaluate(operations.PLACED_ROTATION.motor, *inputs))
 
     @overload
@@ -128,7 +134,9 @@ class Rotation(Placed):
             TypeError: if ``x`` is a Motor.
             ValueError: if the shapes do not broadcast.
         """
-        return move(x, operations.PLACED_ROTATION.actions, self._inputs("line", "angle", angle))
+        line, stored, center, scale = self._inputs(x)
+        inputs = line, stored if angle is None else angle, center, scale
+        return move(x, operations.PLACED_ROTATION.actions, inputs)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -136,6 +144,13 @@ class Rotation(Placed):
     def _draw(self, shape: Shape) -> Tensor:
         direction = unit(torch.randn(*shape, 3, dtype=torch.float64, device="cpu"))
         return concat(direction, torch.zeros_like(direction))
+
+    def _in_new_frame(self, center: Tensor, scale: Tensor) -> Changes | None:
+        if not self.line.requires_grad:
+            return None
+        if self._holds_its_draw():
+            return {}
+        return {"line": in_frame(self._value("line"), center, scale)}
 
     def reset_parameters(self) -> None:
         """Return to what the constructor was given. An axis that it drew is drawn anew."""
