@@ -183,6 +183,19 @@ def compiled_joint():
     compare("its first call, with an empty cache", "RoMa's quickest", own, min(theirs))
 
 
+def compiled_limit():
+    """A compiled step beside one that reads and writes the same tensors, and computes nothing."""
+
+    def copy(line, angle, x):
+        return x + angle[:, None] + line[:, :3] + line[:, 3:]
+
+    cases = candidates(*LAYOUTS["an axis each, 10⁵"])
+    cases["copy"] = copy, cases["ours"][1]
+    times = race({name: compiled(*case) for name, case in cases.items()}, 2, rounds=31)
+    for beside, name in (("a compiled sum of its inputs", "copy"), ("compiled RoMa", "RoMa")):
+        compare("a compiled step with an axis each", beside, times["ours"], fastest(times, name))
+
+
 def compare(job, beside, ours, theirs):
     row(job, duration(ours), beside, duration(theirs), f"{ours / theirs:.2f}")
 
@@ -200,6 +213,7 @@ def main():
     trajectory()
     if not args.quick:
         compiled_joint()
+        compiled_limit()
 
 
 if __name__ == "__main__":

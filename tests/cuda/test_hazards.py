@@ -72,7 +72,7 @@ def test_disabled_reaches_the_backward_pass(reentrant):
     close(x.grad.cpu(), 2 * gradient(moved, "cpu"))
     with triton_launches() as launched:
         moved(motor, x).sum().backward()
-    assert launched[-1].name == "xyz_backward"
+    assert launched[-1].name == "apply_xyz_backward"
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ import torchrga as rga
 from torchrga import Motor
 from torchrga.kernel import triton_plan
 
+F32 = torch.float32
+
 
 def with_gradients(function, inputs, needed, upstream):
     inputs = [x.detach().requires_grad_(need) for x, need in zip(inputs, needed)]
@@ -42,7 +44,8 @@ def random_tree(rng, joints):
 
 
 @pytest.mark.parametrize(
-    ("batch", "joints"), [((), 1), ((3,), 2), ((130,), 7), ((2, 3), 24), ((2,), 128), ((), 129)]
+    ("dtype", "batch", "joints"),
+    [(F64, (), 1), (F32, (130,), 7), (F64, (2, 3), 24), (F32, (2,), 128), (F32, (), 129)],
 )
 def test_a_tree_in_any_order_and_layout(dtype, batch, joints):
     rng = random.Random(joints)
@@ -59,7 +62,7 @@ def test_a_tree_with_wide_offsets(wide):
 def test_a_chain_too_long_for_one_launch_is_composed_in_rounds():
     joints = triton_plan._MOST_JOINTS + 1
     inputs = Motor.exp(0.1 * randn(joints, 6)).tensor, torch.arange(-1, joints - 1)
-    compare("compose", accumulate, inputs, [True, False])
+    compare("unit_product", accumulate, inputs, [True, False])
 
 
 @pytest.mark.parametrize("bad", [2, 3, 4, -2, 2**32, -(2**63)])
@@ -103,14 +106,15 @@ def terms(batch, joints, own, points, count, dtype=F64):
     return [table.to(dtype), index, weights, randn(points, 3, dtype=dtype)]
 
 
-@each_gather
+# Each case compiles its own kernels, so the unusual layouts are divided among the gathers.
 @each_order
 @pytest.mark.parametrize(
-    ("sizes", "needed"),
+    ("name", "sizes", "needed"),
     [
-        (((), 1, (), 1, 1, F64), ALL),
-        (((3,), 24, (), 130, 4, torch.float32), ALL),
-        (((2, 1), 5, (3,), 7, 9, F64), (True, False, False, False)),
+        *((name, ((3,), 24, (), 130, 4, F32), ALL) for name in GATHERS),
+        *((name, ((), 1, (), 1, 1, F64), ALL) for name in ("linear", "blend")),
+        ("dual, normalized", ((2, 1), 5, (3,), 7, 9, F64), (True, False, False, False)),
+        ("linear, normalized", ((2, 1), 5, (3,), 7, 9, F64), (True, False, False, False)),
     ],
 )
 def test_a_gather_in_any_layout(name, ordered, sizes, needed):

@@ -72,7 +72,7 @@ class _Recorder(TorchDispatchMode):
         return result.unsqueeze(dim) if keepdim else result
 
     def add(self, a: Tensor, b: Tensor | float, alpha: float = 1) -> Tensor:
-        return self.each("add", a, self.each("mul", b, alpha))
+        return self.each("sub" if alpha < 0 else "add", a, self.each("mul", b, abs(alpha)))
 
     def sub(self, a: Tensor | float, b: Tensor | float) -> Tensor:
         return self.each("sub", a, b)
