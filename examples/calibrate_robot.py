@@ -77,12 +77,11 @@ def main():
     torch.manual_seed(0)
     q, position, points, directions, tip = load(args.readings) if args.readings else make_robot()
 
-    axes, scale = rga.Line.from_point_direction(points, directions), (tip - points[0]).norm()
-    arm = rga.nn.Chain(axes, center=points, scale=scale)  # each axis turns about its own point
+    arm = rga.nn.Chain(rga.Line.from_point_direction(points, directions))
     shift = torch.zeros_like(tip, requires_grad=True)
 
     def tool(q):
-        return arm(q)[..., -1].apply(tip + scale * shift)
+        return arm(q)[..., -1].apply(tip + arm.scale * shift)
 
     used = torch.arange(len(q)) % 5 == 0
     before = (tool(q) - position)[~used].norm(dim=-1).detach()

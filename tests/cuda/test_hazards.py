@@ -78,10 +78,10 @@ def test_disabled_reaches_the_backward_pass(reentrant):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda m, n: losses.pose_loss(m, m.inverse(), center=[1, 2, 3]),
-        lambda m, n: losses.pose_loss(m, m.inverse(), center=np.array([1, 2, 3.0])),
-        lambda m, n: losses.pose_loss(m, m.inverse(), scale=torch.tensor(1.0 + n)),
-        lambda m, n: losses.pose_loss(m, m.inverse(), scale=1.0 + n),
+        lambda m, n: losses.pose_loss(m, Motor(m.tensor.flip(-1)), center=[1, 2, 3]),
+        lambda m, n: losses.pose_loss(m, Motor(m.tensor.flip(-1)), center=np.array([1, 2, 3.0])),
+        lambda m, n: losses.pose_loss(m, Motor(m.tensor.flip(-1)), scale=torch.tensor(1.0 + n)),
+        lambda m, n: losses.pose_loss(m, Motor(m.tensor.flip(-1)), scale=1.0 + n),
         lambda m, n: algebra.sandwich(m, [1, 2, 3]),
     ],
     ids=["a list", "an array", "a CPU scalar that changes", "a number that changes", "sandwich"],
@@ -165,7 +165,7 @@ def test_skin_makes_no_float32_matrix_product_under_tf32(method):
 @pytest.mark.parametrize("fault", ["{0} + {1}", "tl.nothing({0})"], ids=["wrong", "broken"])
 def test_a_bad_kernel_falls_back_with_one_warning(first_use, monkeypatch, fault):
     monkeypatch.setitem(triton_source._EXPRESSIONS, "sub", fault)
-    with pytest.warns(RuntimeWarning, match="kernel xyz is not used") as seen:
+    with pytest.warns(RuntimeWarning, match="kernel apply_xyz is not used") as seen:
         for _ in range(2):
             close(gradient(moved, "cuda"), gradient(moved, "cpu"))
     assert len(seen) == 1

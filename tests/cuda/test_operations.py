@@ -7,7 +7,7 @@ import torch
 from common import F64, HARD_ANGLES, close
 from modes import MODES, backward, compile_fullgraph, flattened
 from operations import FUNCTIONS, LAYERS
-from probes import no_waits
+from probes import SIMULATOR, no_waits
 from torch.utils._pytree import tree_leaves
 
 import torchrga as rga
@@ -46,7 +46,10 @@ def test_forward_and_backward(name):
 
 
 def test_each_mode(name):
-    for mode in MODES:
+    # Each mode compiles kernels of its own, which takes seconds. On the simulator, the operations
+    # therefore share out the modes.
+    start = [*FUNCTIONS, *LAYERS].index(name) % 4
+    for mode in list(MODES)[start::4] if SIMULATOR else MODES:
         compare(mode, name)
 
 
