@@ -112,3 +112,20 @@ def compare(rng, operation, inputs, forward, backward):
             if gradient is not None:
                 near(gradient, x.grad)
     assert all(torch.equal(a, b) for a, b in zip(inputs, before))
+
+
+def model_inputs(rng, operation, dtype, counts=(1, 5, 16, 127, 129, 1100)):
+    """Random inputs of an operation that reduces over a model's points."""
+    batch = rng.choice([(), (3,), (2, 5), (150,)])
+    tensors = []
+    for (name, size), on in zip(operation.inputs.items(), operation.differentiable):
+        own = [n if rng.random() < 0.7 else 1 for n in batch][rng.choice([0, 0, 1]) :]
+        x = randn(*own, *(rng.choice(counts) if n < 0 else n for n in size))
+        if name in ("a", "b"):  # the model is then well in front of a camera
+            x = 2 * (Motor.translation([0, 0, 20], dtype=F64) @ Motor(x)).tensor
+        if name == "symmetry":
+            x = Motor.from_rotvec(x[..., :3], x[..., 3:6]).tensor
+        if name == "intrinsics":
+            x = 0.05 * x + torch.eye(3)
+        tensors.append(scramble(rng, x.to(dtype)).requires_grad_(on and rng.random() < 0.8))
+    return tuple(tensors)

@@ -31,6 +31,11 @@ INPUTS = {
     "p": lambda n: randn(n, 4, 3),
 }
 INDEX = [[0, 2], [2, 1], [1, 1], [2, 0]]  # two of three joints for each of four points
+LENS = [[2.0, 0.1, 1], [0, 3, -1], [0, 0, 1]]
+
+
+def far(motor):
+    return Motor.translation([0, 0, 30], dtype=motor.dtype, device=motor.device) @ motor
 
 
 def turns(angle):
@@ -143,6 +148,26 @@ FUNCTIONS = {
         ],
         "MMLB",
     ),
+    "rotation_loss": (
+        lambda a, s, b, t: losses.rotation_loss((a, s), (b, t), reduction="none", **FRAME),
+        "LsLs",
+    ),
+    "point_loss": (
+        lambda a, b, x, s: [
+            losses.point_loss(a, b, x, reduction="none", **options)
+            for options in ({}, {"symmetry": s}, {"nearest": True})
+        ],
+        "MMpB",
+    ),
+    "point_error": (
+        lambda a, b, x, s: [
+            losses.point_error(far(a), far(b), x, symmetry=s, intrinsics=k) for k in (None, LENS)
+        ],
+        "MMpB",
+    ),
+    "to_pixels": (lambda x: rga.to_pixels(LENS, x + 20), "x"),
+    "Euler angles": (lambda x, t: Motor.from_euler("ZYX", x, t).as_euler("xzx"), "xx"),
+    "nearest": (lambda x, t: Motor.nearest(x[:, :3], t).as_rotation_matrix(), "px"),
     "axis_error": (lambda a, b, at: losses.axis_error(a, b, at=at), "LLx"),
     "pose_error": (losses.pose_error, "MM"),
     "sandwich": (algebra.sandwich, "ML"),
@@ -185,7 +210,7 @@ LAYERS = {
         "jx",
     ),
     "RotationHead": (lambda: nn.RotationHead(6, **FRAME), "t"),
-    "MotorHead": (lambda: nn.MotorHead(6, **FRAME), "t"),
+    "MotorHead": (lambda: nn.MotorHead(6, offset=[3, 0, 1], **FRAME), "t"),
 }
 
 

@@ -16,7 +16,7 @@ LAYERS = [
     "_arguments",
     "_values",
     "elements",
-    "geometry",
+    "geometry camera",
     "motor",
     "_combine algebra losses skinning",
     "nn fit",

@@ -2,6 +2,7 @@
 
 from . import algebra, kernel, losses, nn, plot, testing
 from ._combine import cat, stack, where
+from .camera import to_pixels
 from .elements import Line, Plane, Point
 from .fit import (
     AxisFit,
@@ -45,5 +46,6 @@ __all__ = [
     "skin",
     "stack",
     "testing",
+    "to_pixels",
     "where",
 ]

@@ -301,6 +301,8 @@ class Module(torch.nn.Module):
     """
 
     _renamed_entries: tuple[tuple[str, str], ...] = ()  # an earlier format's key, and today's
+    # A key that earlier formats lack, where it is 0, and a key that they have.
+    _added_entries: tuple[tuple[str, str], ...] = ()
 
     def _convert(self, convert: Callable[[], object]) -> None:
         """Call ``convert``, which moves or casts every tensor, as for ``to`` and ``half``."""
@@ -342,6 +344,9 @@ class Module(torch.nn.Module):
         for old, new in self._renamed_entries:  # the dictionary is a copy that torch has made
             if prefix + old in state_dict:
                 state_dict[prefix + new] = state_dict.pop(prefix + old)
+        for name, beside in self._added_entries:
+            if (stored := state_dict.get(prefix + beside)) is not None:
+                state_dict.setdefault(prefix + name, stored.new_zeros(getattr(self, name).shape))
         mismatches = []
         for name, own in self._extra_entries().items():
             stored = state_dict.pop(prefix + name, own)
@@ -379,27 +384,17 @@ def register_wrapper(cls: type, wrap: Callable[[Tensor], object]) -> None:
     _collators[cls] = collate
 
 
-class _NoTensorError(TypeError, AttributeError):
-    """A TypeError that leaves ``hasattr`` working."""
-
-
 def refuse_as_parameter(cls: type, message: str) -> None:
     """Make ``nn.Parameter(value)`` and ``nn.Buffer(value)`` raise TypeError.
 
-    Both take any object with a tensor's methods. Parameter then sets a flag on the object, and
-    Buffer first reads its ``requires_grad``.
+    Both take any object with a tensor's methods, and then set a flag on it.
     """
 
     def refuse(*_: object) -> NoReturn:
         raise TypeError(message)
 
-    def missing(value: object, name: str) -> NoReturn:
-        if name == "requires_grad":
-            raise _NoTensorError(f"{message} Its requires_grad is that of .tensor.")
-        raise AttributeError(f"{type(value).__name__!r} object has no attribute {name!r}")
-
-    for name, member in {"_is_param": property(fset=refuse), "__getattr__": missing}.items():
-        setattr(cls, name, member)
+    for flag in ("_is_param", "_is_buffer"):
+        setattr(cls, flag, property(fset=refuse))
 
 
 def register_fields(cls: type, *constants: str) -> None:

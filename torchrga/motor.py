@@ -1,22 +1,22 @@
 """Motors: rigid motions, and the rotation about a line."""
 
-from typing import Literal, TypeGuard, overload
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ._arguments import rigidity
 from ._arguments.convert import cast, compute, gather
 from ._arguments.evaluate import evaluate
 from ._arguments.index import read_index
 from ._arguments.messages import check_broadcast, check_choice, describe
 from ._arguments.tree import PerJoint, read_parents
-from ._arguments.types import Arg, Device, Dtype, Layout, Numbers, Order, Sizes
+from ._arguments.types import Arg, Device, Dtype, Numbers, Sizes
 from ._matmul_patch import compile_matmul
 from ._values import blending
 from ._values.base import Value, unwrap
 from ._values.batch import sizes
+from ._values.conversions import Conversions
 from ._values.misuse import mark_as_constructor
 from .elements import Element, Line, Movable, Moved, Plane, Point, move
 from .formulas import between, exponential
@@ -61,7 +61,7 @@ def rotate(x: Movable, axis: Line, angle: Numbers, *, degrees: bool = False) -> 
     return move(x, operations.ROTATION.actions, (line, angle), degrees)
 
 
-class Motor(Value):
+class Motor(Value, Conversions):
     """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
 
     The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
@@ -365,228 +365,6 @@ class Motor(Value):
             cast(dispatch.run(composites.ACCUMULATE, local, read_parents(parents, local)), dtype)
         )
 
-    @classmethod
-    def from_matrix(
-        cls,
-        m: Numbers,
-        translation: Numbers | None = None,
-        *,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> Self:
-        """From matrices that act on column vectors.
-
-        Args:
-            m: ``(..., 3, 3)``, ``(..., 3, 4)`` or ``(..., 4, 4)``. One whose columns are up to
-                0.01 from orthonormal gives the nearest rotation.
-            translation: ``(..., 3)``, in the data's units. It goes with a 3×3 ``m``.
-            check: False skips the check of the values, which synchronises with a GPU. A positive
-                factor on the rotation is then dropped, and a matrix that is not finite gives NaN.
-            dtype, device: by default, those of the arguments.
-
-        Returns:
-            Unitized motors ``(...)``.
-
-        Raises:
-            ValueError: for a matrix that is mirrored, scaled, sheared, transposed or not finite.
-                In a compiled, traced or transformed call, its motor is NaN instead.
-        """
-        if translation is None and dtype is None and device is None and _is_float_4x4(m):
-            # The usual case needs no conversion.
-            return cls(evaluate(rigidity.matrix_reader((4, 4), (m,), m.dtype, check), m))
-
-        (m, t), dtype = gather(Arg("m", m, None), _shift(translation), dtype=dtype, device=device)
-        size = tuple(int(n) for n in m.shape[-2:])
-        if size not in operations.FROM_MATRIX:
-            raise ValueError(f"m must be 3×3, 3×4 or 4×4 matrices, but is {describe(m)}.")
-        if size != (3, 3) and translation is not None:
-            raise ValueError("m has a translation of its own. With translation, pass a 3×3 m.")
-        if not torch.jit.is_tracing():
-            check_broadcast([("m", tuple(m.shape[:-2])), ("translation", tuple(t.shape[:-1]))])
-        inputs = (m, t) if size == (3, 3) else (m,)
-        reader = rigidity.matrix_reader(size, inputs, dtype, check)
-        return cls(dispatch.run(reader, *inputs).to(dtype))
-
-    @classmethod
-    def from_quaternion(
-        cls,
-        q: Numbers,
-        translation: Numbers | None = None,
-        *,
-        order: Order,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> Self:
-        """The motion x ↦ R(q) x + translation.
-
-        Args:
-            q: quaternions ``(..., 4)`` of any length.
-            translation: ``(..., 3)``, in the data's units.
-            order: "xyzw" as in SciPy, RoMa and PyPose, or "wxyz" as in Kornia.
-            check: False skips the check of the values, which synchronises with a GPU.
-            dtype, device: by default, those of the arguments.
-
-        Returns:
-            Unitized motors ``(...)``.
-
-        Raises:
-            ValueError: for another order, a zero quaternion, or numbers that are not finite.
-        """
-        rigidity.check_order(order)
-        (q, t), dtype = gather(Arg("q", q, (4,)), _shift(translation), dtype=dtype, device=device)
-        motor = dispatch.run(operations.FROM_QUATERNION[order], q, t)
-        if check and rigidity.is_doubtful(motor):
-            rigidity.check_no_gaps("q", q)
-            rigidity.check_quaternion("q", q)
-            rigidity.check_no_gaps("translation", t)
-        return cls(motor.to(dtype))
-
-    @classmethod
-    def from_dual_quaternion(
-        cls,
-        dq: Numbers,
-        *,
-        order: Order,
-        check: bool = True,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> Self:
-        """From dual quaternions.
-
-        Args:
-            dq: ``(..., 8)``, the real part first, of any length.
-            order: "xyzw" or "wxyz", within each part.
-            check: False skips the check of the values, which synchronises with a GPU.
-            dtype, device: by default, those of ``dq``.
-
-        Returns:
-            Unitized motors ``(...)``.
-
-        Raises:
-            ValueError: for another order, a zero real part, or numbers that are not finite.
-        """
-        rigidity.check_order(order)
-        (dq,), dtype = gather(Arg("dq", dq, (8,)), dtype=dtype, device=device)
-        motor = dispatch.run(operations.FROM_DUAL_QUATERNION[order], dq)
-        if check and rigidity.is_doubtful(motor):
-            rigidity.check_no_gaps("dq", dq)
-            rigidity.check_quaternion("dq", dq)
-        return cls(motor.to(dtype))
-
-    @classmethod
-    def from_rotvec(
-        cls,
-        v: Numbers,
-        translation: Numbers | None = None,
-        *,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> Self:
-        """The motion x ↦ R(v) x + translation, as OpenCV's ``rvec`` and ``tvec`` mean it.
-
-        Args:
-            v: rotation vectors ``(..., 3)``: the axis's direction times the angle in radians.
-            translation: ``(..., 3)``, in the data's units.
-            dtype, device: by default, those of the arguments.
-
-        Returns:
-            Unitized motors ``(...)``.
-
-        Raises:
-            ValueError: if a shape is wrong, or the two do not broadcast.
-        """
-        if translation is None:
-            return cls(evaluate(operations.FROM_ROTVEC, v, dtype=dtype, device=device))
-        return cls(evaluate(operations.POSE_OF_ROTVEC, v, translation, dtype=dtype, device=device))
-
-    @classmethod
-    def from_6d(
-        cls,
-        x: Numbers,
-        translation: Numbers | None = None,
-        *,
-        layout: Layout,
-        dtype: Dtype = None,
-        device: Device = None,
-    ) -> Self:
-        """From the continuous six numbers that networks predict for a rotation (Zhou et al. 2019).
-
-        Args:
-            x: ``(..., 6)``. ``x[..., :3]`` and ``x[..., 3:]`` are made orthonormal by Gram–Schmidt,
-                and are then the first two columns or rows of the rotation matrix.
-            translation: ``(..., 3)``, in the data's units.
-            layout: "columns" as in Zhou et al. and RoMa, or "rows" as in PyTorch3D.
-            dtype, device: by default, those of the arguments.
-
-        Returns:
-            Unitized motors ``(...)``; NaN, with no gradient, where ``x`` spans no plane.
-
-        Raises:
-            ValueError: for another layout, a wrong shape, or shapes that do not broadcast.
-        """
-        check_choice("layout", layout, operations.FROM_6D)
-        (x, t), dtype = gather(Arg("x", x, (6,)), _shift(translation), dtype=dtype, device=device)
-        return cls(dispatch.run(operations.FROM_6D[layout], x, t).to(dtype))
-
-    def as_6d(self, *, layout: Layout) -> Tensor:
-        """The rotation as ``from_6d`` takes it. The translation is ``as_translation()``.
-
-        Args:
-            layout: "columns" or "rows".
-
-        Returns:
-            ``(..., 6)``: the first column or row of the rotation matrix, and then the second.
-
-        Raises:
-            ValueError: for another layout.
-        """
-        check_choice("layout", layout, operations.AS_6D)
-        return evaluate(operations.AS_6D[layout], self.tensor)
-
-    def as_matrix(self) -> Tensor:
-        """Matrices ``(..., 4, 4)`` that act on homogeneous column vectors."""
-        return evaluate(operations.AS_MATRIX, self.tensor)
-
-    def as_quaternion(self, *, order: Order) -> tuple[Tensor, Tensor]:
-        """Convert to quaternions and translations: the inverse of ``from_quaternion``.
-
-        Args:
-            order: "xyzw" or "wxyz".
-
-        Returns:
-            The quaternions ``(..., 4)``, and the translations ``(..., 3)``.
-
-        Raises:
-            ValueError: for another order.
-        """
-        rigidity.check_order(order)
-        return evaluate(operations.AS_QUATERNION[order], self.tensor)
-
-    def as_dual_quaternion(self, *, order: Order) -> Tensor:
-        """Convert to dual quaternions: the inverse of ``from_dual_quaternion``.
-
-        Args:
-            order: "xyzw" or "wxyz", within each part.
-
-        Returns:
-            Dual quaternions ``(..., 8)``, the real part first.
-
-        Raises:
-            ValueError: for another order.
-        """
-        rigidity.check_order(order)
-        return evaluate(operations.AS_DUAL_QUATERNION[order], self.tensor)
-
-    def as_rotvec(self) -> Tensor:
-        """Rotation vectors ``(..., 3)``: the axis's direction times an angle of at most π."""
-        return evaluate(operations.AS_ROTVEC, self.tensor)
-
-    def as_translation(self) -> Tensor:
-        """Where the motors take the origin, ``(..., 3)``: the last column of ``as_matrix``."""
-        return evaluate(operations.AS_TRANSLATION, self.tensor)
-
     @staticmethod
     def _constraints(x: Tensor, tolerance: float) -> dict[str, Tensor]:
         v, m = x.chunk(2, -1)
@@ -602,17 +380,6 @@ def _as_screw(motor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return exponential.as_screw(dispatch.run(operations.UNITIZE, motor))
 
 
-def _is_float_4x4(m: Numbers) -> TypeGuard[Tensor]:
-    if type(m) is not Tensor or m.is_nested or torch.jit.is_tracing():
-        return False
-    return m.dtype in (torch.float32, torch.float64) and tuple(m.shape)[-2:] == (4, 4)
-
-
-def _shift(translation: Numbers | None) -> Arg:
-    missing = translation is None
-    return Arg("translation", 0.0 if missing else translation, (3,), fills=missing)
-
-
 mark_as_constructor(Motor, "translation", "Use motor.as_translation().")
-mark_as_constructor(Motor, "rotation", "Use motor.as_rotvec(), or motor.as_matrix()[..., :3, :3].")
+mark_as_constructor(Motor, "rotation", "Use motor.as_rotvec(), or motor.as_rotation_matrix().")
 compile_matmul(Motor)

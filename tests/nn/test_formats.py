@@ -38,6 +38,13 @@ def test_a_stored_layer_gives_its_stored_output(stored, name):
     assert torch.equal(layer.center, stored["states"][name]["center"])
 
 
+def test_a_head_from_before_format_4_has_no_offset():
+    state = torch.load(Path(__file__).parents[1] / "formats/3.pt")["states"]["MotorHead"]
+    head = nn.MotorHead(3, offset=[0, 0, 800])
+    head.load_state_dict(state)
+    assert not head.offset.any() and "offset" not in state
+
+
 def test_the_kind_of_a_joint_in_format_2_is_still_checked():
     state = torch.load(Path(__file__).parents[1] / "formats/2.pt")["states"]["Joint"]
     with pytest.raises(RuntimeError, match="kind is 'screw' in the state"):

@@ -34,7 +34,7 @@ def assert_route(mode, eager, calls):
     for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
         if mode in FORWARD_MODES and operation.traversal == "tree":
             operation = BY_NAME[operation.program]
-        elif operation is FROM_MATRIX and FROM_RIGID_MATRIX in calls["forward"]:
+        elif operation is FROM_MATRIX and any(FROM_RIGID_MATRIX in x for x in calls.values()):
             operation = FROM_RIGID_MATRIX  # it gives NaN where the mode cannot raise
         if operation.gathers and "tangent forward" in MODES[mode]:
             # Its derivatives beyond the first are a plain gather's, and those of its program.

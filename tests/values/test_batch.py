@@ -112,3 +112,50 @@ def test_torch_does_not_take_a_value_for_a_tensor_and_constructors_work_on_insta
     with pytest.raises(TypeError, match="buffer"):
         torch.nn.Module().register_buffer("pose", M)
     close(M.translation(X).as_translation(), X)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: x.repeat(2, 1, 3),
+        lambda x: x.repeat((2, 1, 1, 1)),
+        lambda x: x.repeat_interleave(2),
+        lambda x: x.repeat_interleave(torch.tensor([1, 0, 2, 1]), -1),
+        lambda x: x.permute(2, 0, 1),
+        lambda x: x.permute((-1, 1, 0)),
+    ],
+)
+def test_repeats_and_permutations_act_on_the_batch_as_on_a_tensor(call):
+    x, places = motors(2, 3, 4), torch.arange(24).view(2, 3, 4)
+    assert torch.equal(call(x).tensor, x.flatten().tensor[call(places)])
+
+
+@pytest.mark.parametrize("key", [1, (..., 0), (slice(None), [2, 0]), torch.eye(3).bool()])
+def test_assignment_acts_on_the_batch_as_on_a_tensor(key):
+    x, new, chosen = motors(3, 3), motors().requires_grad_(), torch.zeros(3, 3, dtype=torch.bool)
+    chosen[key] = True
+    expected = rga.where(chosen, new, x)
+    x[key] = new
+    assert torch.equal(x.tensor, expected.tensor) and x.requires_grad
+
+
+def test_values_fill_a_tensor_dataset():
+    x, poses = torch.randn(10, 3), motors(10)
+    assert poses.size() == (10,) and poses.size(-1) == 10 and not poses.requires_grad
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, poses), 4)
+    assert torch.equal(rga.cat([batch for _, batch in loader]).tensor, poses.tensor)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda x: x.__setitem__(0, torch.zeros(8)), TypeError, "must be set to a Motor"),
+        (lambda x: x.__setitem__((0, 0, 0), x[0, 0]), IndexError, "does not fit"),
+        (lambda x: x.repeat(2), ValueError, "repeats must have a number for each"),
+        (lambda x: x.permute(0), ValueError, "dims must name each"),
+        (lambda x: x.size(2), IndexError, "dim is 2"),
+    ],
+)
+def test_a_wrong_use_of_the_batch_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call(motors(2, 3))

@@ -77,4 +77,4 @@ def test_a_value_cannot_pass_for_a_parameter_or_a_buffer(wrapper, kind, size):
     value = kind(randn(size))
     with pytest.raises(TypeError, match=r"RigidMotion.*\.tensor"):
         wrapper(value)
-    assert not value.tensor.requires_grad and not hasattr(value, "requires_grad")
+    assert not value.requires_grad

@@ -1,5 +1,8 @@
 """Any eight numbers stand for the rigid motion that unitize gives, in every function."""
 
+import inspect
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchrga as rga
 from torchrga import Line, Motor, Point, losses, nn
+from torchrga._values.conversions import Conversions
 
 WEIGHTS, INDEX = [[0.2, 0.5, 0.3], [1, 0, 2]], [[2, 0, 1], [1, 1, 0]]
 # Each takes two batches of three motors.
@@ -28,6 +32,16 @@ FUNCTIONS = {
     "as_quaternion": lambda a, b: [a.as_quaternion(order=x) for x in ("xyzw", "wxyz")],
     "as_dual_quaternion": lambda a, b: [a.as_dual_quaternion(order=x) for x in ("xyzw", "wxyz")],
     "as_6d": lambda a, b: [a.as_6d(layout=x) for x in ("columns", "rows")],
+    "as_euler": lambda a, b: [a.as_euler(x) for x in ("xyz", "ZXZ")],
+    "point losses": lambda a, b: [
+        loss(a, b, randn(5, 3), symmetry=symmetry)
+        for loss in (
+            losses.point_loss,
+            partial(losses.point_loss, nearest=True),
+            losses.point_error,
+        )
+        for symmetry in (None, a[1:])
+    ],
     "skin": lambda a, b: [
         rga.skin(a, WEIGHTS, randn(2, 3), method=method, index=index, normalize=normalize)
         for method in ("linear", "dual")
@@ -47,6 +61,7 @@ PLAIN = [
     "adjoint",
     "as_screw",
     "as_matrix",
+    "as_rotation_matrix",
     "as_rotvec",
     "as_translation",
 ]
@@ -54,8 +69,9 @@ FUNCTIONS |= {name: lambda a, b, name=name: getattr(a, name)() for name in PLAIN
 
 
 def test_no_method_of_a_motor_is_left_out():
-    methods = {name for name, x in vars(Motor).items() if callable(x) and name[0] != "_"}
-    assert methods - {"validate"} <= set(FUNCTIONS)
+    members = vars(Motor) | vars(Conversions)
+    methods = {name for name, x in members.items() if inspect.isfunction(x) and name[0] != "_"}
+    assert methods <= set(FUNCTIONS)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -2,7 +2,7 @@
 
 from ..formulas.motors import radians
 from ..kernel import dispatch
-from ..kernel.operation import FRAME, Operation, Result
+from ..kernel.operation import CONSTANTS, Operation, Result
 from .convert import cast, gather
 from .types import Arg, Device, Dtype
 
@@ -28,7 +28,7 @@ def _convert_and_run(
     device: Device = None,
 ) -> Result:
     args = [
-        Arg(name, x, size, follows=name in FRAME)
+        Arg(name, x, size, follows=name in CONSTANTS)
         for (name, size), x in zip(operation.inputs.items(), inputs)
     ]
     tensors, dtype = gather(*args, dtype=dtype, device=device)

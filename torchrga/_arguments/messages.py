@@ -40,6 +40,10 @@ def batch_shape(name: str, tensor: Tensor, size: Shape) -> Shape:
         hint = " Wrap homogeneous points in Point, and planes in Plane."
     elif size == (3,) and shape[-1:] == (6,):
         hint = " Wrap lines in Line."
+    elif size == (3,) and shape[-2:] == (3, 1):
+        hint = " For a column, such as OpenCV's rvec or tvec, pass x[..., 0]."
+    elif size == (3, 3) and shape[-1:] == (9,):
+        hint = " For nine numbers in a row, pass x.unflatten(-1, (3, 3))."
     elif size[-1] in shape[:-1]:
         hint = " The components come last: transpose it."
     raise ValueError(

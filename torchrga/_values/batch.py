@@ -3,13 +3,14 @@
 import operator
 from collections.abc import Iterator, Sequence
 from types import EllipsisType
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from .._arguments.messages import describe
 from .._arguments.types import Device, Dtype, Shape, Sizes
 
 _Part: TypeAlias = int | slice | EllipsisType | Tensor | np.ndarray | np.integer | Sequence[int]
@@ -55,6 +56,23 @@ class Batch:
     def device(self) -> torch.device:
         """The device of the components."""
         return self.tensor.device
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether ``tensor`` gets a gradient."""
+        return self.tensor.requires_grad
+
+    @requires_grad.setter
+    def requires_grad(self, requires_grad: bool) -> None:
+        self.tensor.requires_grad = requires_grad
+
+    @overload
+    def size(self, dim: None = None) -> torch.Size: ...
+    @overload
+    def size(self, dim: int) -> int: ...
+    def size(self, dim: int | None = None) -> torch.Size | int:
+        """The batch shape, or the size of the batch dimension ``dim``."""
+        return self.shape if dim is None else self.shape[self._dim(dim, self.ndim)]
 
     def to(self, *args: Device | Dtype | Tensor, **kwargs: object) -> Self:
         """The values with another dtype or device. The arguments are those of ``Tensor.to``.
@@ -120,6 +138,34 @@ class Batch:
         """A view, broadcast to a batch ``shape``, in which −1 keeps a size."""
         return type(self)(self.tensor.expand(*sizes(shape), self._size))
 
+    def repeat(self, *repeats: Sizes) -> Self:
+        """A copy, tiled by a number of ``repeats`` for each batch dimension."""
+        counts = sizes(repeats)
+        if len(counts) < self.ndim:
+            raise ValueError(
+                f"repeats must have a number for each dimension of the batch shape "
+                f"{tuple(self.shape)}, but is {counts}. Pass 1 for those that stay."
+            )
+        return type(self)(self.tensor.repeat(*counts, 1))
+
+    def repeat_interleave(
+        self, repeats: int | Tensor, dim: int | None = None, *, output_size: int | None = None
+    ) -> Self:
+        """A copy with each value repeated in place along ``dim``, or along the flattened batch."""
+        whole = self.flatten() if dim is None else self
+        dim = whole._dim(dim or 0, whole.ndim)
+        return type(self)(whole.tensor.repeat_interleave(repeats, dim, output_size=output_size))
+
+    def permute(self, *dims: Sizes) -> Self:
+        """A view with the batch dimensions in the order ``dims``."""
+        order = [self._dim(dim, self.ndim) for dim in sizes(dims)]
+        if sorted(order) != list(range(self.ndim)):
+            raise ValueError(
+                f"dims must name each dimension of the batch shape {tuple(self.shape)} once, but "
+                f"is {sizes(dims)}. The components stay last."
+            )
+        return type(self)(self.tensor.permute(*order, self.ndim))
+
     def unsqueeze(self, dim: int) -> Self:
         """A view with a new batch dimension of size 1 at ``dim``; IndexError if there is none."""
         return type(self)(self.tensor.unsqueeze(self._dim(dim, self.ndim + 1)))
@@ -177,6 +223,19 @@ class Batch:
         parts = key if isinstance(key, tuple) else (key,)
         try:
             return type(self)(self.tensor[(*parts, slice(None))])
+        except IndexError as error:
+            raise IndexError(self._misfit(str(error))) from None
+
+    def __setitem__(self, key: Index, value: Self) -> None:
+        if type(value) is not type(self):
+            name = type(self).__name__
+            raise TypeError(
+                f"the items of a {name} must be set to a {name}, but got {describe(value)}. "
+                "To set components, index .tensor."
+            )
+        parts = key if isinstance(key, tuple) else (key,)
+        try:
+            self.tensor[(*parts, slice(None))] = value.tensor
         except IndexError as error:
             raise IndexError(self._misfit(str(error))) from None
 

@@ -23,8 +23,12 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     entries = dict(zip(_PAIRS, matrix.unbind(-1)))
     # The batch dimensions are moved last, so that torch vectorises over them.
     rows = torch.stack([entries[min(i, j), max(i, j)] for i in range(4) for j in range(4)])
-    rows = rows.unflatten(0, (4, 4))
-    for step in range(_SQUARINGS):
+    return leading_row(rows.unflatten(0, (4, 4)), _SQUARINGS)
+
+
+def leading_row(rows: Tensor, squarings: int) -> Tensor:
+    """``leading_eigenvector`` of whole matrices ``(4, 4, ...)``, by repeated squaring."""
+    for step in range(squarings):
         if step % 4 == 0:  # from a trace of 1, four squarings cannot underflow
             rows = rows * (1 / (rows[0, 0] + rows[1, 1] + rows[2, 2] + rows[3, 3]))
         rows = (rows[:, :, None] * rows).sum(1)

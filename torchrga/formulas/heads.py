@@ -13,9 +13,10 @@ from .motors import pose
 from .vectors import identity, unit_or
 
 
-def motor(numbers: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+def motor(numbers: Tensor, center: Tensor, scale: Tensor, offset: Tensor) -> Tensor:
     """From ``(..., 9)``: two columns of the rotation (Zhou et al. 2019), and the center's shift."""
     a, b, shift = numbers.chunk(3, -1)
+    shift = shift + offset / scale[..., None]
     x, y, _ = identity(3, numbers).unbind()
     return pose(quaternion_of(frame_of(a + x, b + y), refinements=0), shift, center, scale)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .motors import unit_halves
+from .motors import rotation, unit_halves
 from .transform import transform_xyz
 from .vectors import angle_between, cross, dot, norm, unit
 
@@ -38,6 +38,14 @@ def axis(oriented: bool, a: Tensor, b: Tensor, center: Tensor, scale: Tensor) ->
 def pose(a: Tensor, b: Tensor, center: Tensor, scale: Tensor) -> Tensor:
     p, q, gap = _compare_poses(a, b, center)
     return _total(4 * _sine_squared(p, q), gap, scale)
+
+
+def hinge(
+    a: Tensor, of_a: Tensor, b: Tensor, of_b: Tensor, center: Tensor, scale: Tensor
+) -> Tensor:
+    """The loss of the unoriented axes, plus that of the rotations by the angles."""
+    p, q = rotation(a, of_a)[..., :4], rotation(b, of_b)[..., :4]
+    return axis(False, a, b, center, scale) + 4 * _sine_squared(p, q)[..., 0]
 
 
 def reduce(loss: Tensor, reduction: str) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .eigenvector import largest_row
-from .motors import inverse, pose
+from .eigenvector import largest_row, leading_row
+from .motors import compose, inverse, pose
 from .transform import transform_direction
 from .vectors import (
     concat,
@@ -96,6 +96,32 @@ def motor_of_rigid(matrix: Tensor) -> Tensor:
     return motor_of(torch.where(flag[..., None] == 0, 0.0, matrix)) * (flag / flag)
 
 
+def nearest(matrix: Tensor, shift: Tensor) -> Tensor:
+    """The motor whose rotation is nearest to any matrices ``(..., 3, 3)``, in Frobenius norm."""
+    # With this norm, the alignment matrix is positive semidefinite. A zero matrix has no rotation.
+    entries = unit_or(concat(*matrix.unbind(-2)), concat(*identity(3, matrix).unbind()))
+    matrix = (entries * math.sqrt(1 / 3)).unflatten(-1, (3, 3))
+    # These powers separate eigenvalues as well as the dtype allows, or to 1e-8.
+    squarings = 32 if matrix.dtype == torch.float64 else 24
+    q = normalize(leading_row(_alignment_rows(matrix.detach()), squarings))
+    found = concat(q, torch.zeros_like(q))
+
+    # One step of Newton's method gives the derivatives. It is a Rayleigh quotient iteration, which
+    # converges cubically, so the second derivatives are right too. For S = Rᵀ M, the step is
+    # H⁻¹ g, with the gradient g = vee(S − Sᵀ) and the Hessian H = tr(S) I − (S + Sᵀ) / 2.
+    s = transform_direction(inverse(found)[..., None, :], matrix.transpose(-1, -2))
+    (xx, yx, zx), (xy, yy, zy), (xz, yz, zz) = (column.split(1, -1) for column in s.unbind(-2))
+    gradient = concat(zy - yz, xz - zx, yx - xy)
+    hessian = (xx + yy + zz)[..., None] * identity(3, s) - (s + s.transpose(-1, -2)) * 0.5
+    a, b, c = hessian.unbind(-2)
+    step = concat(*(dot(cross(u, v), gradient) for u, v in ((b, c), (c, a), (a, b))))
+    determinant = dot(cross(a, b), c)
+    # Where several rotations are equally near, H is singular, and there is no derivative.
+    is_unique = determinant > torch.finfo(matrix.dtype).eps
+    turn = concat(torch.where(is_unique, step * 0.5, 0.0), torch.where(is_unique, determinant, 1.0))
+    return pose(compose(found, concat(turn, torch.zeros_like(turn)))[..., :4], shift)
+
+
 def fault(matrix: Tensor) -> Tensor:
     """The distance of matrices ``(..., 4, 4)`` from rigid ones. Above 1, or NaN, is too far."""
     x, y, z, _ = matrix[..., :3, :].unbind(-1)
@@ -121,7 +147,7 @@ def frame_of(a: Tensor, b: Tensor) -> Tensor:
     """The rotation matrix with its x axis along ``a`` and its y axis towards ``b``."""
     x = unit_or(a, identity(3, a)[0])
     y = unit_or(reject(b, x), perpendicular(x))
-    return concat(x, y, cross(x, y)).unflatten(-1, (3, 3)).mT
+    return concat(x, y, cross(x, y)).unflatten(-1, (3, 3)).transpose(-1, -2)
 
 
 def from_6d(by_rows: bool, x: Tensor, shift: Tensor) -> Tensor:
@@ -133,7 +159,12 @@ def from_6d(by_rows: bool, x: Tensor, shift: Tensor) -> Tensor:
     is_flat = normal.detach().abs().amax(-1, keepdim=True) == 0
     first, third = normalize(torch.where(is_flat, 0.0, a)), unit(normal)
     rows = concat(first, cross(third, first), third).unflatten(-1, (3, 3))
-    return pose(quaternion_of(rows if by_rows else rows.mT, refinements=0), shift)
+    return pose(quaternion_of(rows if by_rows else rows.transpose(-1, -2), refinements=0), shift)
+
+
+def as_rotation(motor: Tensor) -> Tensor:
+    """The rotation matrices ``(..., 3, 3)``."""
+    return transform_direction(inverse(motor)[..., None, :], identity(3, motor))
 
 
 def as_6d(by_rows: bool, motor: Tensor) -> Tensor:

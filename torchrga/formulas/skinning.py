@@ -83,13 +83,19 @@ def mix_motors(
     quaternions = motors.detach()[..., :4]
     # The points are the last dimension of each product, since BLAS takes twice as long if that
     # dimension is short.
-    weights = weights.mT.contiguous()
-    mean = mean_rotation(product(outer_products(motors).mT, weights.detach().abs()).mT)
+    weights = weights.transpose(-1, -2).contiguous()
+    mean = mean_rotation(
+        product(outer_products(motors).transpose(-1, -2), weights.detach().abs()).transpose(-1, -2)
+    )
     mean = mean.nan_to_num(0.0)  # a row without weight has no mean
     # A motor that is orthogonal to the mean keeps its sign. This is the largest array, so it is
     # changed in place.
-    sides = product(quaternions, mean.mT).add_(torch.finfo(quaternions.dtype).tiny).sign_()
-    return product(motors.mT, sides.mul_(weights)).mT
+    sides = (
+        product(quaternions, mean.transpose(-1, -2))
+        .add_(torch.finfo(quaternions.dtype).tiny)
+        .sign_()
+    )
+    return product(motors.transpose(-1, -2), sides.mul_(weights)).transpose(-1, -2)
 
 
 def affine_rows(motor: Tensor) -> Tensor:

@@ -59,9 +59,9 @@ def transform_plane(motor: Tensor, plane: Tensor) -> Tensor:
 
 def as_matrix(motor: Tensor) -> Tensor:
     """The matrices ``(..., 4, 4)`` that move homogeneous column vectors."""
-    return transform_point(motor[..., None, :], identity(4, motor)).mT.contiguous()
+    return transform_point(motor[..., None, :], identity(4, motor)).transpose(-1, -2).contiguous()
 
 
 def adjoint(motor: Tensor) -> Tensor:
     """The matrices ``(..., 6, 6)`` that move twists. A twist has a line's components."""
-    return transform_line(motor[..., None, :], identity(6, motor)).mT.contiguous()
+    return transform_line(motor[..., None, :], identity(6, motor)).transpose(-1, -2).contiguous()

@@ -20,13 +20,25 @@ Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of compo
 # "gather" is "elementwise", with a weighted sum of a table's rows for the program's first input.
 # "average" is "gather", with the total of the weights for the program's second input.
 # "blend" is "gather" of motors, each with the sign that is nearer to their mean.
+# "point_mean" runs the program on each point of a model, and averages the results. "point_search"
+# returns the index of the point with the largest result, in the inputs' dtype.
 # A "statistic" has no program, but a function of the same name in src/registration.h.
 Traversal: TypeAlias = Literal[
-    "elementwise", "sum", "mean", "tree", "gather", "average", "blend", "statistic"
+    "elementwise",
+    "sum",
+    "mean",
+    "tree",
+    "gather",
+    "average",
+    "blend",
+    "point_mean",
+    "point_search",
+    "statistic",
 ]
 
 # These inputs are usually constants. If one requires a gradient, the formulas compute it.
 FRAME: dict[str, Shape] = {"center": (3,), "scale": ()}
+CONSTANTS = {*FRAME, "offset", "convention", "model"}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -64,6 +76,11 @@ class Operation(Generic[Result]):
         return self.traversal not in ("sum", "mean", "statistic")
 
     @property
+    def has_model(self) -> bool:
+        """Whether the last input is a model ``(..., N, 3)``, over whose points it reduces."""
+        return self.traversal in ("point_mean", "point_search")
+
+    @property
     def gathers(self) -> bool:
         """Whether the first three inputs are a table, indices into it, and their weights."""
         return self.traversal in ("gather", "average", "blend")
@@ -97,7 +114,7 @@ def fuse(
     if has_shortcut:
         shortcut = fuse(f"{name}_near_unit", partial(definition, is_near=True), sizes).program
     inputs = {key: size if isinstance(size, tuple) else (size,) for key, size in sizes.items()}
-    differentiable = tuple(derivatives > 0 and key not in FRAME for key in inputs)
+    differentiable = tuple(derivatives > 0 and key not in CONSTANTS for key in inputs)
     operation = Operation(
         name,
         name,

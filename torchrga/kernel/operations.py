@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..formulas import (
+    camera,
+    euler,
     exponential,
     heads,
     joints,
@@ -16,6 +18,7 @@ from ..formulas import (
     matrices,
     motors,
     p3p,
+    point_losses,
     registration,
     residuals,
     shared,
@@ -212,6 +215,17 @@ POSE_OF_ROTVEC = fuse(
     "pose_of_rotvec", exponential.from_rotvec, {"v": 3, "translation": 3}, derivatives=2
 )
 AS_ROTVEC = of_motors("rotvec_of", exponential.as_rotvec)
+AS_ROTATION = of_motors("rotation_of", matrices.as_rotation, unitize=motors.unit_weight)
+NEAREST = fuse("nearest_motor", matrices.nearest, {"matrix": (3, 3), "translation": 3})
+FROM_EULER = fuse("from_euler", euler.motor_of, {"angles": 3, "translation": 3, "convention": 10})
+AS_EULER = of_motors(
+    "euler_of",
+    euler.angles_of,
+    {"motor": 8, "convention": 19},
+    derivatives=1,
+    unitize=motors.unit_weight,
+)
+TO_PIXELS = fuse("to_pixels", camera.to_pixels, {"intrinsics": (3, 3), "points": 3})
 AS_TRANSLATION = of_motors("translation_of", motors.translation_of, unitize=motors.unit_weight)
 
 # Chains and skins.
@@ -246,14 +260,18 @@ MEAN_OF_ROW = fuse(
 )
 
 # A network's last step.
-MOTOR_HEAD = fuse("motor_head", heads.motor, {"numbers": 9, **FRAME})
+MOTOR_HEAD = fuse("motor_head", heads.motor, {"numbers": 9, **FRAME, "offset": 3})
 ROTATION_HEAD = fuse("rotation_head", heads.hinge, {"numbers": 8, **FRAME})
 POSE_LOSS = loss("pose_loss", losses.pose, {"a": 8, "b": 8})
 SYMMETRIC_LOSS = loss("symmetric_loss", symmetry.pose_loss, {"a": 8, "b": 8, "symmetry": 6})
 AXIS_LOSS = loss("axis_loss", partial(losses.axis, False), {"a": 6, "b": 6})
 ORIENTED_LOSS = loss("oriented_loss", partial(losses.axis, True), {"a": 6, "b": 6})
+ROTATION_LOSS = loss("rotation_loss", losses.hinge, {"a": 6, "of_a": (), "b": 6, "of_b": ()})
 POSE_ERROR = fuse("pose_error", losses.pose_error, {"a": 8, "b": 8, "at": 3}, unfused=True)
-LOSSES = POSE_LOSS, SYMMETRIC_LOSS, AXIS_LOSS, ORIENTED_LOSS
+IMAGES = fuse(
+    "images", point_losses.images, {"a": 8, "b": 8, "symmetry": 8, "p": 3, "q": 3}, unfused=True
+)
+LOSSES = POSE_LOSS, SYMMETRIC_LOSS, AXIS_LOSS, ORIENTED_LOSS, ROTATION_LOSS
 
 # The fits.
 _MATCH = {"source": 3, "target": 3}

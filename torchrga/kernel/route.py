@@ -46,8 +46,9 @@ _MOST_DIMS = 12  # kMaxDims in src/job.h
 
 
 # The traversals that each kernel implements. The formula of any other calls simpler operations.
-_CPP_TRAVERSALS = {"elementwise", "sum", "mean", "tree", "gather", "average", "statistic"}
-_TRITON_TRAVERSALS = {"elementwise", "tree", "gather", "average", "blend"}
+_IN_BOTH = {"elementwise", "tree", "gather", "average", "point_mean", "point_search"}
+_CPP_TRAVERSALS = {*_IN_BOTH, "sum", "mean", "statistic"}
+_TRITON_TRAVERSALS = {*_IN_BOTH, "blend"}
 _STEPPED_TRANSFORMS = {"Vmap", "Grad", "Jvp"}
 
 

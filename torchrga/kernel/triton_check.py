@@ -21,9 +21,12 @@ def check(variant: Variant, launch: Callable[[Plan, list[Tensor]], list[Tensor]]
     layout, arrays = variant.layout, variant.arrays
     rows = [2] * min(layout.row_dims, 1) + [1] * (layout.row_dims - 1)
     columns = [*[1] * layout.column_dims, 2, 5 + BLOCK * bool(layout.shared)][-layout.column_dims :]
+    count = _COUNT
+    if variant.operation.has_model:  # its threads run along the model's points
+        columns, count = [1], BLOCK + _COUNT
     sizes = rows + columns
 
-    elements = [sized(element, (_COUNT,)) for element in arrays.inputs]
+    elements = [sized(element, (count,)) for element in arrays.inputs]
     batches = [rows + [1] * len(columns)] * layout.shared + [sizes] * len(elements)
     samples = _samples(variant, [(*batch, *element) for batch, element in zip(batches, elements)])
     expected = list(_by_formula(variant, samples))
@@ -35,7 +38,7 @@ def check(variant: Variant, launch: Callable[[Plan, list[Tensor]], list[Tensor]]
         shapes[index] = tuple(expected[index].shape)
 
     strides = [list(x.expand(*sizes, *element).stride()) for x, element in zip(samples, elements)]
-    arguments = launch_arguments(layout, sizes, strides, (_COUNT, _COUNT) * arrays.is_indexed)
+    arguments = launch_arguments(layout, sizes, strides, (count, count) * arrays.is_counted)
     plan = Plan(variant, *arguments, tuple(shapes), extents=())
     # A fault shows in the first digits, and rounding in no more than the last half.
     digits = torch.finfo(samples[0].dtype).eps ** 0.5

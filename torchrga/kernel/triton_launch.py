@@ -83,7 +83,7 @@ def _run(
     device, dtype = first.device, _DTYPES.get(first.dtype)
     if dtype is None or operation in _failed or not _is_usable(first.is_cuda):
         return None
-    described = _describe(arrays, operation.traversal != "elementwise")
+    described = _describe(arrays, operation.traversal == "tree" or operation.gathers)
     if described is None:
         return None
     addresses, geometry = described

@@ -11,6 +11,7 @@ from .generate import derive, triton_source, triton_tree
 from .generate.program import Program, Shape
 from .generate.triton_elementwise import Elementwise
 from .generate.triton_gather import Alignment, Gather, Gathering
+from .generate.triton_points import OverPoints, Reduction
 from .generate.triton_source import BLOCK, REPEATS, Arrays, Layout, Writer, fixed
 from .operation import Operation, Tensors
 
@@ -51,6 +52,8 @@ class Variant(NamedTuple):
         operation, dtype, wanted, layout = self
         if operation.gathers:
             return Gather(_gathering(operation, dtype, wanted), dtype, layout)
+        if operation.has_model:
+            return OverPoints(_reduction(operation, dtype, wanted), dtype, layout)
         if operation.traversal == "tree":
             return triton_tree.Tree(_stored(operation, dtype), wanted is not None, dtype, layout)
         return Elementwise(_program(operation, dtype, wanted, layout.shared > 0), dtype, layout)
@@ -95,9 +98,18 @@ def _gathering(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> Gat
     return Gathering(_stored(operation, dtype), operation.traversal == "average", alignment, wanted)
 
 
+def _reduction(operation: Operation[Tensors], dtype: str, wanted: Wanted) -> Reduction:
+    first = _entries()[str(operation.first)].programs[dtype]
+    return Reduction(
+        first, _stored(operation, dtype), operation.traversal == "point_search", wanted
+    )
+
+
 def _arrays(operation: Operation[Tensors], dtype: str, wanted: Wanted, ordered: bool) -> Arrays:
     if operation.gathers:
         return _gathering(operation, dtype, wanted).arrays(ordered)
+    if operation.has_model:
+        return _reduction(operation, dtype, wanted).arrays()
     if operation.traversal == "tree":
         return triton_tree.arrays(wanted is not None)
     program = _program(operation, dtype, wanted, False)
@@ -118,6 +130,8 @@ def plan(
     arrays = _arrays(operation, dtype, wanted, ordered)
     shapes, steps, misalignments = zip(*geometry)
     counts: tuple[int, ...] = (shapes[0][-2], shapes[1][-1]) if arrays.is_indexed else ()
+    if operation.has_model:
+        counts = (shapes[len(operation.inputs) - 1][-2],) * 2
     joints = 0
     if operation.traversal == "tree":
         if len(shapes[1]) > 1 or counts[0] != counts[1] or counts[0] > _MOST_JOINTS:
@@ -181,6 +195,8 @@ def _rows(
     operation: Operation[Tensors], wanted: Wanted, batch: Shape, inputs: list[Shape]
 ) -> tuple[int, int, tuple[bool, ...]]:
     """The dimension at which the rows begin, and the layout's ``shared`` and ``summed``."""
+    if operation.has_model:  # each element is a row, whose block reads every input
+        return len(batch), len(inputs) + (wanted is not None), ()
     if operation.traversal != "elementwise":
         return 0, 0, ()
     starts = [_broadcast_from(own, len(batch)) for own in inputs]

@@ -1,5 +1,6 @@
 """Measures where data lie and how large they are, for a layer's center and scale."""
 
+import math
 from typing import TypedDict
 
 import torch
@@ -7,10 +8,11 @@ from torch import Tensor
 
 from .._arguments.convert import gather
 from .._arguments.messages import require
-from .._arguments.types import Device, Numbers
+from .._arguments.types import Arg, Device, Numbers
 from ..elements import Point, position
 from ..formulas import incidence
-from ..formulas.motors import unit_halves
+from ..formulas.motors import unit_halves, unitize
+from ..formulas.transform import transform_xyz
 from ..formulas.vectors import cross, identity, unit
 
 # An input shows a body's shape, but not its motion, which usually reaches several times as far. A
@@ -35,17 +37,35 @@ class FrameOptions(TypedDict, total=False):
 
 def frame_of_data(points: Point | Numbers) -> FrameOptions:
     """The center, scale, dtype and device of points ``(..., 3)``; those with NaN are left out."""
-    (xyz,), dtype = gather(position("points", points))
-    device = xyz.device
-    xyz = xyz.detach().cpu().double()
-    require(~xyz.isinf().any(-1), "points{at} is infinite. Mark gaps with NaN.")
-    xyz = xyz[~xyz.isnan().any(-1)]
-    if not len(xyz):
-        raise ValueError("points holds no point without NaN, so it has no center.")
+    xyz, options = _read(position("points", points), "point")
     center, scale = _of_points(xyz)
     if (xyz == xyz[0]).all():
         scale = 1.0  # points that coincide have no size, and then any scale serves
-    return {"center": center.tolist(), "scale": scale, "dtype": dtype, "device": device}
+    return {"center": center.tolist(), "scale": scale, **options}
+
+
+def frame_of_poses(poses: Arg, points: Point | Numbers | None) -> tuple[FrameOptions, list[float]]:
+    """The frame of an object's poses, and the mean shift of its center."""
+    motors, options = _read(poses, "pose")
+    center, size = motors.new_zeros(3), 0.0
+    if points is not None:
+        center, size = _of_points(_read(position("points", points), "point")[0])
+    mean, spread = _of_points(transform_xyz(unitize(motors), center))
+    scale = math.hypot(size, spread)  # the rms distance of all posed points from their mean
+    if scale <= _ROUNDINGS * torch.finfo(torch.float32).eps * mean.norm():
+        scale = 1.0
+    return {"center": center.tolist(), "scale": scale, **options}, (mean - center).tolist()
+
+
+def _read(arg: Arg, noun: str) -> tuple[Tensor, FrameOptions]:
+    """The argument's rows without NaN, in float64 on the CPU, and its dtype and device."""
+    (x,), dtype = gather(arg)
+    rows = x.detach().cpu().double()
+    require(~rows.isinf().any(-1), f"{arg.name}{{at}} is infinite. Mark gaps with NaN.")
+    rows = rows[~rows.isnan().any(-1)]
+    if not len(rows):
+        raise ValueError(f"{arg.name} holds no {noun} without NaN, so it has no center.")
+    return rows, {"dtype": dtype, "device": x.device}
 
 
 def default_frame(kind: str, elements: Tensor) -> tuple[Tensor, float] | None:

@@ -40,7 +40,7 @@ class Head(Placed):
         self.linear = torch.nn.Linear(in_features, self._outputs, device=device, dtype=dtype)
 
     def _decode(self, operation: Operation[Result], features: Numbers) -> Result:
-        """The operation's result for the linear layer's output, the center and the scale."""
+        """The operation's result for the linear layer's output and the frame."""
         linear = self.linear
         if _takes_unconverted(linear, features):
             return evaluate(operation, linear(features), *self._frame())
@@ -50,14 +50,14 @@ class Head(Placed):
         weights = [Arg("the head", x, None) for x in stored[:1]]
         width = getattr(linear, "in_features", None)
         args = Arg("features", features, None if width is None else (width,)), *self._frame_args()
-        (x, center, scale, *_), dtype = gather(*args, *weights)
+        (x, *rest), dtype = gather(*args, *weights)
         with without_autocast(x):
             if stored and stored[0].dtype != x.dtype:
                 with _ProductsIn(x.dtype):
                     numbers = linear(x)
             else:
                 numbers = linear(x)
-        return cast(dispatch.run(operation, numbers.to(x.dtype), center, scale), dtype)
+        return cast(dispatch.run(operation, numbers.to(x.dtype), *rest[: len(args) - 1]), dtype)
 
     def reset_parameters(self) -> None:
         super().reset_parameters()

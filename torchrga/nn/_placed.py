@@ -27,6 +27,7 @@ class Placed(_torch_internals.Module):
 
     center: Tensor
     scale: Tensor
+    _frame_names: tuple[str, ...] = "center", "scale"
 
     def __init__(
         self,
@@ -63,26 +64,26 @@ class Placed(_torch_internals.Module):
 
     def _convert(self, convert: Callable[[], object]) -> None:
         """Keep center and scale in float32 under ``half()``, which would round 4007 to 4008."""
-        frame = {"center": self.center, "scale": self.scale}
+        frame = {name: getattr(self, name) for name in self._frame_names}
         convert()
         for name, before in frame.items():
             after = getattr(self, name)
             if after.dtype in (torch.float16, torch.bfloat16):
                 setattr(self, name, transfer(before, after.device, torch.float32))
 
-    def _frame(self) -> tuple[Tensor, Tensor]:
-        """Center and scale, for a forward pass."""
+    def _frame(self) -> list[Tensor]:
+        """The buffers of the frame, for a forward pass."""
         try:
-            center, scale = self.__getattr__("center"), self.__getattr__("scale")
-        except AttributeError:
-            center, scale = self.center, self.scale
+            frame = [self.__getattr__(name) for name in self._frame_names]
+        except AttributeError:  # a parametrization has made one of them a property
+            frame = [getattr(self, name) for name in self._frame_names]
         if BROADCAST_CHANGES_BUFFERS and torch.distributed.is_initialized():
-            return center.clone(), scale.clone()  # type: ignore[operator]
-        return center, scale  # type: ignore[return-value]
+            return [x.clone() for x in frame]  # type: ignore[operator]
+        return frame  # type: ignore[return-value]
 
-    def _frame_args(self) -> tuple[Arg, Arg]:
-        center, scale = self._frame()
-        return Arg("center", center, (3,), follows=True), Arg("scale", scale, follows=True)
+    def _frame_args(self) -> list[Arg]:
+        pairs = zip(self._frame_names, self._frame())
+        return [Arg(name, x, () if name == "scale" else (3,), follows=True) for name, x in pairs]
 
     def _frame_beside(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._initial["center"].to(x.device), self._initial["scale"].to(x.device)

@@ -132,7 +132,7 @@ class Chain(Placed):
             check_broadcast([("q", tuple(world.shape[:-2])), ("at", tuple(at.shape[:-1]))])
         tip = dispatch.run(operations.XYZ, world[..., link, :], at)[..., None, :]
         inputs = world, lines, tip, constant(gains, q.dtype, q.device).view(-1, 2), center, scale
-        return dispatch.run(operations.JACOBIAN_COLUMN, *inputs).mT.to(dtype)
+        return dispatch.run(operations.JACOBIAN_COLUMN, *inputs).transpose(-1, -2).to(dtype)
 
     def _read(self, q: Numbers, *others: Arg) -> tuple[list[Tensor], torch.dtype]:
         args = Arg("axes", self.lines, (6,)), Arg("q", q), *self._frame_args(), *others

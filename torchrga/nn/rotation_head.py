@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING
 
 from torch import Tensor
+from typing_extensions import Self, Unpack
 
 from .._arguments.types import Numbers
-from ..elements import Line
+from ..elements import Line, Point
 from ..kernel import operations
+from ._frame import FrameOptions, frame_of_data
 from ._head import Head
 
 
@@ -15,6 +17,7 @@ class RotationHead(Head):
 
     The network gives a direction, a point about ``center`` in units of ``scale``, and the angle's
     cosine and sine. These are continuous in an oriented axis and its angle, also at 0 and at π.
+    Make it with ``for_data``, and train it with ``losses.rotation_loss``.
 
     Args:
         in_features: the size of the last dimension of the features.
@@ -33,6 +36,22 @@ class RotationHead(Head):
     """
 
     _outputs = 8
+
+    @classmethod
+    def for_data(
+        cls, in_features: int, points: Point | Numbers, **options: Unpack[FrameOptions]
+    ) -> Self:
+        """A head with the center, scale, dtype and device of the data.
+
+        Args:
+            in_features, options: as for the constructor.
+            points: ``(..., 3)``, the scenes that hold the hinges. Those with NaN are left out.
+
+        Raises:
+            ValueError: if a point is infinite, or there is none.
+        """
+        frame: FrameOptions = {**frame_of_data(points), **options}
+        return cls(in_features, **frame)
 
     def forward(self, features: Numbers) -> tuple[Line, Tensor]:
         """Predict hinges.

@@ -64,7 +64,7 @@ class Layout(NamedTuple):
 class Arrays(NamedTuple):
     """The shape of one element of each array. A size of −1 is an argument of the kernel.
 
-    It is ``count``, the number of joints or of terms, except that a table has ``table_rows``.
+    It is ``count``, the number of joints, terms or points, except that a table has ``table_rows``.
     """
 
     inputs: tuple[Shape, ...]
@@ -74,6 +74,10 @@ class Arrays(NamedTuple):
     def is_indexed(self) -> bool:
         """Whether the second input holds integers: a tree's parents, or a gather's indices."""
         return -1 in self.inputs[0]
+
+    @property
+    def is_counted(self) -> bool:
+        return any(-1 in shape for shape in self.inputs)
 
 
 def fixed(shape: Shape) -> Shape:
@@ -109,7 +113,7 @@ class Writer:
         integers = ["length", "blocks", *(f"size{d}" for d in range(self.dims))]
         for i, shape in enumerate(self.arrays.inputs):
             integers += [f"stride{i}_{d}" for d in range(self.dims + len(shape))]
-        return pointers, integers + ["table_rows", "count"] * self.arrays.is_indexed
+        return pointers, integers + ["table_rows", "count"] * self.arrays.is_counted
 
     def source(self, name: str) -> str:
         """The text of a function for ``triton.jit``."""

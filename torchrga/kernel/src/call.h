@@ -14,10 +14,26 @@ struct {
 PyObject* programs;    // a dict from a program's name to its index in kSignatures
 PyObject* traversals;  // a dict from a traversal's name to its Traversal
 
-enum Traversal { kElementwise, kSum, kMean, kTree, kGather, kAverage, kStatistic };
-constexpr std::pair<const char*, Traversal> kTraversals[] = {
-    {"elementwise", kElementwise}, {"sum", kSum},         {"mean", kMean},          {"tree", kTree},
-    {"gather", kGather},           {"average", kAverage}, {"statistic", kStatistic}};
+enum Traversal {
+  kElementwise,
+  kSum,
+  kMean,
+  kTree,
+  kGather,
+  kAverage,
+  kPointMean,
+  kPointSearch,
+  kStatistic
+};
+constexpr std::pair<const char*, Traversal> kTraversals[] = {{"elementwise", kElementwise},
+                                                             {"sum", kSum},
+                                                             {"mean", kMean},
+                                                             {"tree", kTree},
+                                                             {"gather", kGather},
+                                                             {"average", kAverage},
+                                                             {"point_mean", kPointMean},
+                                                             {"point_search", kPointSearch},
+                                                             {"statistic", kStatistic}};
 
 bool index_names() {
   auto add = [](PyObject* names, const char* name, long number) {
@@ -63,6 +79,9 @@ struct Call {
     if (traversal == kTree)
       return PyTuple_Size(tensors) == 2 && read_inputs(tensors, job.last, 0, 1) && line_up() &&
              read_parents(PyTuple_GetItem(tensors, 1));
+
+    if (traversal == kPointMean || traversal == kPointSearch)
+      return read_model(tensors) && line_up();
 
     int fed = 0;
     if (traversal == kGather || traversal == kAverage) {
@@ -128,6 +147,21 @@ struct Call {
     inputs = kGatherInputs;
     if (last().differentiable & 1) differentiable = 1 << kTable | 1 << kWeights;
     return in[kWeights].is_64_bit == in[kTable].is_64_bit;
+  }
+
+  // Reads the first program's inputs, and then the model (N, 3).
+  bool read_model(PyObject* tensors) {
+    if (job.first < 0 || last().outputs.width != 1) return false;
+    const Signature& first = kSignatures[job.first];
+    const int shared = first.outputs.width;
+    if (shared > kMostShared || last().inputs.width != shared + 3) return false;
+    if (PyTuple_Size(tensors) != first.inputs.count + 1) return false;
+    if (!read_inputs(tensors, job.first, 0, first.inputs.count)) return false;
+    job.kind = traversal == kPointMean ? Job::kPointMean : Job::kPointSearch;
+    job.model = inputs++;
+    if (!(last().differentiable & 1)) differentiable = 0;
+    return read(PyTuple_GetItem(tensors, job.model), {2, kAnySize, 3}, in[job.model]) &&
+           in[job.model].is_64_bit == in[0].is_64_bit;
   }
 
   // Broadcasts the batch shapes.

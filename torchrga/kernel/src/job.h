@@ -5,8 +5,9 @@
 
 using Index = std::int64_t;
 
-constexpr int kMotor = 8;    // numbers
-constexpr int kAffine = 12;  // numbers of a 3 by 4 matrix
+constexpr int kMotor = 8;                 // numbers
+constexpr int kAffine = 12;               // numbers of a 3 by 4 matrix
+constexpr int kMostShared = 2 * kAffine;  // numbers that the points of a model have in common
 constexpr int kMaxDims = 12;
 constexpr int kMaxInputs = 10;
 constexpr int kMaxOutputs = 2;
@@ -81,7 +82,9 @@ struct Task {
   // kEach runs the programs on every element. kMultiply applies an action's matrices, which are in
   // slot 0, to the elements in slot 1, and adds slot 2 if it is used. kTree composes along a tree.
   // kGather is kEach, with a weighted sum of a table's rows for the program's first input.
-  enum { kEach, kMultiply, kTree, kGather } kind;
+  // kPointMean and kPointSearch run `last` on each point of the model in the slot `model`.
+  enum { kEach, kMultiply, kTree, kGather, kPointMean, kPointSearch } kind;
+  int model = -1;
   int first;  // a program whose outputs are the first inputs of `last`, or -1
   int last;
   bool backward;

@@ -1,60 +1,10 @@
 // Runs one job on one thread. Compiled once for each instruction set, with LOOPS as its name.
-#include <limits>
-
 #include "block.h"
+#include "functions.h"
 #include "gather.h"
-#include "multiply.h"
+#include "points.h"
 
 namespace {
-
-template <class T> struct Functions {
-  void (*forward)(const Row<T>* in, Row<T>* out, Row<T>* tape, int packs);
-  void (*backward)(const Row<T>* in, const Row<T>* tape, const Row<T>* upstream, Row<T>* gradient,
-                   int packs);
-  void (*multiply)(const Job&);
-  void (*multiply_backward)(const Job&);
-  int tape;  // rows that `forward` fills for `backward`
-};
-
-#include "programs.h"  // generated: each program and its derivative, in kFloat32 and kFloat64
-
-template <class T> const Functions<T>& functions(int program) {
-  if constexpr (sizeof(T) == 4)
-    return kFloat32[program];
-  else
-    return kFloat64[program];
-}
-
-// Whether the first `Count` rows hold vectors whose squared lengths are 1, apart from the few
-// rounding errors that `renormalize` in formulas/vectors.py allows.
-template <int Count, class T> INLINE bool is_nearly_unit(const Row<T>* rows, int size) {
-  constexpr T limit = 8 * std::numeric_limits<T>::epsilon();
-  auto is_near = [&](int p) INLINED {
-    Pack<T> excess = splat<T>(-1);
-    UNROLL for (int c = 0; c < Count; c++) excess += rows[c][p] * rows[c][p];
-    return magnitude(excess) < limit;
-  };
-  const int whole = size / kLanes<T>;
-  auto are_near = Pack<T>{} == Pack<T>{};
-  for (int p = 0; p < whole; p++)
-    are_near &= is_near(p);
-  for (int lane = 0; lane < size % kLanes<T>; lane++)
-    if (!is_near(whole)[lane]) return false;
-  return !any(~are_near);
-}
-
-// The program's shortcut if the `size` elements of its inputs allow that, and else the program.
-template <class T> const Functions<T>& functions_for(int program, const Row<T>* in, int size) {
-  const Signature& signature = kSignatures[program];
-  bool is_near = signature.shortcut >= 0;
-  for (int i = 0; is_near && i < signature.inputs.count; i++) {
-    const Shape shape = signature.inputs.at[i];
-    if (shape.rows > 1) is_near = is_nearly_unit<3, T>(in, size);
-    if (shape.columns == kMotor) is_near = is_nearly_unit<4, T>(in, size);
-    in += shape.rows * shape.columns;
-  }
-  return functions<T>(is_near ? signature.shortcut : program);
-}
 
 // An upper bound on the rows for the inputs of two programs and the outputs of the second.
 constexpr int most_rows() {
@@ -149,6 +99,48 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   }
 }
 
+// Runs the first program on a block of elements, and then the last on each element's model.
+template <class T> void run_over_points(const Job& job) {
+  const Signature& first = kSignatures[job.first];
+  const Functions<T>& program = functions<T>(job.first);
+  const int middle = first.inputs.width;
+  Row<T> values[most_rows()], gradients[most_rows()], tape[kLongestTape], results[1];
+  Model<T> model(job, functions<T>(job.last), first.outputs.width);
+  auto each_input = [&](auto visit) {
+    for (int i = 0, row = 0; i < first.inputs.count; i++) {
+      visit(i, row);
+      row += first.inputs.at[i].rows * first.inputs.at[i].columns;
+    }
+  };
+  for (Block<T> block(job); !block.done(); block.next()) {
+    block.take(block.kFull);
+    each_input([&](int i, int row) { block.load(job.slot[i], values + row); });
+    program.forward(values, values + middle, tape, block.packs());
+    if (job.backward) {
+      block.load(job.slot[kOutput], results);
+      __builtin_memset(gradients + middle, 0, first.outputs.width * sizeof(Row<T>));
+    }
+    T* models[block.kFull];
+    block.locate(job.slot[job.model], models);
+    for (int lane = 0; lane < block.size; lane++) {
+      model.start(models[lane], values + middle, lane);
+      T& result = lanes_of<T>(results[0])[lane];
+      if (job.kind == Job::kPointSearch)
+        result = model.search();
+      else if (job.backward)
+        model.differentiate_mean(result, gradients + middle, lane);
+      else
+        result = model.mean();
+    }
+    if (!job.backward) {
+      block.store(job.slot[kOutput], results);
+      continue;
+    }
+    program.backward(values, tape, gradients + middle, gradients, block.packs());
+    each_input([&](int i, int row) { block.store(job.slot[kGradient + i], gradients + row); });
+  }
+}
+
 // Forward kinematics. Each joint depends on its parent, so the SIMD lanes run along the batch.
 template <class T> void run_tree(const Job& job) {
   const Tree& tree = *job.tree;
@@ -237,6 +229,8 @@ template <class T> void run(const Job& job) {
     run_each<T, Gather<T, kAffine>>(job);
   else if (job.kind == Job::kTree)
     run_tree<T>(job);
+  else if (job.model >= 0)
+    run_over_points<T>(job);
   else if (job.backward)
     functions<T>(job.last).multiply_backward(job);
   else

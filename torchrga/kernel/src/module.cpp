@@ -39,8 +39,8 @@ template <class F> PyObject* fill(Owned result, bool large, F work) {
 
 PyObject* run(const Call& call, Owned result) {
   const Job& job = call.job;
-  Owned filled(fill(std::move(result), count(job) >= 2 * kGrain, [&](int threads) {
-    Loops* chosen = count(job) < kBriefCall ? brief_loops : loops;
+  Owned filled(fill(std::move(result), work(job) >= 2 * kGrain, [&](int threads) {
+    Loops* chosen = work(job) < kBriefCall ? brief_loops : loops;
     if (job.kind == Job::kTree) return run_tree(job, call.links, chosen);
     if (call.last().matrix < 0 || job.kind == Job::kGather) return run_job(job, chosen, threads);
     // An action's motor comes from all the inputs before the element and its tangent.

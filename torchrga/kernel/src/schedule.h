@@ -27,6 +27,11 @@ inline Index count(const Job& job) {
   return n;
 }
 
+// The elements of a job, or the points of all their models.
+inline Index work(const Job& job) {
+  return count(job) * (job.model < 0 ? 1 : job.slot[job.model].rows);
+}
+
 // The count of distinct numbers in an array. A broadcast dimension, with stride 0, adds none.
 inline Index numbers(const Job& job, const Array& a) {
   Index n = a.rows * a.columns;
@@ -68,7 +73,7 @@ struct Cut {
 // dimension is preferred, since it leaves the rows whole.
 inline Cut choose_cut(const Job& job) {
   Cut best{0, 1, job.shape[0]};
-  const Index n = count(job);
+  const Index n = work(job);
   for (int d = 0; d < job.dims; d++) {
     Index shared = 1;
     for (const Array& a : job.slot)
@@ -76,7 +81,7 @@ inline Cut choose_cut(const Job& job) {
     Index slices = std::min({n / grain(job), kMaxSlices, job.shape[d], n / (4 * shared)});
     if (slices < 2 * best.slices) continue;
     Index length = (job.shape[d] + slices - 1) / slices;
-    if (d == job.dims - 1) length = (length + 15) / 16 * 16;  // whole packs
+    if (d == job.dims - 1 && job.model < 0) length = (length + 15) / 16 * 16;  // whole packs
     best = {d, (job.shape[d] + length - 1) / length, length};
   }
   return best;
@@ -124,7 +129,8 @@ inline void run_job(const Job& given, Loops* loops, int threads) {
     if (!a.data) continue;
     const bool is_broadcast = numbers(job, a) < count(job) * a.rows * a.columns;
     // A matrix and a table get their gradients term by term, even from a single element.
-    a.summed = is_broadcast || (job.kind != Job::kEach && i == kGradient);
+    const bool adds_terms = job.kind == Job::kMultiply || job.kind == Job::kGather;
+    a.summed = is_broadcast || (adds_terms && i == kGradient);
   }
   Index bytes = 0;
   for (const Array& a : job.slot)

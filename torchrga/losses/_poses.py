@@ -1,28 +1,25 @@
-"""Smooth losses to train on, and errors to report, for axes and poses."""
+"""The losses and errors that compare two axes, two hinges or two poses, without a model."""
 
 import math
 from functools import partial
-from typing import TypeAlias, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ._arguments.constants import constant
-from ._arguments.convert import compute, gather
-from ._arguments.messages import check_broadcast, check_choice, describe
-from ._arguments.types import Arg, Numbers, Reduction
-from ._values.base import unwrap
-from .elements import Line, Point, position
-from .formulas import losses
-from .formulas import symmetry as about_a_line
-from .formulas.vectors import identity
-from .kernel import composites, dispatch, operations
-from .kernel.operation import Operation
-from .motor import Motor
-
-__all__ = ["axis_error", "axis_loss", "pose_error", "pose_loss"]
-
-Symmetry: TypeAlias = Line | Motor | tuple[Line, Motor]
+from .._arguments.constants import constant
+from .._arguments.convert import compute, gather
+from .._arguments.messages import check_broadcast, check_choice, describe
+from .._arguments.types import Arg, Numbers, Reduction
+from .._values.base import unwrap
+from ..elements import Line, Point, position
+from ..formulas import losses
+from ..formulas import symmetry as about_a_line
+from ..kernel import composites, dispatch, operations
+from ..kernel.operation import Operation
+from ..motor import Motor
+from . import _symmetry
+from ._symmetry import Symmetry
 
 
 def axis_loss(
@@ -110,6 +107,49 @@ def pose_loss(
     operation = operations.SYMMETRIC_LOSS if line else operations.POSE_LOSS
     each = dispatch.run(operation, first, second, *line, *rest)
     return losses.reduce(each.min(-1).values, reduction).to(dtype)
+
+
+def rotation_loss(
+    a: tuple[Line, Numbers],
+    b: tuple[Line, Numbers],
+    *,
+    center: Point | Numbers = 0.0,
+    scale: Numbers = 1.0,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """``axis_loss``, plus 4 sin²(δ / 2) for the angle δ between the two rotations.
+
+    This is the loss for ``RotationHead``. (l, θ), (−l, −θ) and (l, θ + 2π) are one rotation, and
+    (−l, θ) is another. It trains the axis at θ = 0 too.
+
+    Args:
+        a, b: pairs of Lines ``(...)`` of any length, and angles ``(...)`` in radians.
+        center: ``(..., 3)``, where the object lies.
+        scale: ``(...)``, the gap between the axes that counts as much as a right angle.
+        reduction: "mean", "sum" or "none".
+
+    Returns:
+        A number without a unit, or with "none" one for each element ``(...)``.
+
+    Raises:
+        TypeError: if ``a`` or ``b`` is not such a pair.
+        ValueError: for another reduction, a scale of 0 or less, or shapes that do not broadcast.
+
+    >>> import torchrga as rga
+    >>> up, down = (rga.Line.from_point_direction([1, 0, 0], [0, 0, z]) for z in (1, -1))
+    >>> [round(rga.losses.rotation_loss((up, 0.5), (down, x)).item(), 2) for x in (-0.5, 0.5)]
+    [0.0, 0.92]
+    """
+    _check_options(scale, reduction)
+    args = []
+    for name, pair in (("a", a), ("b", b)):
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise TypeError(
+                f"{name} must be a pair (axis, angle), as RotationHead returns, but is "
+                f"{describe(pair)}. To compare axes alone use axis_loss, and for Motors pose_loss."
+            )
+        args += [unwrap(f"{name}[0]", pair[0], Line), Arg(f"{name}[1]", pair[1])]
+    return _loss(operations.ROTATION_LOSS, args, center, scale, reduction)
 
 
 def axis_error(a: Line, b: Line, *, at: Point | Numbers) -> tuple[Tensor, Tensor]:
@@ -215,36 +255,17 @@ def _for_each_symmetry(
 
     The second list holds the symmetry's line, if it has one, in the frame of each ``b @ s``.
     """
-    lines, listed = _split(symmetry)
+    lines, listed = _symmetry.split(symmetry)
     every = [*args, *lines]
     (*tensors, symmetries), dtype = gather(*every, Arg("symmetry", listed.tensor, None))
     dims = [x.dim() - len(arg.size or ()) for arg, x in zip(every, tensors)]
     if not torch.jit.is_tracing():
         shapes = [(arg.name, tuple(x.shape[:dim])) for arg, x, dim in zip(every, tensors, dims)]
         check_broadcast([*shapes, ("symmetry", tuple(symmetries.shape[:-2]))])
-    symmetries = torch.cat(
-        [identity(8, symmetries)[3].expand(*symmetries.shape[:-2], 1, 8), symmetries], -2
-    )
+    symmetries = _symmetry.with_identity(symmetries)
     a, b, *rest = (x.unsqueeze(dim) for x, dim in zip(tensors, dims))
     line = []
     if lines:  # b @ spin @ s is b @ s, followed on the right by a spin about this line
         back = dispatch.run(operations.INVERSE, symmetries)
         line, rest = [dispatch.run(operations.LINE, back, rest[-1])], rest[:-1]
     return [a, dispatch.run(operations.UNIT_PRODUCT, b, symmetries), *rest], line, dtype
-
-
-def _split(symmetry: object) -> tuple[list[Arg], Motor]:
-    """The symmetry's line, if it has one, and its listed motors."""
-    lines = []
-    if isinstance(symmetry, tuple) and len(symmetry) == 2 and isinstance(symmetry[0], Line):
-        lines, symmetry = [unwrap("symmetry[0]", symmetry[0], Line)], symmetry[1]
-    if not isinstance(symmetry, Motor):
-        raise TypeError(
-            "symmetry must be a Line, for every rotation about it, a Motor (..., K) that lists "
-            f"the symmetries, or a pair (line, motors), but holds {describe(symmetry)}."
-        )
-    if not symmetry.ndim:
-        raise ValueError(
-            "symmetry must have batch shape (..., K), but has (). For one motor, pass motor[None]."
-        )
-    return lines, symmetry
