@@ -20,7 +20,7 @@ lint: .venv/.lint
 	$(BIN)/clang-format --dry-run --Werror torchrga/kernel/src/* tests/cuda_simulator/*.c* building/*.h
 
 benchmark: .venv/.benchmark
-	for name in defaults hinges pixels speed modes memory motors bodies deformations accuracy heads fits promise corrupted joints; do \
+	for name in defaults hinges pixels speed modes memory motors points bodies deformations accuracy heads fits promise corrupted joints; do \
 	  $(BIN)/python benchmarks/$$name.py || exit; done
 
 # Traces the formulas anew. The next command then compiles the kernel.

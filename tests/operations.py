@@ -31,6 +31,7 @@ INPUTS = {
     "p": lambda n: randn(n, 4, 3),
 }
 INDEX = [[0, 2], [2, 1], [1, 1], [2, 0]]  # two of three joints for each of four points
+MODEL = [[0.3, -1.0, 0.5], [1.2, 0.4, -0.7], [-0.8, 0.9, 0.1]]
 LENS = [[2.0, 0.1, 1], [0, 3, -1], [0, 0, 1]]
 
 
@@ -153,17 +154,19 @@ FUNCTIONS = {
         "LsLs",
     ),
     "point_loss": (
-        lambda a, b, x, s: [
-            losses.point_loss(a, b, x, reduction="none", **options)
+        lambda a, b, s: [
+            losses.point_loss(a, b, MODEL, reduction="none", **options)
             for options in ({}, {"symmetry": s}, {"nearest": True})
         ],
-        "MMpB",
+        "MMB",
     ),
+    # The estimate is never singular. Under a pure translation, every point would be the worst.
     "point_error": (
-        lambda a, b, x, s: [
-            losses.point_error(far(a), far(b), x, symmetry=s, intrinsics=k) for k in (None, LENS)
+        lambda d, b, x, s: [
+            losses.point_error(far(Motor(d)), far(b), x, symmetry=s, intrinsics=k)
+            for k in (None, LENS)
         ],
-        "MMpB",
+        "dMpB",
     ),
     "to_pixels": (lambda x: rga.to_pixels(LENS, x + 20), "x"),
     "Euler angles": (lambda x, t: Motor.from_euler("ZYX", x, t).as_euler("xzx"), "xx"),
@@ -232,7 +235,7 @@ class Operation:
     def __init__(self, name, dtype, angle=None):
         make, self.letters = (FUNCTIONS | LAYERS)[name]
         self.module = (make() if name in LAYERS else Function(make)).to(dtype)
-        self.dtype = dtype
+        self.name, self.dtype = name, dtype
         self.angles = None if angle is None else torch.tensor(angle, dtype=torch.float64).view(-1)
         for key, parameter in self.module.named_parameters():
             if angle is not None and key in ("angle", "travel"):

@@ -48,7 +48,7 @@ def numbers(text, label):
         ("hinge_from_pixels", [1]),
         ("hinge_from_pixels --scene door", [1]),
         ("joint_from_scans --starts 32", [2, 2]),
-        ("pose_network --steps 1200", [45, 0.3]),  # a guess is 130 degrees off
+        ("pose_network --steps 1200", [10, 2]),  # a guess is 130 degrees off
         ("camera_pose", [0.5, 0.05]),
         ("calibrate_robot --rounds 10", [0.2]),
     ],
@@ -66,7 +66,7 @@ def test_the_pose_network_trains_under_torchrun(tmp_path, monkeypatch):
         port = free.getsockname()[1]
     launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
     launcher += f" --master-port {port}"
-    command = [sys.executable, *launcher.split(), EXAMPLES / "pose_network.py", "--steps", "1200"]
+    command = [sys.executable, *launcher.split(), EXAMPLES / "pose_network.py", "--steps", "600"]
     printed = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=300)
     assert printed.count("error:") == 1 and numbers(printed, "error:")[0] < 45
 

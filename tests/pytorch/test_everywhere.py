@@ -140,7 +140,8 @@ def checkpointing(op):
 @check(torch.float32)
 def compile_fullgraph(op):
     torch.compiler.reset()
-    backend = "aot_eager" if hasattr(op.module, "function") else "inductor"
+    # Inductor takes up to a minute for a layer, so it gets one example of each class.
+    backend = "inductor" if op.name in rga.nn.__all__ else "aot_eager"
     compiled = torch.compile(op.module, fullgraph=True, backend=backend)
     same_with_gradients(compiled, op, op.inputs(), op.inputs())
 
@@ -291,6 +292,19 @@ def test_layers_run_in_onnxruntime(name, tmp_path):
     runtime, inputs = onnxruntime.InferenceSession(path), tree_leaves(op.inputs(9))
     feed = {port.name: x.numpy() for port, x in zip(runtime.get_inputs(), inputs)}
     same(tuple(map(torch.from_numpy, runtime.run(None, feed))), module(inputs))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this exporter needs the tracer")
+@pytest.mark.parametrize("name", ["MotorHead", "Chain's Jacobian", "as_matrix", "skin", "nearest"])
+def test_the_older_onnx_exporter_works_too(name):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    op, file = Operation(name, torch.float32), io.BytesIO()
+    module = OnTensors(op).eval()
+    torch.onnx.export(module, tuple(tree_leaves(op.inputs())), file, dynamo=False)
+    runtime, inputs = onnxruntime.InferenceSession(file.getvalue()), tree_leaves(op.inputs())
+    feed = {port.name: x.numpy() for port, x in zip(runtime.get_inputs(), inputs, strict=True)}
+    same(tuple(map(torch.from_numpy, runtime.run(None, feed))), module(*inputs))
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -1,5 +1,6 @@
 """The distances between two poses of an object, at the points of its model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,14 @@ from . import _symmetry
 from ._symmetry import Symmetry
 
 _IDENTITY = 0, 0, 0, 1, 0, 0, 0, 0
+
+
+class _Inputs(NamedTuple):
+    a: Tensor
+    b: Tensor
+    model: Tensor
+    symmetries: Tensor | None  # (..., K, 8), with the identity first
+    intrinsics: list[Tensor]  # empty if there are none
 
 
 def point_loss(
@@ -56,20 +65,17 @@ def point_loss(
     tensor(5.)
     """
     check_choice("reduction", reduction, ("mean", "sum", "none"))
-    (estimate, truth, model, symmetries, _), dtype = _read(a, b, points, symmetry)
-    measure = _mean_nearest_gap if nearest else _mean_gap
-    if symmetry is None:
-        return cast(losses.reduce(measure(estimate, truth, symmetries[0], model), reduction), dtype)
 
-    # The best symmetry is found without gradients, and then it alone is differentiated.
-    x, y, listed, cloud = (t.detach() for t in (estimate, truth, symmetries, model))
-    if nearest:
-        each = torch.stack([measure(x, y, s, cloud) for s in listed.unbind(-2)], -1)
-    else:
-        each = measure(x[..., None, :], y[..., None, :], listed, cloud[..., None, :, :])
-    index = each.argmin(-1)[..., None, None].expand(*each.shape[:-1], 1, 8)
-    best = symmetries.expand(*each.shape, 8).gather(-2, index)[..., 0, :]
-    return cast(losses.reduce(measure(estimate, truth, best, model), reduction), dtype)
+    def convert_and_run(*_: object) -> Tensor:
+        inputs, dtype = _read(a, b, points, symmetry)
+        return cast(_least(_mean_nearest_gap if nearest else _mean_gap, inputs), dtype)
+
+    estimate, truth = unwrap("a", a, Motor).value, unwrap("b", b, Motor).value
+    if symmetry is not None or nearest or torch.compiler.is_compiling():
+        return losses.reduce(convert_and_run(), reduction)
+    inputs = estimate, truth, constant(_IDENTITY, a.dtype, a.device), points
+    each = dispatch.run_unchecked(over_points.MEAN_GAP, inputs, convert_and_run)
+    return losses.reduce(each, reduction)
 
 
 def point_error(
@@ -102,6 +108,8 @@ def point_error(
     tensor(10.)
     """
     (estimate, truth, model, symmetries, lens), dtype = _read(a, b, points, symmetry, intrinsics)
+    if symmetries is None:
+        symmetries = constant((_IDENTITY,), model.dtype, model.device)
     estimate, truth = estimate[..., None, :], truth[..., None, :]
     lens = [k[..., None, :, :] for k in lens]
     search = over_points.FARTHEST_IN_IMAGE if lens else over_points.FARTHEST
@@ -109,6 +117,23 @@ def point_error(
     images = dispatch.run(operations.IMAGES, estimate, truth, symmetries, worst, worst)
     first, second = (dispatch.run(operations.TO_PIXELS, *lens, x) if lens else x for x in images)
     return cast(norm(first - second)[..., 0].min(-1).values, dtype)
+
+
+def _least(measure: Callable[..., Tensor], inputs: _Inputs) -> Tensor:
+    """The measure for the symmetry that makes it least."""
+    estimate, truth, model, symmetries, _ = inputs
+    if symmetries is None:
+        return measure(estimate, truth, constant(_IDENTITY, model.dtype, model.device), model)
+
+    # The best symmetry is found without gradients, and then it alone is differentiated.
+    x, y, listed, cloud = (t.detach() for t in (estimate, truth, symmetries, model))
+    if measure is _mean_nearest_gap:  # its memory grows with the points, for each symmetry
+        each = torch.stack([measure(x, y, s, cloud) for s in listed.unbind(-2)], -1)
+    else:
+        each = measure(x[..., None, :], y[..., None, :], listed, cloud[..., None, :, :])
+    index = each.argmin(-1)[..., None, None].expand(*each.shape[:-1], 1, 8)
+    best = symmetries.expand(*each.shape, 8).gather(-2, index)[..., 0, :]
+    return measure(estimate, truth, best, model)
 
 
 def _find(search: Operation[Tensor], inputs: list[Tensor], model: Tensor) -> Tensor:
@@ -133,14 +158,6 @@ def _mean_nearest_gap(a: Tensor, b: Tensor, symmetry: Tensor, model: Tensor) -> 
     return norm(estimate - truth)[..., 0].mean(-1)
 
 
-class _Inputs(NamedTuple):
-    a: Tensor
-    b: Tensor
-    model: Tensor
-    symmetries: Tensor  # (..., K, 8), with the identity first
-    intrinsics: list[Tensor]  # empty if there are none
-
-
 def _read(
     a: Motor,
     b: Motor,
@@ -161,17 +178,18 @@ def _read(
         _check_shapes(args, tensors)
     estimate, truth, model, *parts = tensors
     lens = [] if intrinsics is None else [parts.pop()]
+    return _Inputs(estimate, truth, model, _listed(*parts) if parts else None, lens), dtype
 
-    symmetries = constant((_IDENTITY,), model.dtype, model.device)
-    if isinstance(symmetry, Line):
-        symmetries = _symmetry.spins(parts.pop())
-    elif parts:
-        symmetries = _symmetry.with_identity(parts.pop())
-    if parts:
-        spins = _symmetry.spins(parts.pop())[..., None, :, :]
-        products = dispatch.run(operations.UNIT_PRODUCT, spins, symmetries[..., None, :])
-        symmetries = products.flatten(-3, -2)
-    return _Inputs(estimate, truth, model, symmetries, lens), dtype
+
+def _listed(*parts: Tensor) -> Tensor:
+    """All symmetries, from a line ``(..., 6)``, from motors ``(..., K, 8)``, or from both."""
+    *spins, last = (
+        _symmetry.spins(x) if x.shape[-1] == 6 else _symmetry.with_identity(x) for x in parts
+    )
+    if not spins:
+        return last
+    products = dispatch.run(operations.UNIT_PRODUCT, spins[0][..., None, :, :], last[..., None, :])
+    return products.flatten(-3, -2)
 
 
 def _check_shapes(args: list[Arg], tensors: list[Tensor]) -> None:

@@ -63,7 +63,12 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
   Gatherer gather(job, block);
   // Data that exceed the caches load faster if shorter blocks spread out the prefetches.
   const int length = job.streams ? block.kFull / 2 : block.kFull;
-  for (; !block.done(); block.next()) {
+  // An input that all elements share is loaded once. No later block is longer than the first.
+  bool varies[kMaxInputs] = {};
+  for (int i = loaded; i < inputs; i++)
+    for (int d = 0; job.slot[i].data && d < job.dims; d++)
+      varies[i] |= job.slot[i].stride[d] != 0;
+  for (bool is_first = true; !block.done(); block.next(), is_first = false) {
     block.take(length);
     const int packs = block.packs();
     auto load = [&](int slot, Row<T>* rows) {
@@ -74,7 +79,7 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
     };
     gather.forward(values);
     for (int i = loaded; i < inputs; i++)
-      load(i, values);
+      if (is_first || varies[i]) load(i, values);
     const Functions<T>* first_program = nullptr;
     if (joined) {
       first_program = &functions_for<T>(job.first, values, block.size);

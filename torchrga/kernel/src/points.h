@@ -14,7 +14,6 @@ template <class T> class Model {
   Model(const Job& job, const Functions<T>& program, int shared)
       : program(program), shared(shared), whole(job.slot[job.model]) {
     along.dims = 1;
-    along.shape[0] = whole.rows;
     points = {nullptr, whole.is_64_bit, false, 1, 3, 0, whole.step, {whole.row_step}};
   }
 
@@ -30,7 +29,7 @@ template <class T> class Model {
 
   T mean() {
     double sum = 0;
-    each_block([&](int size, int packs) {
+    each_block([&](int size, int packs) INLINED {
       pad(values, size, 0);
       sum += total_of(values, packs);
     });
@@ -41,7 +40,7 @@ template <class T> class Model {
   void differentiate_mean(T upstream, Row<T>* rows, int lane) {
     double sums[kMostShared] = {};
     Row<T> gradients[kMostShared + 3];
-    each_block([&](int size, int packs) {
+    each_block([&](int size, int packs) INLINED {
       for (int p = 0; p < packs; p++)
         values[p] = splat<T>(upstream);
       pad(values, size, 0);
@@ -59,7 +58,7 @@ template <class T> class Model {
     T best = kLowest;
     Index found = 0;
     Index done = 0;
-    each_block([&](int size, int packs) {
+    each_block([&](int size, int packs) INLINED {
       done += size;
       pad(values, size, kLowest);
       Pack<T> top = values[0];
@@ -82,11 +81,27 @@ template <class T> class Model {
   const Functions<T>& program;
   const int shared;
   const Array& whole;  // all models, each as one element with a row for each point
-  Job along;           // only its shape is used, which is the number of points
+  Job along;           // only its shape is used, which is the number of points that are left
   Array points;
   Row<T> in[kMostShared + 3], values, tape[kLongestTape];
 
   template <class F> INLINE void each_block(F reduce) {
+    // Whole blocks of contiguous points skip the general loader, which takes as long as the
+    // program.
+    T* const model = static_cast<T*>(points.data);
+    const bool is_dense = whole.step == 1 && whole.row_step == 3;
+    Index done = 0;
+    for (; is_dense && done + Block<T>::kFull <= whole.rows; done += Block<T>::kFull) {
+      UNROLL for (int p = 0; p < kPacks; p++) {
+        Pack<T> xyz[3];
+        read_packs<3>(model + 3 * (done + p * W), xyz);
+        UNROLL for (int c = 0; c < 3; c++) in[shared + c][p] = xyz[c];
+      }
+      program.forward(in, &values, tape, kPacks);
+      reduce(Block<T>::kFull, kPacks);
+    }
+    points.data = model + 3 * done;
+    along.shape[0] = whole.rows - done;
     for (Block<T> block(along); !block.done(); block.next()) {
       block.take(block.kFull);
       block.load(points, in + shared);
