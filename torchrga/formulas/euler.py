@@ -74,5 +74,5 @@ def angles_of(motor: Tensor, convention: Tensor) -> Tensor:
 
 
 def _wrap(angle: Tensor) -> Tensor:
-    angle = torch.where(angle < -math.pi, angle + 2 * math.pi, angle)
-    return torch.where(angle > math.pi, angle - 2 * math.pi, angle)
+    turn = torch.full_like(angle, 2 * math.pi)
+    return angle + torch.where(angle < -math.pi, turn, torch.where(angle > math.pi, -turn, 0.0))

@@ -94,7 +94,7 @@ def _both_ways(name: str, entry: Entry, dtype: str) -> tuple[dict[str, str], int
         )
         tape = _rows("tape", width(forward.outputs[-1:]))
     row = f"Row<{scalar}>* __restrict"
-    parameters = f"const {row} in, {row} out, {row} tape"
+    parameters = f"const {row} in, {row} out, {row} tape, bool tape_only"
     definitions[f"{name}_{dtype}"] = parameters, body(forward, inputs, outputs + tape)
     if any(program.differentiable):
         differentiable = [
@@ -163,7 +163,10 @@ def _body(
     for node in sorted(kept):
         kind = "Masks" if steps[node].op in ("less", "equal") else "Row"
         text += f"  {kind}<{scalar}> kept{node};\n"
-    for lines in loops:
+    taped = [stages[node] for end, node in zip(outputs, program.results) if end.startswith("tape")]
+    for stage, lines in enumerate(loops):
+        if taped and stage == max(taped) + 1:
+            text += "  if (tape_only) return;\n"
         statements = "".join(f"    {line}\n" for line in lines)
         text += f"  for (int p = 0; p < packs; p++) {{\n{statements}  }}\n"
     return text

@@ -258,12 +258,19 @@ def share(forward: Program, derivative: Program) -> tuple[Program, Program]:
     build = Builder()
     inputs = [build.input(index) for index in range(width(derivative.inputs))]
     results = _replay(forward, build, inputs)
-    slow = [node for node, step in enumerate(build.steps) if step.op in SLOW]
+    computed = len(build.steps)
+    gradients = _replay(derivative, build, inputs)
+    # The steps that the derivative needs. A slow step of ``forward`` needs nothing but the tape.
+    needed, slow = set(gradients), []
+    for node in reversed(range(len(build.steps))):
+        if node in needed and node < computed and build.steps[node].op in SLOW:
+            slow.insert(0, node)
+        elif node in needed:
+            needed.update(build.steps[node].args)
     tape = ((len(slow),),)
     recording = build.finish(
         forward.inputs, forward.differentiable, forward.outputs + tape, results + slow
     )
-    gradients = _replay(derivative, build, inputs)
     for index, node in enumerate(slow, len(inputs)):
         build.steps[node] = Step("input", number=index)
     differentiable = (*derivative.differentiable, False)

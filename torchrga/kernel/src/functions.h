@@ -8,7 +8,8 @@
 namespace {
 
 template <class T> struct Functions {
-  void (*forward)(const Row<T>* in, Row<T>* out, Row<T>* tape, int packs);
+  // With `tape_only`, it may stop once it has filled the tape.
+  void (*forward)(const Row<T>* in, Row<T>* out, Row<T>* tape, bool tape_only, int packs);
   void (*backward)(const Row<T>* in, const Row<T>* tape, const Row<T>* upstream, Row<T>* gradient,
                    int packs);
   void (*multiply)(const Job&);

@@ -83,11 +83,11 @@ template <class T, class Gatherer = NoGather<T>> void run_each(const Job& job) {
     const Functions<T>* first_program = nullptr;
     if (joined) {
       first_program = &functions_for<T>(job.first, values, block.size);
-      first_program->forward(values, values + middle, first_tape, packs);
+      first_program->forward(values, values + middle, first_tape, false, packs);
     }
     const Functions<T>& last_program = functions_for<T>(job.last, values + middle, block.size);
     if (!job.backward || last_program.tape)
-      last_program.forward(values + middle, values + end, last_tape, packs);
+      last_program.forward(values + middle, values + end, last_tape, job.backward, packs);
     if (!job.backward) {
       for (int i = kOutput; i < kOutput + last.outputs.count; i++)
         block.store(job.slot[i], values + row_of[i]);
@@ -120,7 +120,7 @@ template <class T> void run_over_points(const Job& job) {
   for (Block<T> block(job); !block.done(); block.next()) {
     block.take(block.kFull);
     each_input([&](int i, int row) { block.load(job.slot[i], values + row); });
-    program.forward(values, values + middle, tape, block.packs());
+    program.forward(values, values + middle, tape, false, block.packs());
     if (job.backward) {
       block.load(job.slot[kOutput], results);
       __builtin_memset(gradients + middle, 0, first.outputs.width * sizeof(Row<T>));
@@ -195,7 +195,7 @@ template <class T> void run_tree(const Job& job) {
     for (Index k = 0; k < tree.joints; k++) {
       const Link link = tree.links[k];
       load_factors(link);
-      functions_for<T>(job.last, factors, block.size).forward(factors, motor, tape, packs);
+      functions_for<T>(job.last, factors, block.size).forward(factors, motor, tape, false, packs);
       save(motor, link.joint, kWorld);
       const Array outer = of_joint(kOutput, link.joint, tree.output_stride);
       if (job.backward) {
@@ -211,7 +211,7 @@ template <class T> void run_tree(const Job& job) {
       const Link link = tree.links[k];
       load_factors(link);
       const Functions<T>& compose = functions_for<T>(job.last, factors, block.size);
-      if (compose.tape) compose.forward(factors, motor, tape, packs);
+      if (compose.tape) compose.forward(factors, motor, tape, true, packs);
       restore(link.joint, kUpstream, motor);
       compose.backward(factors, tape, motor, gradients, packs);
       block.store(of_joint(kGradient, link.joint, kMotor), gradients + kMotor);

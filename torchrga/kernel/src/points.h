@@ -97,7 +97,7 @@ template <class T> class Model {
         read_packs<3>(model + 3 * (done + p * W), xyz);
         UNROLL for (int c = 0; c < 3; c++) in[shared + c][p] = xyz[c];
       }
-      program.forward(in, &values, tape, kPacks);
+      program.forward(in, &values, tape, false, kPacks);
       reduce(Block<T>::kFull, kPacks);
     }
     points.data = model + 3 * done;
@@ -105,7 +105,7 @@ template <class T> class Model {
     for (Block<T> block(along); !block.done(); block.next()) {
       block.take(block.kFull);
       block.load(points, in + shared);
-      program.forward(in, &values, tape, block.packs());
+      program.forward(in, &values, tape, false, block.packs());
       reduce(block.size, block.packs());
     }
   }

@@ -16,7 +16,11 @@ constexpr Index kMaxSlices = 64;
 constexpr Index kMinShared = 32;  // with this many elements for each motor, a matrix is faster
 constexpr Index kGrain = 2048;    // the fewest elements that are worth waking a thread for
 
-inline Index grain(const Job& job) { return job.kind == Job::kMultiply ? 2 * kGrain : kGrain; }
+// A multiplication takes less time for an element than other jobs, and a model's point less still.
+inline Index grain(const Job& job) {
+  if (job.model >= 0) return 8 * kGrain;
+  return job.kind == Job::kMultiply ? 2 * kGrain : kGrain;
+}
 
 inline Index itemsize(const Array& a) { return a.is_64_bit ? sizeof(double) : sizeof(float); }
 
