@@ -261,7 +261,8 @@ def share(forward: Program, derivative: Program) -> tuple[Program, Program]:
     computed = len(build.steps)
     gradients = _replay(derivative, build, inputs)
     # The steps that the derivative needs. A slow step of ``forward`` needs nothing but the tape.
-    needed, slow = set(gradients), []
+    needed = set(gradients)
+    slow: list[int] = []
     for node in reversed(range(len(build.steps))):
         if node in needed and node < computed and build.steps[node].op in SLOW:
             slow.insert(0, node)
