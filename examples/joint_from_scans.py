@@ -139,7 +139,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scans", nargs="*", type=Path, help="two .ply or .npy files, in one frame")
     parser.add_argument("--cabinets", type=int, default=1, help="how many to try, without files")
-    parser.add_argument("--starts", type=int, help="has no effect: the fit chooses its own")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--picture", default="joint_from_scans.png")
     args = parser.parse_args()

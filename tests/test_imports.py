@@ -20,6 +20,7 @@ LAYERS = [
     "motor",
     "_combine algebra losses skinning",
     "nn fit",
+    "scans",
     "plot testing",
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names.split()}

@@ -11,11 +11,11 @@ from .fit import (
     fit_axis,
     fit_camera,
     fit_joint,
-    fit_joint_from_scans,
     fit_motor,
 )
 from .geometry import angle, distance, join, meet, project
 from .motor import Motor, rotate
+from .scans.fit import fit_joint_from_scans
 from .skinning import skin
 
 __all__ = [

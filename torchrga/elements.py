@@ -21,7 +21,9 @@ from .kernel.operations import UNITIZE_LINE
 class Point(Value):
     """Homogeneous points ``(..., 4)``, x y z w: the position xyz / w, or a direction if w = 0.
 
-    ``Point(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    Args:
+        tensor: such numbers, which are wrapped as they are.
+        dtype, device: as in ``torch.as_tensor``.
     """
 
     _size = 4
@@ -79,7 +81,9 @@ class Point(Value):
 class Line(Value):
     """Lines ``(..., 6)``, vx vy vz mx my mz: the direction v and the moment m = point × v.
 
-    ``Line(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    Args:
+        tensor: such numbers, which are wrapped as they are.
+        dtype, device: as in ``torch.as_tensor``.
     """
 
     _size = 6
@@ -167,7 +171,9 @@ class Line(Value):
 class Plane(Value):
     """Planes ``(..., 4)``, x y z w: all p with xyz · p + w = 0.
 
-    ``Plane(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``.
+    Args:
+        tensor: such numbers, which are wrapped as they are.
+        dtype, device: as in ``torch.as_tensor``.
     """
 
     _size = 4

@@ -65,8 +65,11 @@ class Motor(Value, Conversions):
     """Rigid motions. ``a @ b`` is first ``b`` and then ``a``, and ``motor.apply(x)`` moves x.
 
     The components ``(..., 8)`` are vx vy vz vw mx my mz mw. Q and −Q are the same motion.
-    ``Motor(tensor)`` wraps such numbers as they are, with an optional ``dtype`` and ``device``. Any
-    eight stand for the motion that ``unitize`` gives, and every function returns its result.
+    Any eight stand for the motion that ``unitize`` gives, and every function returns its result.
+
+    Args:
+        tensor: such numbers, which are wrapped as they are.
+        dtype, device: as in ``torch.as_tensor``.
 
     >>> import torchrga as rga
     >>> lift = rga.Motor.translation([0, 0, 2])

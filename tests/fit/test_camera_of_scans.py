@@ -5,8 +5,8 @@ import torch
 from common import F64, close, motors, randn
 from generators.scenes import scans
 
-from torchrga.fit.scans.camera import _is_a_view, _where_rays_meet, eye_of
-from torchrga.fit.scans.depth_image import depth_image
+from torchrga.scans.camera import _is_a_view, _where_rays_meet, eye_of
+from torchrga.scans.depth_image import depth_image
 
 ZERO = torch.zeros(3, dtype=F64)
 

@@ -1,5 +1,6 @@
 """A joint must explain its recording, and a fit that is not determined says why."""
 
+import copy
 import math
 
 import numpy as np
@@ -177,7 +178,8 @@ def test_explanations_are_printed_indexed_and_counted():
     assert fit[0].explain() == "" and "collinear" in fit[1].explain()
     assert fit.explain() == f"1 of 3: {fit[1].explain()}"
     assert " ".join(fit[1].explain().split()) in " ".join(str(fit[1]).split())
-    made = rga.MotorFit(fit.motor, fit.rms, fit.inliers, fit.covariance, fit.determined)
+    del vars(fit)["_causes"]  # as format 2 has it
+    made = copy.deepcopy(fit)
     assert made[0].explain() == "" and "records no cause" in made[1].explain()
 
 

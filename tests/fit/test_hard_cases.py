@@ -307,9 +307,7 @@ def test_results_index_move_and_are_pytrees(name):
     assert repr(torch.load(io.BytesIO(file.getvalue()), weights_only=True)) == repr(fit)
 
 
-def test_a_result_without_converged_can_be_made_and_loaded():
-    fit = fit_motor((randn(2, 5, 3), randn(2, 5, 3)))
-    made = rga.MotorFit(fit.motor, fit.rms, fit.inliers, fit.covariance, fit.determined)
-    assert made.converged.tolist() == [True, True]
-    del vars(made)["converged"]  # as version 0.1 has stored it
+def test_a_result_without_converged_can_be_loaded():
+    made = fit_motor((randn(2, 5, 3), randn(2, 5, 3)))
+    del vars(made)["converged"]  # as format 1 has it
     assert pickle.loads(pickle.dumps(made)).converged.tolist() == [True, True]

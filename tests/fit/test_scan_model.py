@@ -11,7 +11,8 @@ from generators.scenes import sample, view
 from generators.things import box, line, vector
 
 from torchrga import Motor, fit_joint_from_scans
-from torchrga.fit.scans import (
+from torchrga.fit.solver import batches
+from torchrga.scans import (
     change,
     icp,
     matching,
@@ -23,8 +24,7 @@ from torchrga.fit.scans import (
     surface,
     verdict,
 )
-from torchrga.fit.scans.joints import Joints, join
-from torchrga.fit.solver import batches
+from torchrga.scans.joints import Joints, join
 
 pytestmark = pytest.mark.slow
 

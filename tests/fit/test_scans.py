@@ -38,12 +38,12 @@ def test_whole_scans_of_each_thing(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", THINGS)
-def test_a_view_is_near_or_not_determined(name):
-    for seed in (100, 101):
-        pair = scans(name, True, seed, count=10_000)
-        fit = rga.fit_joint_from_scans(pair.before, pair.after)
-        assert max(errors(fit, pair)) < 10 or not fit.determined
+def test_most_views_are_determined_and_none_of_those_is_far_off():
+    """benchmarks/joints.py sweeps over many more seeds."""
+    pairs = [scans(name, True, 100, count=10_000) for name in THINGS]
+    fits = [rga.fit_joint_from_scans(pair.before, pair.after) for pair in pairs]
+    found = [max(errors(fit, pair)) for fit, pair in zip(fits, pairs) if fit.determined]
+    assert len(found) > len(pairs) / 2 and max(found) < 10
 
 
 def test_identical_scans_are_fixed(laptop):
@@ -231,7 +231,7 @@ def test_rms_and_part_describe_the_joint_that_is_returned():
     moved = fit.motor.apply(before[fit.part == 1])
     heights = moved @ torch.tensor([0, -math.sin(1.9), math.cos(1.9)], dtype=torch.float64)
     assert len(moved) > 2500 and heights.abs().max() < 1e-4
-    assert fit.rms.item() == pytest.approx(1e-4, abs=3e-4)
+    assert fit.rms.item() == pytest.approx(1e-4, rel=0.2)
 
 
 @pytest.mark.slow

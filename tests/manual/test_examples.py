@@ -47,7 +47,7 @@ def numbers(text, label):
         ("learn_hinge", [0.3, 2]),
         ("hinge_from_pixels", [1]),
         ("hinge_from_pixels --scene door", [1]),
-        ("joint_from_scans --starts 32", [2, 2]),
+        ("joint_from_scans", [2, 2]),
         ("pose_network --steps 1200", [10, 2]),  # a guess is 130 degrees off
         ("camera_pose", [0.5, 0.05]),
         ("calibrate_robot --rounds 10", [0.2]),

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import pytest
 
@@ -34,13 +35,20 @@ def test_layers_fits_and_losses_have_examples():
     assert {"rotate", *rga.nn.__all__, *rga.losses.__all__, *fits} <= set(WITH_EXAMPLES)
 
 
+def described(x):
+    """The names before the colon of each entry under "Args:"."""
+    section = re.search(r"^Args:\n((?: .*\n?)+)", inspect.getdoc(x), re.M)
+    entries = re.findall(r"^    (\w[\w, ]*):", section[1] if section else "", re.M)
+    return {name for entry in entries for name in entry.split(", ")}
+
+
 def test_every_argument_of_a_public_name_is_described():
     missing = {
         (name, argument)
         for name, x in PUBLIC.items()
         if not name.endswith("Fit")
         for argument in inspect.signature(x).parameters
-        if argument not in inspect.getdoc(x)
+        if argument not in described(x)
     }
     assert not missing
     assert all(inspect.getdoc(x) for x in METHODS.values())

@@ -62,7 +62,7 @@ def test_a_straight_path_is_slerp_and_a_line(route, angle):
     [
         (lambda: Motor.from_6d(randn(6), layout="cols"), 'layout must be "columns" or "rows"'),
         (lambda: motors().as_6d(layout=None), 'layout must be "columns" or "rows"'),
-        (lambda: Motor.from_6d(randn(3, 2), layout="rows"), r"x must have shape \(\.\.\., 6\)"),
+        (lambda: Motor.from_6d(randn(3, 5), layout="rows"), r"x must have shape \(\.\.\., 6\)"),
         (lambda: motors().interpolate(motors(), 0.5, path="line"), '"screw" or "straight"'),
     ],
 )

@@ -5,7 +5,6 @@ from .articulation.joint import fit_joint
 from .pose.pnp import fit_camera
 from .pose.registration import fit_motor
 from .results import AxisFit, JointFit, MotorFit
-from .scans.fit import fit_joint_from_scans
 
 __all__ = [
     "AxisFit",
@@ -14,6 +13,5 @@ __all__ = [
     "fit_axis",
     "fit_camera",
     "fit_joint",
-    "fit_joint_from_scans",
     "fit_motor",
 ]

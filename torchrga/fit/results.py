@@ -21,13 +21,6 @@ from . import causes
 
 Reference = TypeVar("Reference", bound=Tensor | Point | Line | Plane | Motor, covariant=True)
 JointKind: TypeAlias = Literal["fixed", "prismatic", "revolute", "screw", "ball", "free"]
-# Stands in for a field that an earlier version lacked, where a result is made or loaded without it.
-_NOT_GIVEN = torch.ones((), dtype=torch.bool, device="cpu")
-_LATER_FIELDS: dict[str, Callable[[dict[str, Tensor]], Tensor]] = {
-    "converged": lambda fields: torch.ones_like(fields["determined"]),
-    "scale": lambda fields: torch.ones_like(fields["rms"]),
-    "_causes": lambda fields: fields["determined"].new_zeros(*fields["determined"].shape, 0),
-}
 _LINE_WIDTH = 80  # of an explanation in a printed result
 
 
@@ -71,17 +64,17 @@ class Result:
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return dataclasses.replace(self, **map_tensors(function, dict(vars(self))))
 
-    def __post_init__(self) -> None:
-        fields = vars(self)
-        for name, default in _LATER_FIELDS.items():
-            if fields.get(name) is _NOT_GIVEN:
-                fields[name] = default(fields)
-
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Version 0.1 saved no ``converged``, and version 0.2 no ``scale`` and no causes."""
-        later = [name for name in _LATER_FIELDS if name in self.__dataclass_fields__]
-        vars(self).update(dict.fromkeys(later, _NOT_GIVEN) | state)
-        self.__post_init__()
+        """Format 1 has no ``converged``, and format 2 no ``scale`` and no causes."""
+        vars(self).update(state)
+        determined, rms = vars(self)["determined"], vars(self)["rms"]
+        defaults = {
+            "converged": torch.ones_like(determined),
+            "scale": torch.ones_like(rms),
+            "_causes": determined.new_zeros(*determined.shape, 0),
+        }
+        for name in defaults.keys() & self.__dataclass_fields__.keys() - state.keys():
+            vars(self)[name] = defaults[name]
 
     def _table(self, rows: dict[str, str]) -> str:
         body = "".join(f"  {name + ':':<13}{text}\n" for name, text in rows.items())
@@ -114,8 +107,8 @@ class AxisFit(Result, Generic[Reference]):
     direction_std: Tensor
     position_std: Tensor
     determined: Tensor
-    converged: Tensor = _NOT_GIVEN
-    _causes: Tensor = _NOT_GIVEN
+    converged: Tensor
+    _causes: Tensor
 
     def __repr__(self) -> str:
         if self.rms.dim():
@@ -150,9 +143,9 @@ class MotorFit(Result):
     inliers: Tensor
     covariance: Tensor
     determined: Tensor
-    converged: Tensor = _NOT_GIVEN
-    scale: Tensor = _NOT_GIVEN
-    _causes: Tensor = _NOT_GIVEN
+    converged: Tensor
+    scale: Tensor
+    _causes: Tensor
 
     def __repr__(self) -> str:
         if self.rms.dim():
@@ -200,8 +193,8 @@ class JointFit(Result):
     direction_std: Tensor
     position_std: Tensor
     determined: Tensor
-    converged: Tensor = _NOT_GIVEN
-    _causes: Tensor = _NOT_GIVEN
+    converged: Tensor
+    _causes: Tensor
 
     def __repr__(self) -> str:
         base, moving, neither = (int((self.part == label).sum()) for label in (0, 1, -1))

@@ -100,10 +100,12 @@ ItsPose = TypeVar("ItsPose", bound=PoseProblem)
 
 def report(solution: Solution[ItsPose], packings: list[Packing], output: Output) -> MotorFit:
     problem, state, of_a_step = solution.problem, solution.state, solution.verdict.covariance
+    rms = output(root(problem.mean_error(state)))
     return MotorFit(
         motor=Motor(output(problem.frame.leave(state))),
-        rms=output(root(problem.mean_error(state))),
+        rms=rms,
         inliers=output(unpack(solution.inliers, packings)),
         covariance=output(motors.unscaled_covariance(state, of_a_step, *problem.frame[1:])),
+        scale=torch.ones_like(rms),
         **output.verdict(solution.causes),
     )

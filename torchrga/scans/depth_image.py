@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, perpendicular, unit
+from ..formulas.vectors import cross, perpendicular, unit
 from . import camera, surface
 
 _CELLS = 3  # the image's cells for each pixel's width, so that outlines stay sharp

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..solver import batches
-from ..solver.tolerances import TINY
+from ..fit.solver import batches
+from ..fit.solver.tolerances import TINY
 from . import matching, priors
 from .joints import Joints
 from .matching import Probe

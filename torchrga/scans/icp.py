@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import concat, cross, dot, identity
-from ...kernel import dispatch, operations
-from ..solver import motors
-from ..solver.tolerances import TINY
+from ..fit.solver import motors
+from ..fit.solver.tolerances import TINY
+from ..formulas.vectors import concat, cross, dot, identity
+from ..kernel import dispatch, operations
 from . import matching
 from .joints import Joints
 from .matching import Probe

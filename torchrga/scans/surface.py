@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import norm, unit
-from ..solver.tolerances import SINGULAR
+from ..fit.solver.tolerances import SINGULAR
+from ..formulas.vectors import norm, unit
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

@@ -6,8 +6,8 @@ Here p and n are a point and its normal in the first scan, and q and m are those
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import concat, cross, dot, norm, reject, unit
-from ..solver import batches
+from ..fit.solver import batches
+from ..formulas.vectors import concat, cross, dot, norm, reject, unit
 from . import planes, surface
 from .change import Scan
 from .joints import LEAST_ANGLE, Joints, join

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..solver import batches, motors
+from ..fit.solver import batches, motors
 from . import evolution, icp, matching, proposals, score
 from .change import Scan
 from .joints import Joints, join

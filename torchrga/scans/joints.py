@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...formulas.incidence import line_through
-from ...formulas.vectors import concat, cross, perpendicular, reject, unit
-from ...kernel import dispatch, operations
-from ..results import JointKind
-from ..solver import batches
+from ..fit.results import JointKind
+from ..fit.solver import batches
+from ..formulas.incidence import line_through
+from ..formulas.vectors import concat, cross, perpendicular, reject, unit
+from ..kernel import dispatch, operations
 
 LEAST_ANGLE = math.radians(3)  # no scan distinguishes a smaller rotation from a translation
 # Two angles differ clearly beyond this many radians, which is about 10°. For two positions, the

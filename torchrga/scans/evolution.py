@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from ..solver import batches
-from ..solver.tolerances import TINY
+from ..fit.solver import batches
+from ..fit.solver.tolerances import TINY
 from . import icp, matching, score
 from .joints import Joints
 from .matching import Probe

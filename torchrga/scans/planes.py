@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import concat, cross, dot, unit
-from ..solver import batches
+from ..fit.solver import batches
+from ..formulas.vectors import concat, cross, dot, unit
 from . import consensus
 from .surface import PARALLEL, Surface, sample
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solver import ransac
-from ..solver.protocols import Sample
-from ..solver.sampler import Sampler
+from ..fit.solver import ransac
+from ..fit.solver.protocols import Sample
+from ..fit.solver.sampler import Sampler
 from .surface import NEIGHBOURS
 
 Function = Callable[[Tensor], Tensor]

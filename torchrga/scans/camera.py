@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, dot, identity, norm, unit
+from ..formulas.vectors import cross, dot, identity, norm, unit
 from . import consensus
 from .surface import EDGE_ON, NEIGHBOURS, SAMPLE, closest, nearest, tree_of
 

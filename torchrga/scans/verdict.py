@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import cross, identity, unit
-from ..causes import Cause, Causes
-from ..solver import batches
+from ..fit.causes import Cause, Causes
+from ..fit.solver import batches
+from ..formulas.vectors import cross, identity, unit
 from . import icp, matching, score, surface
 from .change import Scan
 from .joints import DISTINCT, THICKEST, Joints

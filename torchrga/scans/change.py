@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...formulas.vectors import dot, unit
+from ..formulas.vectors import dot, unit
 from . import planes, surface
 from .depth_image import DepthImage, depth_image
 from .surface import PARALLEL, REACH, SAG, Surface

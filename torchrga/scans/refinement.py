@@ -2,7 +2,7 @@
 
 import torch
 
-from ..solver import batches
+from ..fit.solver import batches
 from . import evolution, icp, matching, score
 from .change import Scan
 from .joints import THICKEST, Joints, join

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..solver import batches
-from ..solver.tolerances import TINY
+from ..fit.solver import batches
+from ..fit.solver.tolerances import TINY
 from . import planes
 from .change import UNCHANGED
 from .joints import DISTINCT, LEAST_ANGLE, THICKEST, Joints

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from ...kernel import dispatch, operations
-from ..solver.tolerances import TINY
+from ..fit.solver.tolerances import TINY
+from ..kernel import dispatch, operations
 from .change import DOUBTFUL, GRAZING, Scan, draw
 from .joints import Joints
 from .surface import EDGE_ON, PARALLEL, REACH, SAG, inner, nearest

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._arguments.messages import describe, require
-from ..._arguments.types import Numbers
-from ...elements import Point
-from ...formulas.incidence import position
-from ...geometry import kind_of
-from ..solver import inputs
+from .._arguments.messages import describe, require
+from .._arguments.types import Numbers
+from ..elements import Point
+from ..fit.solver import inputs
+from ..formulas.incidence import position
+from ..geometry import kind_of
 from . import surface
 from .surface import Surface
 

@@ -9,16 +9,16 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from ..._arguments.messages import check_choice
-from ..._arguments.types import Numbers
-from ...elements import Line, Point
-from ...formulas.incidence import line_through
-from ...formulas.vectors import identity
-from ...motor import Motor
-from ..articulation import report
-from ..causes import Cause
-from ..results import JointFit, JointKind
-from ..solver import batches, motors
+from .._arguments.messages import check_choice
+from .._arguments.types import Numbers
+from ..elements import Line, Point
+from ..fit.articulation import report
+from ..fit.causes import Cause
+from ..fit.results import JointFit, JointKind
+from ..fit.solver import batches, motors
+from ..formulas.incidence import line_through
+from ..formulas.vectors import identity
+from ..motor import Motor
 from . import camera, change, clouds, matching, refinement, search, surface, verdict
 from .change import Scan
 from .joints import Joints
