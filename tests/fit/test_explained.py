@@ -12,7 +12,7 @@ from generators.recordings import AXIS, recording, wander
 
 import torchrga as rga
 from torchrga import Line, fit_axis, fit_joint
-from torchrga.fit.articulation import schur
+from torchrga.fit import solve
 
 HINGE = Line.from_point_direction([1, 0, 0], [0, 0, 1], dtype=F64)
 LABELS = [0] * 4 + [1] * 4
@@ -198,9 +198,9 @@ def test_each_route_of_the_schur_solver_solves_the_dense_system(monkeypatch, fre
     own, right = root @ root.mT + 3 * torch.eye(freedoms), randn(1, frames, freedoms, 2)
     dense = torch.block_diag(*own[0]) - shared[0].flatten(0, 1) @ shared[0].flatten(0, 1).mT
     expected = torch.linalg.solve(dense, right[0].flatten(0, 1))
-    close(schur._solve_frames(own, shared, right)[0], expected, 1e-9)
-    monkeypatch.setattr(schur, "_LARGEST_FACTORISATION", 0)
-    close(schur._solve_frames(own, shared, right)[0], expected, 1e-8)
+    close(solve._solve_frames(own, shared, right)[0], expected, 1e-9)
+    monkeypatch.setattr(solve, "_LARGEST_FACTORISATION", 0)
+    close(solve._solve_frames(own, shared, right)[0], expected, 1e-8)
 
 
 def test_stretches_that_share_no_marker_are_not_determined():

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchrga as rga
 from torchrga import Line, Motor, fit_axis, fit_camera, fit_motor
-from torchrga.fit.solver import levenberg_marquardt, search
+from torchrga.fit import solve
 from torchrga.losses import axis_error, pose_error
 
 Z = Line([0, 0, 1, 0, 0, 0], dtype=F64)
@@ -229,8 +229,8 @@ def test_a_solver_that_runs_out_of_steps_says_so(monkeypatch):
         lambda: fit_camera(INTRINSICS, **scene(3, 20, 0, noise=1.0)[0]),
     ]
     assert all(call().converged.all() for call in calls)
-    monkeypatch.setattr(levenberg_marquardt, "STEPS", 0)
-    monkeypatch.setattr(search, "_TRIAL_STEPS", 0)
+    monkeypatch.setattr(solve, "STEPS", 0)
+    monkeypatch.setattr(solve, "_TRIAL_STEPS", 0)
     for fit in (call() for call in calls):
         assert not fit.converged.any() and not fit.determined.any() and "converged" in repr(fit)
 

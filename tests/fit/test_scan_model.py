@@ -11,7 +11,7 @@ from generators.scenes import sample, view
 from generators.things import box, line, vector
 
 from torchrga import Motor, fit_joint_from_scans
-from torchrga.fit.solver import batches
+from torchrga.fit import tensors
 from torchrga.scans import (
     change,
     icp,
@@ -381,7 +381,7 @@ def test_a_distinct_hypothesis_competes(name, whole):
     other, deficit, competes = COMPETITORS[name]
     finalists = scored(whole, join(hinge(1.0), other))
     finalists = finalists._replace(explained=vector(0.7, 0.7), log_prior=vector(0, -deficit))
-    best = batches.select(finalists, torch.tensor([0]))
+    best = tensors.select(finalists, torch.tensor([0]))
     assert verdict.beats_the_others(best, finalists, True) != competes
 
 

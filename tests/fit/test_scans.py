@@ -231,7 +231,7 @@ def test_rms_and_part_describe_the_joint_that_is_returned():
     moved = fit.motor.apply(before[fit.part == 1])
     heights = moved @ torch.tensor([0, -math.sin(1.9), math.cos(1.9)], dtype=torch.float64)
     assert len(moved) > 2500 and heights.abs().max() < 1e-4
-    assert fit.rms.item() == pytest.approx(1e-4, rel=0.2)
+    assert 0.9e-4 < fit.rms < 4e-4  # the noise, and the gaps between the second scan's points
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from common import F64, close, motors, randn
 
 import torchrga as rga
 from torchrga import Motor, Plane, fit_camera, fit_motor
-from torchrga.fit.solver import significance
+from torchrga.fit.robust import is_significant
 from torchrga.losses import pose_error
 
 K = torch.tensor([[700.0, 0, 320], [0, 700, 240], [0, 0, 1]], dtype=F64)
@@ -25,7 +25,7 @@ def pixels(points):
 def test_the_limit_is_one_false_alarm(n, k, s):
     log_count = math.log((n - s) * math.comb(n, k) * math.comb(k, s))
     chance = math.exp(-log_count / (k - s)) * torch.tensor([0.999, 1.001], dtype=F64)
-    found = significance.is_significant(torch.tensor(k), torch.tensor(n), s, chance)
+    found = is_significant(torch.tensor(k), torch.tensor(n), s, chance)
     assert found.tolist() == [True, False]
 
 

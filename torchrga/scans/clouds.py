@@ -8,7 +8,7 @@ from torch import Tensor
 from .._arguments.messages import describe, require
 from .._arguments.types import Numbers
 from ..elements import Point
-from ..fit.solver import inputs
+from ..fit.read import argument, read_numbers
 from ..formulas.incidence import position
 from ..geometry import kind_of
 from . import surface
@@ -51,7 +51,7 @@ def read(
                 f"{name} holds {count:,} points, and the limit is {_MOST_POINTS:,}. Pass a random "
                 f"sample: the fit uses no more than {_MOST_SAMPLED:,}."
             )
-    tensors, dtype, _ = inputs.read([inputs.argument(*named) for named in scans.items()])
+    tensors, dtype, _ = read_numbers([argument(*named) for named in scans.items()])
     return list(map(_cloud, scans, tensors)), dtype, tensors[0].device
 
 

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from ..fit.solver import batches
-from ..fit.solver.tolerances import TINY
+from ..fit import tensors
+from ..fit.tensors import TINY
 from . import icp, matching, score
 from .joints import Joints
 from .matching import Probe
@@ -28,7 +28,7 @@ def evolve(joints: Joints, probes: list[Probe], generations: int, weight: float 
     hessian = 4 * jacobian.mT @ jacobian / torch.as_tensor(matched + TINY)[:, None, None]
     covariance = torch.linalg.inv(hessian + hessian.new_tensor(_WIDEST).pow(-2).diag())
     ranks = torch.arange(1, _OFFSPRING // 3 + 1, dtype=hessian.dtype)
-    weights = batches.share(math.log(len(ranks) + 0.5) - ranks.log())[:, None]
+    weights = tensors.share(math.log(len(ranks) + 0.5) - ranks.log())[:, None]
     mean = hessian.new_zeros(len(hessian), 1, 6)
     means = []
     for _ in range(generations):

@@ -12,10 +12,11 @@ from torch import Tensor
 from .._arguments.messages import check_choice
 from .._arguments.types import Numbers
 from ..elements import Line, Point
-from ..fit.articulation import report
-from ..fit.causes import Cause
-from ..fit.results import JointFit, JointKind
-from ..fit.solver import batches, motors
+from ..fit import spatial, tensors
+from ..fit.joint import report
+from ..fit.joint.model import BY_NAME
+from ..fit.read import Output
+from ..fit.results import Cause, JointFit, JointKind
 from ..formulas.incidence import line_through
 from ..formulas.vectors import identity
 from ..motor import Motor
@@ -84,11 +85,9 @@ def fit_joint_from_scans(
         part = torch.full(a.is_given.shape, -1)
         part[a.is_given] = found.part[a.nearest(first.surface, center, size)]
         rest = identity(8, center)[3]
-        covariance = motors.unscaled_covariance(rest, found.covariance, center, size)
-        scale = report.Scale(center, size, dtype)
-        fit = report.joint_fit(
-            found._replace(part=part, covariance=covariance), scale, torch.tensor(True)
-        )
+        covariance = spatial.unscaled_covariance(rest, found.covariance, center, size)
+        found = found._replace(part=part, covariance=covariance)
+        fit = report.joint_result(found, center, size, torch.tensor(True), Output((), dtype))
     return fit.to(device)
 
 
@@ -121,7 +120,7 @@ def _find(
     finalists = search.finalists(before, after, begin)
     ranked: dict[JointKind, Scored] = {}  # the best finalist of each kind, the better kind first
     for index in finalists.score.argsort(descending=True):
-        finalist = batches.select(finalists, index[None])
+        finalist = tensors.select(finalists, index[None])
         ranked.setdefault(finalist.joints.kind, finalist)
     allowed = [x for name, x in ranked.items() if kind in (None, name)]
     if not allowed:
@@ -138,7 +137,7 @@ def _find(
     joints = {name: x.joints for name, x in ranked.items()} | {"fixed": rest, joint.kind: joint}
     z, axis = (Line(line_through(x.pivot[0], x.direction[0])) for x in (rest, joint))
     return report.Found(
-        kind=joint.kind,
+        kind=BY_NAME[joint.kind],
         frame=Motor.between(z, axis).tensor,
         pitch=joint.travel.new_zeros(()),
         travel=joint.travel[:, 0],
@@ -160,7 +159,7 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
         Cause.DEGENERATE: is_still and kind != "fixed",
     }
     return report.Found(
-        kind=kind,
+        kind=BY_NAME[kind],
         frame=rest if kind == "fixed" else math.nan * rest,
         pitch=rest[0],
         travel=rest[:1],

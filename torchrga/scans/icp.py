@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..fit.solver import motors
-from ..fit.solver.tolerances import TINY
+from ..fit import spatial
+from ..fit.tensors import TINY
 from ..formulas.vectors import concat, cross, dot, identity
 from ..kernel import dispatch, operations
 from . import matching
@@ -89,6 +89,6 @@ def drift(base: Probe) -> float:
         weights = found.fit.sqrt()[..., None]
         twist = _gauss_newton(weights * jacobian, weights * found.height[..., None])[0]
         motor = dispatch.run(operations.EXP, twist)
-        moved = replace(moved, points=motors.apply(motor, moved.points))
+        moved = replace(moved, points=spatial.apply(motor, moved.points))
     old, new = (matching.match(Joints.at_rest(), x, None).fit.sum() for x in (base, moved))
     return float(dot(moved.points - base.points, base.normals).square().mean().sqrt() * (new > old))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..fit import tensors
 from ..fit.results import JointKind
-from ..fit.solver import batches
 from ..formulas.incidence import line_through
 from ..formulas.vectors import concat, cross, perpendicular, reject, unit
 from ..kernel import dispatch, operations
@@ -78,7 +78,7 @@ class Joints(NamedTuple):
         """Apply k steps ``(H, k, 6)`` to each joint, which gives H k joints."""
         angular, linear = (steps[..., :4] @ self.twists_of_the_axis(size)).flatten(0, 1).split(3, 1)
         farther, thicker = steps[..., 4:].flatten(0, 1).split(1, 1)
-        old = batches.each(lambda x: x.repeat_interleave(steps.shape[1], 0), self)
+        old = tensors.tree_map(lambda x: x.repeat_interleave(steps.shape[1], 0), self)
         return old._replace(
             direction=unit(old.direction + cross(angular, old.direction)),
             pivot=old.pivot + cross(angular, old.pivot) + linear,
@@ -88,4 +88,4 @@ class Joints(NamedTuple):
 
 
 def join(*parts: Joints) -> Joints:
-    return batches.each(lambda *x: torch.cat(x), *parts)
+    return tensors.tree_map(lambda *x: torch.cat(x), *parts)

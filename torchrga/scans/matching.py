@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from ..fit.solver.tolerances import TINY
+from ..fit.tensors import TINY
 from ..kernel import dispatch, operations
 from .change import DOUBTFUL, GRAZING, Scan, draw
 from .joints import Joints

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..fit.solver import batches
+from ..fit import tensors
 from ..formulas.vectors import concat, cross, dot, unit
 from . import consensus
 from .surface import PARALLEL, Surface, sample
@@ -13,13 +13,13 @@ _MOST_PLANES = 5
 
 def find(surface: Surface, is_base: Tensor) -> Tensor:
     """The planes ``(K, 4)`` among the points ``is_base``, the largest first."""
-    planes, left = surface.points.new_zeros(0, 4), batches.select(surface, sample(is_base))
+    planes, left = surface.points.new_zeros(0, 4), tensors.select(surface, sample(is_base))
     least = consensus.fewest_inliers(len(left.points))
     while len(planes) < _MOST_PLANES and len(left.points) >= least:
         plane, is_inside = _largest(left)
         if is_inside.sum() < least:
             break
-        planes, left = torch.cat([planes, plane]), batches.select(left, ~is_inside)
+        planes, left = torch.cat([planes, plane]), tensors.select(left, ~is_inside)
     return planes
 
 

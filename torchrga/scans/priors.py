@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fit.solver import batches
-from ..fit.solver.tolerances import TINY
+from ..fit import tensors
+from ..fit.tensors import TINY
 from . import planes
 from .change import UNCHANGED
 from .joints import DISTINCT, LEAST_ANGLE, THICKEST, Joints
@@ -45,7 +45,7 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, joints: Joints, sides: list[Side]) -> "Part":
         areas = torch.cat([x.areas * y.support for x, y in sides], 1)
-        weights = batches.share(areas)
+        weights = tensors.share(areas)
         before = [y.points if x.is_after else x.points.expand_as(y.points) for x, y in sides]
         points = torch.cat(before, 1)
         middle = (weights[:, None] @ points)[:, 0]
@@ -141,7 +141,7 @@ def _off_the_plane(found: Joints, probe: Probe, matches: Matches, slack: float) 
     """``(H, 1)``: 0 for an axis in the plane of the explained points, rising to 1 far from it."""
     # Seen along the axis, the plane is a line: the principal direction of the projected points.
     across = found.across()
-    weights = batches.share(matches.support * probe.shares)[:, None]
+    weights = tensors.share(matches.support * probe.shares)[:, None]
     flat = across @ probe.points.mT - across @ found.pivot[..., None]
     center = (weights * flat).sum(2, keepdim=True)
     spread = (weights * (flat - center)) @ (flat - center).mT

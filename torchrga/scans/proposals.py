@@ -6,7 +6,7 @@ Here p and n are a point and its normal in the first scan, and q and m are those
 import torch
 from torch import Tensor
 
-from ..fit.solver import batches
+from ..fit import tensors
 from ..formulas.vectors import concat, cross, dot, norm, reject, unit
 from . import planes, surface
 from .change import Scan
@@ -56,14 +56,14 @@ def propose(before: Scan, after: Scan) -> Joints:
         _hinges(cross(q - p, m - n), p, n, q, m),  # the general case
         _hinges(cross(n, m), p, n, q, m),  # a door, whose faces are parallel to its axis
         _meeting(p, n, q, m),  # a thin lid
-        batches.select(slides(q - p, p), is_parallel),
+        tensors.select(slides(q - p, p), is_parallel),
         *_closing(p, n, after),
         *(x._replace(travel=-x.travel) for x in _closing(q, m, before)),
     ]
     if len(before.planes):
         aligned = planes.directions(before.planes)
         up = aligned[torch.randint(len(aligned), (_PAIRS,), generator=generator)]
-        families.append(batches.select(slides(up * dot(q - p, up), p), is_parallel).held(True))
+        families.append(tensors.select(slides(up * dot(q - p, up), p), is_parallel).held(True))
         # A rotation keeps a point's height along the axis, so p is paired with the q whose height
         # is nearest. The table of all pairs takes 128 MB, so it is changed in place.
         level = (up @ q.mT).sub_(dot(up, p)).abs_().argmin(1)
@@ -71,13 +71,13 @@ def propose(before: Scan, after: Scan) -> Joints:
     found = join(*families)
     is_sound = concat(found.direction, found.pivot, found.travel).isfinite().all(1)
     is_moving = found.is_slide | (found.travel.abs() > LEAST_ANGLE)
-    return batches.select(found, is_sound & is_moving[:, 0])
+    return tensors.select(found, is_sound & is_moving[:, 0])
 
 
 def _closing(p: Tensor, n: Tensor, other: Scan) -> list[Joints]:
     """Hinges that close a lid on the nearest unchanged surface, where it shows no change."""
     p, n = p[: len(p) // 10], n[: len(n) // 10]  # no match is needed, so fewer points suffice
-    base = batches.select(other.surface, ~other.is_changed & other.surface.is_flat)
+    base = tensors.select(other.surface, ~other.is_changed & other.surface.is_flat)
     if not len(base.points):
         return []
     index = surface.nearest(surface.tree_of(base.points), p)[:, 0]

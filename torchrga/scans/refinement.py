@@ -2,7 +2,7 @@
 
 import torch
 
-from ..fit.solver import batches
+from ..fit import tensors
 from . import evolution, icp, matching, score
 from .change import Scan
 from .joints import THICKEST, Joints, join
@@ -22,7 +22,7 @@ def refine(ranked: list[Scored], before: Scan, after: Scan) -> Joints:
 
     def choose(found: Joints, probes: list[Probe]) -> Joints:
         scores = score.evaluate(found, probes, None, weight).score
-        return batches.select(found, scores.argmax()[None])
+        return tensors.select(found, scores.argmax()[None])
 
     def refined(joint: Joints) -> Joints:
         joint = _shortest(joint, rough) if joint.is_slide else joint
@@ -54,4 +54,4 @@ def _shortest(slide: Joints, probes: list[Probe]) -> Joints:
     slides = join(*(slide._replace(travel=x * slide.travel) for x in torch.linspace(0.02, 1, 50)))
     explained = score.evaluate(slides, probes).explained
     fits = score.log_posterior(explained, 0 * explained, not probes[0].is_view)
-    return batches.select(slides, (fits > fits.max() - MARGIN).byte().argmax()[None])
+    return tensors.select(slides, (fits > fits.max() - MARGIN).byte().argmax()[None])

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fit.solver import batches
-from ..fit.solver.tolerances import TINY
+from ..fit import tensors
+from ..fit.tensors import TINY
 from . import matching, priors
 from .joints import Joints
 from .matching import Probe
@@ -58,7 +58,7 @@ def mean_log_likelihood(sides: list[priors.Side]) -> Tensor:
         # Violations count only on matched faces, so that a second moving object adds none.
         on_the_part = matches.support @ probe.same_face if probe.is_view else 0
         terms.append(matches.support + _VIOLATION * matches.violation * on_the_part)
-    return torch.cat(terms, 1) @ batches.share(torch.cat([probe.areas for probe, _ in sides]))
+    return torch.cat(terms, 1) @ tensors.share(torch.cat([probe.areas for probe, _ in sides]))
 
 
 def log_posterior(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..fit.solver import batches, motors
+from ..fit import spatial, tensors
 from . import evolution, icp, matching, proposals, score
 from .change import Scan
 from .joints import Joints, join
@@ -42,13 +42,13 @@ def finalists(before: Scan, after: Scan, begin: Callable[[str], None]) -> Scored
 def _distinct(found: Scored, probe: Probe) -> tuple[Joints, Tensor]:
     """The joints and their scores after non-maximum suppression, by where they move the probe."""
     joints = found.joints
-    moved = motors.apply(joints.motors()[:, None], probe.points).flatten(1)
+    moved = spatial.apply(joints.motors()[:, None], probe.points).flatten(1)
     is_alike = torch.cdist(moved, moved) < 2 * icp.SLACK * probe.size * len(probe.points) ** 0.5
     is_alike &= (joints.is_slide == joints.is_slide.mT) & (joints.is_held == joints.is_held.mT)
     is_kept = torch.zeros(len(moved), dtype=torch.bool)
     for index in found.score.argsort(descending=True).tolist():
         is_kept[index] = not (is_kept & is_alike[index]).any()
-    return batches.select((joints, found.score), is_kept)
+    return tensors.select((joints, found.score), is_kept)
 
 
 def _best(found: Joints, scores: Tensor, hinges: int) -> Joints:
@@ -56,4 +56,4 @@ def _best(found: Joints, scores: Tensor, hinges: int) -> Joints:
     order = scores.argsort(descending=True)
     is_slide = found.is_slide[order, 0]
     kept = order[~is_slide][:hinges], order[is_slide][: math.ceil(hinges / 3)]
-    return batches.select(found, torch.cat(kept))
+    return tensors.select(found, torch.cat(kept))

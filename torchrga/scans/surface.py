@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fit.solver.tolerances import SINGULAR
+from ..fit.tensors import SINGULAR
 from ..formulas.vectors import norm, unit
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..fit.causes import Cause, Causes
-from ..fit.solver import batches
+from ..fit import tensors
+from ..fit.results import Cause, Causes
 from ..formulas.vectors import cross, identity, unit
 from . import icp, matching, score, surface
 from .change import Scan
@@ -63,7 +63,7 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
 
     The search assumes that scans without a camera are whole. The scores here use ``is_whole``.
     """
-    scored = batches.each(lambda *x: torch.cat(x), best, finalists)
+    scored = tensors.tree_map(lambda *x: torch.cat(x), best, finalists)
     scores = score.log_posterior(scored.explained, scored.log_prior, is_whole)
     others, own, part = finalists.joints, best.joints, best.part
     foot = own.centred(part.middle).pivot

@@ -1,1 +1,1 @@
-"""``fit_motor`` (registration.py) and ``fit_camera`` (pnp.py), on the classes of problem.py."""
+"""``fit_motor`` and ``fit_camera``. Begin with fits.py."""

@@ -1,106 +1,224 @@
-"""The pose problem of a pinhole camera, and its estimator."""
+"""A pinhole camera's pose from points and segments: its cost, and the starts of its search."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import cmath
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...elements import Point
+from ...formulas.incidence import homogeneous
 from ...formulas.residuals import LOST
-from ...formulas.vectors import concat, norm
-from ..solver import batches, flats, inputs, motors, repeats
-from ..solver.flats import Flat
-from ..solver.sampler import Sampler
-from . import camera_starts, p3p, quadratic
-from .correspondences import Correspondences, PoseSample
-from .problem import Frame, PoseProblem, Terms
-from .reprojection import Reprojection, View
+from ...formulas.vectors import concat, cross, dot, identity, norm, root, unit
+from ...kernel import dispatch, operations
+from .. import solve, spatial, tensors
+from ..read import Packed
+from ..robust import Sampler
+from ..solve import Descent, Effort, Linear
+from ..spatial import Flat
+from ..tensors import TINY
+from ..uncertainty import Noise, Verdict, count_copies, grid_variance
+from .elements import Quadratic, Rows, Weighted, explore, solve_samples
+from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
 
 # With six points or more, a pose whose cost is a hundredth of the pixels' variance in their
 # narrowest direction has no competing minimum other than its mirror image.
 _ENOUGH_POINTS = 6
-_SMALL_COST = 0.01
+_UNIQUE_COST = 0.01
+# A start whose cost is over this many times the best is dropped. The mirrored pose is kept much
+# longer, since with two degrees of freedom two answers can tie at a ratio of 100.
+_HOPELESS_POSE = 10
+_HOPELESS_MIRROR = 1000
+_CAMERA_ORIENTATIONS = 32  # starts of the search in space
+_MOST_POSES = 8  # three points have up to four poses, and three lines up to eight
+_MUST_BE_SEEN = 1e-3  # data with more than this share of the largest weight must be in front
+_BEHIND = 1e3  # is added to the cost if the scene, of size 1, is behind the camera
+# Noise can part a double root into a complex pair. Its real part is then still a fair start.
+_NEARLY_REAL = 0.3
 
 
-@dataclass(frozen=True, kw_only=True)
-class CameraProblem(PoseProblem):
-    least_squares: Reprojection
-    focal: Tensor
-    start: Tensor | None  # a state near the answer, which makes P3P unnecessary
+class View(NamedTuple):
+    """The scene and its image. There may be no points, or no segments."""
 
-    def starts(self, stage: int, best: Tensor | None) -> Tensor | None:
-        """The stages are: the guess and P3P; the mirror image; all orientations; their mirror."""
-        problem = self.least_squares
-        if stage == 2:
-            return camera_starts.from_all_orientations(problem)
-        if best is not None:
-            return camera_starts.mirrored(problem, best)
-        found = [] if self.init is None else [camera_starts.in_front(problem, self.init[:, None])]
-        if self.start is not None:
-            found.append(self.start[:, None])
-        elif self.search and problem.view.counts[0]:
-            found.append(camera_starts.from_a_wide_triangle(problem))
-        return torch.cat(found or [self.floor.new_full((len(self.floor), 1, 8), torch.nan)], 1)
+    lens: Tensor  # (B, 3, 3): the intrinsics, without the principal point and the focal length
+    points: Tensor  # (B, N, 3)
+    pixels: Tensor  # (B, N, 2)
+    segments: Tensor  # (B, M, 2, 3)
+    ends: Tensor  # (B, M, 2, 2), in the image
 
-    def is_settled(self, stage: int, best: Tensor, cost: Tensor) -> Tensor:
-        if stage != 1:
-            return torch.full_like(cost, stage == 3 or not self.search, dtype=torch.bool)
-        view = self.least_squares.view
-        weights = batches.share(self.least_squares.weights[:, : view.counts[0]])[..., None]
-        away = view.pixels - weights.mT @ view.pixels
-        (xx, xy), (_, yy) = ((weights * away).mT @ away).movedim(0, -1)
-        narrow = (xx * yy - xy**2) / (xx + yy)  # within a factor of 2 of the least eigenvalue
-        effective_count = 1 / weights.square().sum((1, 2))
-        return (effective_count > _ENOUGH_POINTS - 0.5) & (cost < _SMALL_COST * narrow)
+    @property
+    def counts(self) -> list[int]:
+        return [self.points.shape[1], self.segments.shape[1]]
 
-    def terms(self, state: Tensor, factors: Tensor | None = None) -> Sequence[Terms]:
-        view, weights = self.least_squares.view, self.least_squares.weights
-        totals = Reprojection(view, weights if factors is None else weights * factors).totals(state)
-        both = slice(view.counts[0]), slice(view.counts[0], None)
-        present = [data for data, count in zip(both, view.counts) if count]
-        return [Terms(x[:, 0, 0], x[:, 1:, 1:], data, 2) for x, data in zip(totals, present)]
+    def rays(self, pixels: Tensor) -> Tensor:
+        """The unit directions ``(B, n, 3)`` in the camera's frame, of pixels ``(B, n, 2)``."""
+        return unit(homogeneous(pixels) @ torch.linalg.inv(self.lens).mT)
 
-    def units(self, state: Tensor) -> Tensor:
-        """A shift by the camera's distance counts as one radian."""
-        distance = norm(motors.translation(state)).clamp_min(1).expand(-1, 3)
-        return concat(torch.ones_like(distance), distance)
+    def matrices(self, states: Tensor) -> Tensor:
+        """From the scene to homogeneous pixels, ``(B, K, 3, 4)``, for states ``(B, K, 8)``."""
+        return self.lens[:, None] @ spatial.matrix(states)[..., :3, :]
 
-    def mean_error(self, state: Tensor) -> Tensor:
-        """A segment has two ends, and each counts as much as a point."""
-        view = self.least_squares.view
-        of_points, of_segments = self.least_squares.weights.split(view.counts, -1)
-        weights = batches.share(concat(of_points, 2 * of_segments))
-        return (weights * view.errors(state[:, None])[:, 0]).sum(-1) * self.focal**2
+    def depths(self, states: Tensor) -> Tensor:
+        """``(B, K, N + M)``. A segment is in front of the camera if either of its ends is."""
+        row = spatial.matrix(states)[..., 2, :]
+        ends = (row @ homogeneous(self.segments).flatten(1, 2).mT).unflatten(-1, (-1, 2))
+        return concat(row @ homogeneous(self.points).mT, ends.amax(-1))
+
+    def errors(self, states: Tensor) -> Tensor:
+        """``(B, K, N + M)``. The error of a segment is the mean over its two ends."""
+        matrices = self.matrices(states)
+        data = self.points[:, None], self.pixels[:, None]
+        errors = dispatch.run(operations.REPROJECTION_ERROR, matrices.flatten(2)[:, :, None], *data)
+        if not self.segments.shape[1]:
+            return errors
+        return concat(errors, self.segment_rows(matrices, False).square().mean((-2, -1)))
+
+    def segment_rows(self, matrices: Tensor, with_jacobian: bool = True) -> Tensor:
+        """``(B, K, M, 2, 7)``: each observed end's distance from the line, and its Jacobian.
+
+        The images a and b of the segment's ends span the line l = a × b, and the residual is
+        end · l / |l_xy|. If g is its gradient by l, those by a and b are b × g and g × a.
+        """
+        corners = self.segments[:, None]
+        images = (homogeneous(self.segments).flatten(1, 2)[:, None] @ matrices.mT).unflatten(
+            2, (-1, 2)
+        )
+        a, b = images.split(1, -2)
+        line, ends = cross(a, b), homogeneous(self.ends)[:, None]
+        length = root(dot(line[..., :2], line[..., :2])).clamp_min(TINY**0.5)
+        residuals = dot(ends, line) / length
+        is_in_front = images[..., 2:].amax(-2, keepdim=True) > 0
+        is_kept = is_in_front & (residuals.square().sum(-2, keepdim=True) < LOST)
+        kept = torch.where(is_kept, residuals, (LOST / 2) ** 0.5)
+        if not with_jacobian:
+            return kept
+        normal = torch.nn.functional.pad(line[..., :2] / length, (0, 1))
+        g = torch.where(is_kept, (ends - kept * normal) / length, 0.0)
+        back = matrices[:, :, None, :, :3]
+        first, second = cross(b, g) @ back, cross(g, a) @ back
+        angular = cross(corners[..., :1, :], first) + cross(corners[..., 1:, :], second)
+        return concat(kept, angular, first + second)
 
 
-@dataclass(frozen=True)
-class Camera(Correspondences[CameraProblem, Tensor]):
-    """Two groups, either of which may be empty: points and pixels, and segments and their ends."""
+class Reprojection(NamedTuple):
+    """The cost of the reprojection errors, in pixels divided by the focal length."""
 
+    view: View
+    weights: Tensor  # (B, N + M)
+
+    def totals(self, state: Tensor) -> list[Tensor]:
+        """(e, J)ᵀ W (e, J) ``(B, 7, 7)``, of the points and of the segments if there are any."""
+        view, matrices = self.view, self.view.matrices(state[:, None])
+        of_points, of_segments = self.weights.split(view.counts, -1)
+        found = []
+        if of_points.shape[1]:
+            data = matrices.flatten(2), view.points, view.pixels, of_points.sqrt()
+            rows = dispatch.run(operations.REPROJECTION_ROWS, *data)
+            found.append(rows.reshape(len(rows), 2 * rows.shape[1], 7))
+        if of_segments.shape[1]:
+            rows = view.segment_rows(matrices)[:, 0] * of_segments.sqrt()[..., None, None]
+            found.append(rows.flatten(1, 2))
+        return [rows.mT @ rows for rows in found]
+
+    def linearize(self, state: Tensor) -> Linear[Tensor]:
+        total, *others = self.totals(state)
+        total = sum(others, total)
+        return Linear(total[:, 0, 0], total[:, 0, 1:], total[:, 1:, 1:])
+
+    def move(self, state: Tensor, step: Tensor) -> Tensor:
+        return spatial.move(state, step)
+
+    def noise(self, state: Tensor, copies: Tensor, factors: Tensor | None) -> list[Noise]:
+        """The Noise of the points and of the segments, for the weights times ``factors``."""
+        cost = self if factors is None else self._replace(weights=self.weights * factors)
+        counts = [x.sum(-1) for x in copies.sign().split(self.view.counts, -1) if x.shape[1]]
+        return [Noise(x[:, 0, 0], 2 * n, x[:, 1:, 1:]) for x, n in zip(cost.totals(state), counts)]
+
+    def gradient(self, state: Tensor) -> Tensor:
+        view, matrices = self.view, self.view.matrices(state[:, None])
+        of_points, of_segments = self.weights.split(view.counts, -1)
+        data = matrices.flatten(2), view.points, view.pixels, of_points
+        parts = [dispatch.run(operations.REPROJECTION_GRADIENT, *data)]
+        if of_segments.shape[1]:
+            rows = view.segment_rows(matrices)[:, 0]
+            parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
+        return tensors.concatenate(parts, 1).sum(1)
+
+
+class Camera(NamedTuple):
+    """Points with their pixels, and segments with their ends. Either group may be empty.
+
+    Pixels are about the principal point, in focal lengths. The first fields are as in ``Points``.
+    """
+
+    groups: tuple[Group[Tensor], ...]
+    frame: Frame
+    init: Tensor | None
+    search: bool
+    eps: tuple[float, float]
     lens: Tensor  # as in View
     focal: Tensor
     principal_point: Tensor  # (B, 2)
-    start: Tensor | None = None  # a motor near the answer
+
+    @classmethod
+    def of(cls, k: Tensor, packed: Packed, search: bool, eps: tuple[float, float]) -> "Camera":
+        """The camera for intrinsics ``(B, 3, 3)`` whose last entry is 1."""
+        ((xyz, pixels), (segments, ends)), principal = packed.pairs, k[:, :2, 2]
+        focal = (k[:, :2, :2].square().sum((1, 2)) / 2).sqrt()
+        scale = 1 / focal[:, None, None]
+        lens = torch.nn.functional.pad(k[:, :2, :2] * scale, (0, 1, 0, 1))
+        lens = lens + torch.diag(k.new_tensor([0, 0, 1]))
+        ends = (ends.unflatten(-1, (2, 2)) - principal[:, None, None]) * scale[:, None]
+        groups = (
+            Group(xyz, (pixels - principal[:, None]) * scale, 2, xyz.shape[1]),
+            Group(segments.unflatten(-1, (2, 3)), ends, 2, segments.shape[1]),
+        )
+        return cls(groups, Frame.identity(k), packed.init, search, eps, lens, focal, principal)
 
     @property
     def minimal(self) -> int:
         """Four lines leave two residuals to spare, and so almost always have one solution."""
-        return 4 if self.data[1].length else 3
+        return 4 if self.groups[1].length else 3
 
     def keys(self) -> tuple[Tensor, Tensor]:
-        (points, pixels, _), segments = self.data
+        points, segments = self.groups
         if segments.length:
-            return super().keys()
-        return points, torch.nn.functional.pad(pixels.detach(), (0, 1))
+            return fingerprints(self.groups)
+        return points.source, torch.nn.functional.pad(points.target.detach(), (0, 1))
+
+    def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
+        """The least-squares pose. A ``start`` near the answer makes P3P unnecessary."""
+        weights = tensors.share(weights)
+        counted, copies = count_copies(self.keys(), weights)
+        frame, floor = self._frame(weights)
+        attached = Reprojection(self._view(frame), weights)
+        cost, init = tensors.detach(attached), frame.enter(self.init)
+        start = None if start is None else frame.enter(self.frame.leave(start))
+
+        def verdict_at(state: Tensor) -> Verdict:
+            """A shift by the camera's distance counts as one radian."""
+            distance = norm(spatial.translation(state)).clamp_min(1).expand(-1, 3)
+            units = concat(torch.ones_like(distance), distance)
+            return judge_pose(partial(cost.noise, state, copies), copies, floor, units)
+
+        minima = _camera_minima(cost, init, start, self.search)
+        state, verdict, causes = best_pose(cost, minima, verdict_at, init, floor)
+        if tensors.is_differentiated(attached):
+            state = attach_pose(attached.gradient, state, floor)
+        # A segment has two ends, and each counts as much as a point.
+        of_points, of_segments = weights.split(cost.view.counts, -1)
+        shares = tensors.share(concat(of_points, 2 * of_segments))
+        mean_error = (shares * attached.view.errors(state[:, None])[:, 0]).sum(-1) * self.focal**2
+        return Pose(frame, state, mean_error, verdict, counted, causes)
 
     def _positions(self) -> Tensor:
-        points, segments = (group.source.detach() for group in self.data)
-        return inputs.join([points, segments.mean(2)]) if segments.shape[1] else points
+        points, segments = (group.source.detach() for group in self.groups)
+        return torch.cat([points, segments.mean(2)], 1) if segments.shape[1] else points
 
     def _view(self, frame: Frame) -> View:
-        (points, pixels, _), (segments, ends, _) = self.data
+        (points, pixels, _, _), (segments, ends, _, _) = self.groups
         center, factor = frame.source[:, None], 1 / frame.size[:, None, None]
         if segments.shape[1]:
             segments = (segments - center[:, None]) * factor[:, None]
@@ -111,66 +229,210 @@ class Camera(Correspondences[CameraProblem, Tensor]):
         positions, weights = self._positions(), weights.detach()[:, None]
         center = (weights @ positions)[:, 0]
         square = (weights @ (positions - center[:, None]).square()).sum((1, 2))
-        if self.data[1].length:
-            half_lengths = self.data[1].source.detach().diff(dim=2)[:, :, 0] / 2
-            square = square + (self.split(weights)[1] @ half_lengths.square()).sum((1, 2))
-        size, rounding = flats.size_of(square, center.norm(dim=-1), self.eps[0])
+        if self.groups[1].length:
+            half_lengths = self.groups[1].source.detach().diff(dim=2)[:, :, 0] / 2
+            square = square + (weights[..., self.groups[0].length :] @ half_lengths.square()).sum(
+                (1, 2)
+            )
+        size, rounding = spatial.size_of(square, center.norm(dim=-1), self.eps[0])
         # A pixel's coordinates are about as large as the principal point's, or a focal length.
         largest = 1 + (self.principal_point.norm(dim=-1) / self.focal).detach()
         floor = (rounding / size) ** 2 + (self.eps[1] / 4 * largest) ** 2
         return Frame(center, torch.zeros_like(center), size), floor
 
-    def normalise(self, weights: Tensor) -> CameraProblem:
-        frame, floor = self._frame(weights)
-        return CameraProblem(
-            least_squares=Reprojection(self._view(frame), weights),
-            floor=floor,
-            init=frame.enter(self.init),
-            frame=frame,
-            search=self.search,
-            focal=self.focal,
-            start=frame.enter(self.start),
-        )
-
-    def near(self, owner: PoseProblem | PoseSample, state: Tensor) -> Self:
-        return replace(self, start=owner.frame.leave(state))
-
-    def polish(self, frame: Frame, state: Tensor, inliers: Tensor) -> Tensor:
+    def polish(self, state: Tensor, inliers: Tensor) -> Tensor:
         """A pose from three pixels is rough, so it is refined on its inliers (Chum et al. 2003)."""
-        cost = Reprojection(self._view(frame), batches.share(inliers))
+        cost = Reprojection(self._view(self.frame), tensors.share(inliers))
         linear = cost.linearize(state)
-        moved = cost.move(state, cost.solve(linear, torch.zeros_like(linear.cost)))
-        return batches.where(inliers.count_nonzero(1) > _ENOUGH_POINTS, moved, state)
+        moved = cost.move(state, linear.solve(torch.zeros_like(linear.cost)))
+        return tensors.where(inliers.count_nonzero(1) > _ENOUGH_POINTS, moved, state)
 
     def sample_frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
-        near = flats.nearer_half([[Flat(Point, self._positions(), None)]], weights)
+        near = spatial.nearer_half([[Flat(Point, self._positions(), None)]], weights)
         frame, floor = self._frame(near)
-        pixels = inputs.join([self.data[0].target, self.data[1].target[:, :, 0]])
+        pixels = torch.cat([self.groups[0].target, self.groups[1].target[:, :, 0]], 1)
         pixels = pixels * self.focal[:, None, None] + self.principal_point[:, None]
-        return frame, floor * self.focal**2 + repeats.grid_variance(pixels, weights > 0, self.focal)
+        return frame, floor * self.focal**2 + grid_variance(pixels, weights > 0, self.focal)
 
-    def hypotheses(self, frame: Frame, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
-        view, found = self._view(frame), []
+    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
+        view, found = self._view(self.frame), []
         points, segments = view.counts
         if points:
             drawn = sampler.draw(usable[:, :points], count, 3)
-            three = (batches.take(x, drawn) for x in (view.points, view.rays(view.pixels)))
-            found.append(_without_padding(p3p.solve(*three).flatten(1, 2)))
+            three = (tensors.take(x, drawn) for x in (view.points, view.rays(view.pixels)))
+            found.append(_without_padding(_p3p(*three).flatten(1, 2)))
         if segments:
             drawn = sampler.draw(usable, count, self.minimal)
-            groups = camera_starts.in_space(view)
-            found.append(quadratic.solve_samples(groups, usable, drawn, camera_starts.penalty))
+            groups = _in_space(view)
+            found.append(solve_samples(groups, usable, drawn, _penalty))
         return torch.cat(found, 1)
 
-    def errors_in(self, frame: Frame, states: Tensor) -> Tensor:
-        errors = self._view(frame).errors(states)
+    def errors(self, states: Tensor) -> Tensor:
+        errors = self._view(self.frame).errors(states)
         # threshold replaces small values, so the errors are negated to make the lost ones infinite.
         negated = torch.threshold_(errors.neg_(), -LOST / 2, -torch.inf)
         return negated.mul_(-(self.focal[:, None, None] ** 2))
+
+
+def _camera_minima(
+    cost: Reprojection, init: Tensor | None, start: Tensor | None, search: bool
+) -> Descent:
+    """The stages are: the guess and P3P; the mirror image; all orientations; their mirror image."""
+    starts = [] if init is None else [_in_front(cost, init[:, None])]
+    if start is not None:
+        starts.append(start[:, None])
+    elif search and cost.view.counts[0]:
+        starts.append(_from_a_wide_triangle(cost))
+    nothing = cost.weights.new_full((len(cost.weights), 1, 8), torch.nan)
+    minima = solve.descend(cost, torch.cat(starts or [nothing], 1), Effort.FULL)
+    if not search:
+        return minima
+    items = torch.ones_like(minima.cost[:, 0], dtype=torch.bool)
+    mirror = _mirrored(cost, solve.lowest(minima).state)
+    minima = solve.with_more_starts(minima, items, cost, mirror, Effort.FULL)
+    if (items := ~_is_unique(cost, minima.cost.amin(1))).any():
+        few = tensors.select(cost, items)
+        minima = solve.with_more_starts(minima, items, few, _from_everywhere(few), Effort.FULL)
+        mirror = _mirrored(few, solve.lowest(minima).state[items])
+        minima = solve.with_more_starts(minima, items, few, mirror, Effort.FULL)
+    return minima
+
+
+def _is_unique(problem: Reprojection, cost: Tensor) -> Tensor:
+    """Whether a pose of this cost has no competing minimum other than its mirror image."""
+    view = problem.view
+    weights = tensors.share(problem.weights[:, : view.counts[0]])[..., None]
+    away = view.pixels - weights.mT @ view.pixels
+    (xx, xy), (_, yy) = ((weights * away).mT @ away).movedim(0, -1)
+    narrow = (xx * yy - xy**2) / (xx + yy)  # within a factor of 2 of the least eigenvalue
+    effective_count = 1 / weights.square().sum((1, 2))
+    return (effective_count > _ENOUGH_POINTS - 0.5) & (cost < _UNIQUE_COST * narrow)
+
+
+def _costs(problem: Reprojection, states: Tensor) -> Tensor:
+    costs = (problem.view.errors(states) @ problem.weights[..., None])[..., 0]
+    return costs.masked_fill(states[..., 0].isnan(), torch.inf)
+
+
+def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
+    """The poses ``(B, 4, 8)`` by P3P, for three heavily weighted points that lie far apart."""
+    view = problem.view
+    points, weights = view.points, problem.weights[:, : view.counts[0]]
+
+    def farthest(away: Tensor) -> Tensor:
+        return (weights * dot(away, away)[..., 0]).argmax(1, keepdim=True)
+
+    first = farthest(points)
+    from_first = points - tensors.take(points, first)
+    second = farthest(from_first)
+    third = farthest(cross(from_first, tensors.take(from_first, second)))
+    index = torch.cat([first, second, third], 1)
+    states = _p3p(tensors.take(points, index), view.rays(tensors.take(view.pixels, index)))
+    costs = _costs(problem, states)
+    is_hopeless = costs > _HOPELESS_POSE * costs.amin(1, keepdim=True)
+    return states.masked_fill(is_hopeless[..., None], torch.nan)
+
+
+def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
+    """The pose ``(B, 1, 8)`` in which a flat scene looks the same from afar.
+
+    It is the scene mirrored in its own plane and then along the line of sight (Schweighofer and
+    Pinz 2006), which is a half turn about the plane's normal and then one about that line.
+    """
+    view = problem.view
+    of_points, of_segments = problem.weights.split(view.counts, -1)
+    positions = torch.cat([view.points, view.segments.flatten(1, 2)], 1)
+    weights = torch.cat([of_points, of_segments.repeat_interleave(2, -1)], 1)
+    scatter = (positions * weights[..., None]).mT @ positions
+    normals = cross(scatter, scatter.roll(1, 1))  # a flat scene's adjugate has its normal as rows
+    normal = tensors.take(normals, dot(normals, normals)[..., 0].argmax(1))
+    sight = spatial.translation(state)
+    half_turns = [torch.nn.functional.pad(unit(x), (0, 5)) for x in (sight, normal)]
+    rotor = spatial.compose(spatial.compose(half_turns[0], state), half_turns[1])
+    mirror = spatial.motor(rotor[:, :4], sight)
+    costs = _costs(problem, torch.stack([state, mirror], 1))
+    is_hopeless = costs[:, 1:] > _HOPELESS_MIRROR * costs[:, :1]
+    return mirror.masked_fill(is_hopeless, torch.nan)[:, None]
+
+
+def _from_everywhere(problem: Reprojection) -> Tensor:
+    """The minima of the distances from rays and planes in space, from all orientations."""
+    parts = [part for part in problem.weights.split(problem.view.counts, -1) if part.shape[1]]
+    terms = [(rows, w) for group, w in zip(_in_space(problem.view), parts) for rows in group]
+    states = explore(Quadratic.of(terms), _CAMERA_ORIENTATIONS, _MOST_POSES, _penalty(terms))
+    return _in_front(problem, states)
+
+
+def _in_space(view: View) -> tuple[tuple[Rows, ...], ...]:
+    """A pixel is a ray on which its point lies, and an image line a plane that holds both ends."""
+
+    def rows(points: Tensor, normals: Tensor) -> Rows:
+        return Rows(homogeneous(points), torch.nn.functional.pad(normals.nan_to_num(), (0, 1)))
+
+    along = view.rays(view.pixels)
+    normals = unit(cross(view.rays(view.ends[:, :, 0]), view.rays(view.ends[:, :, 1])))
+    rays = (rows(view.points, identity(3, along) - along[..., None] * along[..., None, :]),)
+    planes = tuple(rows(end, normals[:, :, None]) for end in view.segments.unbind(2))
+    return tuple(group for group, count in zip((rays, planes), view.counts) if count)
+
+
+def _penalty(terms: Weighted) -> Callable[[Tensor], Tensor]:
+    """Penalise a scene behind the camera, which the lines through the pixels fit as well."""
+    center = torch.stack([weights[:, None] @ rows.points for rows, weights in terms]).sum(0)
+    return lambda states: _BEHIND * (dot(spatial.matrix(states)[..., 2, :], center)[..., 0] <= 0)
+
+
+def _in_front(problem: Reprojection, states: Tensor) -> Tensor:
+    """The states, with the camera moved back where it would have data behind it."""
+    is_light = problem.weights <= _MUST_BE_SEEN * problem.weights.amax(-1, keepdim=True)
+    nearest = problem.view.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
+    back = torch.nn.functional.pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
+    return spatial.motor(states[..., :4], spatial.translation(states) + back)
 
 
 def _without_padding(states: Tensor) -> Tensor:
     """Most triples have two poses or none, and scoring the missing ones would waste time."""
     is_missing = states[..., 0].isnan()
     most = max(1, int((~is_missing).sum(1).max()))
-    return batches.take(states, is_missing.byte().argsort(dim=1, stable=True)[:, :most])
+    return tensors.take(states, is_missing.byte().argsort(dim=1, stable=True)[:, :most])
+
+
+def _p3p(points: Tensor, rays: Tensor) -> Tensor:
+    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN.
+
+    formulas/p3p.py has the derivation.
+    """
+    roots = _real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays).split(1, -1))
+    depths = dispatch.run(
+        operations.P3P_DEPTHS, points[..., None, :, :], rays[..., None, :, :], roots
+    )
+    is_valid = ((depths > 0) & depths.isfinite()).all(-1)
+    seen = depths[..., None] * rays[..., None, :, :]
+    motors = seen.new_full((*is_valid.shape, 8), torch.nan)
+    motors[is_valid] = spatial.align(
+        points[..., None, :, :].expand_as(seen)[is_valid], seen[is_valid]
+    )
+    return motors
+
+
+def _real_roots(quartic: tuple[Tensor, ...]) -> Tensor:
+    """``(..., 4)``, by Ferrari's method. Roots that are far from real are NaN."""
+    e, d, c, b = (term / quartic[4] for term in quartic[:4])
+    # With y = z − b / 4, it is z⁴ + p z² + q z + r.
+    p = c - 3 / 8 * b**2
+    q = d - b * c / 2 + b**3 / 8
+    r = e - b * d / 4 + b**2 * c / 16 - 3 / 256 * b**4
+    # It splits into two quadratics at any root m of m³ + p m² + (p² / 4 − r) m − q² / 8. Cardano
+    # gives all three, and the largest loses the fewest digits.
+    linear = -(p**2) / 12 - r
+    constant = -(p**3) / 108 + p * r / 3 - q**2 / 8
+    gap = (constant**2 / 4 + linear**3 / 27).to(torch.complex128).sqrt()
+    cube = -constant / 2 - torch.where(constant < 0, -gap, gap)
+    thirds = cube.new_tensor([cmath.rect(1, 2 * cmath.pi * k / 3) for k in range(3)])
+    u = torch.polar(cube.abs() ** (1 / 3), cube.angle() / 3) * thirds
+    roots = u - linear / (3 * u) - p / 3
+    m = roots.take_along_dim(roots.abs().argmax(-1, keepdim=True), -1)
+    s = (2 * m).sqrt() * b.new_tensor([1, 1, -1, -1])
+    z = (s + (-2 * (p + m + q / s)).sqrt() * b.new_tensor([1, -1, 1, -1])) / 2
+    is_real = z.imag.abs() <= _NEARLY_REAL * z.abs().amax(-1, keepdim=True)
+    return torch.where(is_real, z.real - b / 4, torch.nan)

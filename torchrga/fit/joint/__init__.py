@@ -1,0 +1,1 @@
+"""``fit_axis`` and ``fit_joint``. Begin with fits.py."""

@@ -1,0 +1,209 @@
+"""The tests of a fitted joint that its covariance does not cover."""
+
+import torch
+from torch import Tensor
+
+from ...elements import Point
+from ...formulas.vectors import concat
+from .. import tensors
+from ..results import Cause, Causes
+from ..solve import Effort
+from ..spatial import squared_length
+from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
+from .estimate import Joint, joint_steps
+from .model import BALL, FIXED, FREE, PITCH, REVOLUTE, Kind, Model, joint_axes
+from .outliers import fit_despite_outliers
+from .recording import Recording, evenly
+from .select import Pair, outliers_move
+from .tracks import SHORTEST_PATH, Tracks, is_moving, is_on_a_path, largest_jump
+
+_SAME_JOINT = 0.02  # in radians, and as a share of the data's size: about one degree
+_SAME_JOINT_SIGMAS = 3  # or in standard deviations
+# Jumps as shares of a track's extent. Least squares can bend the joint through a large outlier and
+# leave no trace of it. A smaller outlier stays visible in the residuals.
+_LARGE_JUMP = 0.5
+_SMALL_JUMP = 0.2
+_VISIBLE_MISFIT = 0.03  # as a share of the motion
+_MOST_STRAYS = 0.2  # the share of the markers that may be strays in a scene that counts as fixed
+# These kinds have no motion against which to judge the noise, so the markers' spread serves.
+_MOST_NOISE = {FIXED: JITTER, FREE: PLAY}
+_LARGE_PART = 12  # markers. The soft tissue of one limb carries fewer, and may deform.
+_NEIGHBOURHOODS = 48  # so few markers of a part lie too far apart to share a tracker's errors
+_MOST_COMPARED = 256  # strays that are compared with each other
+_NEAR = 0.7  # the distance within which two markers are neighbours, relative to the scene's size
+_ALIKE = 2.7  # two paths are alike if they are this many times as long as their difference
+_SHARED_ERROR = 2.7  # a part deforms if its errors are this many times those between neighbours
+
+
+def axis_doubts(tracks: Tracks, weights: Tensor, joint: Joint, is_robust: bool) -> Causes:
+    """Where a track jumps, a plain fit is trusted only if a robust fit confirms it."""
+    tracks, weights, joint = tensors.detach((tracks, weights, joint))
+    causes = {**joint.causes, Cause.UNLINKED: ~_is_linked(joint.model)}
+    if is_robust or tracks.element is not Point:
+        return causes
+    usable = joint.inliers.view_as(tracks.layout.frames)
+    is_suspect = _may_have_outliers(tracks.feet(), usable, joint)
+    if (is_checked := is_suspect & ~torch.stack(list(causes.values())).any(0)).any():
+        tracks, weights, joint = tensors.select((tracks, weights, joint), is_checked)
+        moves = is_moving(tracks.feet(), tracks.layout.is_seen())
+        other = fit_despite_outliers(REVOLUTE, tracks, weights, moves, effort=Effort.ROUGH)
+        is_suspect = is_suspect.masked_scatter(is_checked, ~_agree(joint, other))
+    return causes | {Cause.OUTLIERS: is_suspect}
+
+
+def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
+    """For each marker: 0 on the base, 1 on the moving part, and −1 on neither."""
+    is_base, in_a_part = pair.base, _in_a_part(pair, parts)
+    if not (is_base & in_a_part).any():  # the base is the world, so every marker at rest is on it
+        moved = tensors.lower_median(squared_length(pair.held.displacements()), 0)
+        is_base = is_base | (~in_a_part & (moved < BEYOND_NOISE**2 * _noise_of(pair, joint)))
+    return torch.where(pair.moving, 1, torch.where(is_base, 0, -1))
+
+
+def joint_doubts(
+    pair: Pair, joint: Joint, parts: Bodies | None, labels: Tensor, forced: Kind | None
+) -> dict[Cause, Tensor]:
+    """The fit's own causes, with those for which the joint does not explain its recording."""
+    held, joint, kind = pair.held.constant, tensors.detach(joint), joint.model.kind
+    is_rigid = kind is FIXED or int((pair.moving & ~_in_a_part(pair, parts)).sum()) < 3
+    is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
+    has_strays = not is_rigid or _leaves_markers(held, labels, kind, _noise_of(pair, joint))
+    is_minority = 2 * joint.inliers.sum() < (pair.part.weights > 0).sum()
+    doubts = {
+        Cause.OTHER_KIND: pair.comparison.is_in_doubt(forced),
+        Cause.UNEXPLAINED_MARKERS: has_strays,
+        Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, joint),
+        Cause.UNLINKED: not _is_linked(joint.model),
+        Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority),
+    }
+    causes = {cause: x[0] for cause, x in joint.causes.items()}
+    for cause, applies in doubts.items():
+        causes[cause] = causes.get(cause, pair.base.new_zeros(())) | applies
+    return causes
+
+
+def has_jumps(recording: Recording, labels: Tensor, plain: Joint) -> bool:
+    """Whether the markers of the two parts jump by enough to have misled a least-squares fit."""
+    used, _ = recording.constant.of(labels >= 0).packed
+    return bool(_may_have_outliers(used.feet(), used.layout.is_seen(), tensors.detach(plain)))
+
+
+def is_same_joint(pair: Pair, plain: Joint, other: Pair, robust: Joint) -> bool:
+    is_alike = plain.model.kind is robust.model.kind and torch.equal(pair.moving, other.moving)
+    return is_alike and bool(_agree(tensors.detach(plain), robust))
+
+
+def _in_a_part(pair: Pair, parts: Bodies | None) -> Tensor:
+    return torch.zeros_like(pair.moving) if parts is None else parts.members.any(0)
+
+
+def _noise_of(pair: Pair, joint: Joint) -> float:
+    """The mean squared residual, in the user's units."""
+    return float(joint.verdict.cost * joint.scaling.size.detach() ** 2) + pair.held.floor
+
+
+def _is_linked(model: Model) -> Tensor:
+    """Whether shared markers lead from every frame with data to every other."""
+    is_seen, layout = model.weights > 0, model.layout
+    has_data = model.counts() > 0
+    if not model.freedoms:
+        return has_data.any(1)
+    first = has_data.byte().argmax(1, keepdim=True)
+    is_reached = torch.zeros_like(has_data).scatter_(1, first, True)
+    while not (is_done := (is_reached | ~has_data).all(1)).all():
+        markers = (is_seen & layout.at_observations(is_reached)).any(3, keepdim=True)
+        is_new = (layout.frame_sums((is_seen & markers).double()) > 0) & ~is_reached
+        if not is_new.any():
+            break
+        is_reached |= is_new
+    return is_done
+
+
+def _may_have_outliers(points: Tensor, usable: Tensor, plain: Joint) -> Tensor:
+    """Whether tracks ``(B, N, L, 3)`` jump by enough to have misled their least-squares fit."""
+    jump = largest_jump(points, usable)
+    moved = plain.model.cost_at_rest()
+    is_visible = plain.verdict.cost > _VISIBLE_MISFIT**2 * moved
+    is_visible |= plain.model.freedoms > 1  # a ball may have absorbed the outliers
+    return jump > torch.where(is_visible, _SMALL_JUMP, _LARGE_JUMP)
+
+
+def _agree(plain: Joint, robust: Joint) -> Tensor:
+    """Whether a plain fit found practically the same joint as a robust fit of the same kind."""
+    ours, theirs, (axes, pivot) = plain.scaling, robust.scaling, joint_axes(plain.state)
+    pivot = (ours.center + ours.size[:, None] * pivot - theirs.center) / theirs.size[:, None]
+    pitch = plain.state[:, PITCH] * ours.size / theirs.size
+    state = concat(plain.state[:, :8], (pivot[:, None] @ axes)[:, 0], pitch[:, None])
+    offset = joint_steps(robust.model, robust.state, state[:, None])[:, 0]
+    variances = robust.verdict.covariance.diagonal(0, 1, 2)
+    return (offset**2 <= _SAME_JOINT**2 + _SAME_JOINT_SIGMAS**2 * variances).all(1)
+
+
+def _leaves_markers(held: Recording, labels: Tensor, kind: Kind, noise: float) -> bool:
+    """Whether too many markers are on neither part, or the parts are too noisy to be rigid."""
+    is_usable = (held.weights > 0).sum(0) > 1
+    most = _MOST_STRAYS if kind is FIXED else 0.5
+    if ((labels < 0) & is_usable).sum() > most * is_usable.sum():
+        return True
+    if kind not in _MOST_NOISE or (is_used := is_usable & (labels >= 0)).sum() < 2:
+        return False
+    spread = float(tensors.lower_median(held.of(is_used).with_nan(), 0).var(0).sum())
+    return noise > _MOST_NOISE[kind] ** 2 * spread + 2 * held.floor
+
+
+def _leaves_motion(pair: Pair, joint: Joint) -> bool:
+    """Whether what the joint does not explain is a motion, and not random."""
+    held, model, comparison = pair.held.constant, joint.model, pair.comparison
+    if model.kind is FIXED:
+        is_still = comparison.is_at_rest() or comparison.costs[FIXED] <= comparison.jitter
+        if not is_still or _strays_move(held):
+            return True
+    if joint.errors is None:
+        return False
+    errors, inliers = (
+        model.layout.unpack(x.view_as(model.layout.frames), 0)[0].mT
+        for x in (joint.errors, joint.inliers)
+    )
+    # Kinds were compared on all rigid observations if the discards moved. A ball may explain those.
+    is_left = pair.discards_move and model.kind is not BALL
+    return is_left or outliers_move(pair.part.constant, errors, inliers, pair.is_rigid)
+
+
+def _deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
+    """Whether a large part among the ``used`` markers bends, as a torso with its limbs does.
+
+    Noise is independent between markers, whereas neighbours share most of a deformation.
+    """
+    for members, shape, residuals in zip(parts.members, parts.shape, parts.residuals):
+        markers = evenly((members & used & shape[:, 0].isfinite()).nonzero()[:, 0], _NEIGHBOURHOODS)
+        if len(markers) >= _LARGE_PART:
+            nearest = (
+                torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf).argmin(1)
+            )
+            own = residuals[:, markers]
+            independent = squared_length(own - own[:, nearest]).nanmedian() / 2
+            if squared_length(own).nanmedian() > _SHARED_ERROR * (independent + floor):
+                return True
+    return False
+
+
+def _strays_move(held: Recording) -> bool:
+    """Whether, in a scene that seems fixed, many markers move or a few neighbours move alike."""
+    displacements, is_seen = held.displacements(), held.weights > 0
+    squares = squared_length(displacements)
+    is_far = squares > OUTLIER * (squares.nanmedian() + held.floor)
+    is_astray = is_on_a_path(held.points, is_far)
+    if (is_astray.sum(1) > _MOST_STRAYS / 2 * is_seen.sum(1)).sum() >= SHORTEST_PATH:
+        return True
+    counts = is_astray.sum(0)
+    strays = counts.topk(min(int(counts.count_nonzero()), _MOST_COMPARED)).indices
+    if len(strays) < 3:
+        return False
+    # Two markers of one body move alike if they are close, compared with the body's rotation.
+    paths = displacements[:, strays].nan_to_num().transpose(0, 1).flatten(1)
+    energies = paths.square().sum(1)
+    is_alike = torch.cdist(paths, paths) ** 2 < _ALIKE**-2 * (energies[:, None] + energies)
+    positions = tensors.lower_median(held.with_nan(), 0)
+    scene = positions[is_seen.any(0)].var(0).sum()
+    is_near = torch.cdist(positions[strays], positions[strays]) ** 2 < _NEAR**2 * scene
+    return bool(((is_alike & is_near).sum(1) >= 3).any())

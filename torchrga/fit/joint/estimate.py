@@ -1,0 +1,319 @@
+"""The least-squares joint of one kind: its search, its statistics and its derivatives."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...elements import Line, Plane, Point
+from ...formulas.vectors import concat, cross, identity, norm, unit_or
+from .. import solve, spatial, tensors
+from ..results import Cause, Causes
+from ..solve import Blocks, Descent, Effort
+from ..tensors import CONVERGED, COST_RESOLUTION, ROUNDING, TINY
+from ..uncertainty import (
+    Curvature,
+    Noise,
+    Verdict,
+    competes,
+    corrected,
+    count_copies,
+    judge,
+    noise_of_series,
+    scatter_of,
+)
+from . import starts
+from .model import JOINT, PITCH, PIVOT, Kind, Model, frame_unknowns, joint_axes
+from .tracks import Layout, Scaling, Tracks, dilution_by_rests
+
+_SETTLED = 0.01  # a well-conditioned minimum that leaves this share of the motion is the best
+_HOPELESS_START = 3  # a rough fit skips a start that costs this many times the least so far
+# A marker at rest fits some axes well, by angles that rotate its noise into one direction. That
+# absorbs this share of one marker's noise: a Rayleigh distribution's squared mean, by its power.
+_ABSORBED = math.pi / 4
+# The model of the noise counts as this many observations, beside what the residuals show.
+_PRIOR_OBSERVATIONS = 10
+_COMMON_SIGMAS = 2  # standard deviations, by which markers must err together for that to count
+_PARALLEL = 0.01  # elements within 6° of one direction do not show where along it they lie
+_CENTERING_ROUNDS = 3
+_CENTERING_STEPS = 8
+_CENTERING_TOLERANCE = 1e-8
+# Directions are weighted by the ratio of the two noise levels, within this factor either way.
+_MOST_STRETCH = 10
+_NO_NOISE = 1e-8  # where both costs are below this, the weights stay as they are
+
+
+class Joint(NamedTuple):
+    """A fitted joint. ``verdict`` carries no derivatives."""
+
+    model: Model
+    scaling: Scaling
+    state: Tensor
+    verdict: Verdict
+    inliers: Tensor  # (B, N L)
+    causes: Causes  # an item is determined if none of these applies to it
+    errors: Tensor | None = None  # (B, N L), of the outliers too; only a robust fit gives them
+    chance: Tensor | None = None  # the probability that an outlier passes for an inlier; likewise
+
+
+def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort = Effort.FULL) -> Joint:
+    """Points need one search. Other elements are weighted anew by what each search has shown."""
+    weights = tensors.share(weights)
+    counted, copies = count_copies(tracks.keys(), weights)
+
+    def search(scaling: Scaling) -> tuple[Model, Tensor, Descent, Descent]:
+        """The model, its minimum with and without derivatives, and all minima that were found."""
+        model = Model.of(kind, tracks, weights, scaling)
+        constant = tensors.detach(model)
+        minima = find_minima(constant, scaling.floor, effort)
+        is_lowest = solve.excess(minima) <= (scaling.floor + COST_RESOLUTION)[:, None]
+        best = solve.refine(constant, solve.pick(minima, is_lowest.byte().argmax(1)), effort)
+        return model, _with_derivatives(model, best.state, scaling.floor), best, minima
+
+    scaling = tracks.scaling(weights)
+    model, state, best, minima = search(scaling)
+    if tracks.element in (Line, Plane):
+        shift = _shift_along_parallels(kind, *tensors.detach((tracks, weights, scaling, state)))
+        if shift is not None:
+            scaling = tracks.scaling(weights, scaling.center + shift)
+            model, state, best, minima = search(scaling)
+    if tracks.element is not Point:
+        lever = spatial.lever(scaling.size, scaling.size**2 * model.costs(state)[0])
+        if (lever > scaling.size).any():
+            scaling = scaling._replace(size=lever)
+            model, state, best, minima = search(scaling)
+        scaling = scaling._replace(stretch=_balance(*model.costs(state)))
+        model, state, best, minima = search(scaling)
+
+    constant, fixed = tensors.detach((model, scaling))
+    verdict = _judge_joint(constant, fixed, best.state, tracks.ranks, copies)
+    has_other = torch.zeros_like(verdict.is_well_conditioned)
+    if minima.cost.shape[1] > 1:
+        offsets = joint_steps(constant, best.state, minima.state)
+        has_other = competes(verdict, offsets, solve.excess(minima)).any(1)
+    causes = {
+        Cause.OTHER_MINIMUM: has_other,
+        Cause.NOT_CONVERGED: solve.is_unfinished(best),
+        Cause.DEGENERATE: ~verdict.is_well_conditioned,
+    }
+    return Joint(model, scaling, state, verdict, counted, causes)
+
+
+def find_minima(model: Model, floor: Tensor, effort: Effort) -> Descent:
+    """Minima ``(B, K)``, from one start after another. An item stops as soon as it is settled."""
+    first, *later = starts.plan(model)
+    minima = solve.descend(model, starts.initial_state(model, first)[:, None], effort)
+    items = torch.arange(len(floor), device=floor.device)
+    for index, start in enumerate(later):
+        best = tensors.select(solve.lowest(minima), items)
+        if index or model.known is None:  # known angles need both signs of the direction
+            continues = ~_is_settled(model, floor, best, effort)
+            if not continues.any():
+                break
+            if not continues.all():
+                model, floor, best, items = tensors.select((model, floor, best, items), continues)
+        state = starts.initial_state(model, start)
+        if effort is Effort.ROUGH:
+            is_behind = model.costs(state)[0] > _HOPELESS_START * best.cost
+            state = state.masked_fill(is_behind[:, None], torch.nan)
+        minima = solve.with_more_starts(minima, items, model, state[:, None], effort)
+    return minima
+
+
+def _is_settled(model: Model, floor: Tensor, best: Descent, effort: Effort) -> Tensor:
+    """The items for which further starts would find nothing new."""
+    is_small = best.cost < _SETTLED * model.cost_at_rest()
+    if effort is Effort.ROUGH or not is_small.any():
+        return is_small
+    scaled = _in_units(model, best.state, model.linearize(best.state).hessian.complement()[1])
+    least = best.cost + floor + ROUNDING * tensors.trace(scaled)
+    return is_small & tensors.is_above(scaled, least / _SETTLED)
+
+
+def _shift_along_parallels(
+    kind: Kind, tracks: Tracks, weights: Tensor, scaling: Scaling, state: Tensor
+) -> Tensor | None:
+    """Centre nearly parallel elements where they were measured, and not where they meet.
+
+    The noise in their directions makes them diverge from there, so the cost is least there.
+    The cost is about quadratic along them, and three fits give the parabola's vertex.
+    """
+    values, vectors = tensors.eigh(spatial.normal_matrix(tracks.positions, weights))
+    is_parallel = (values[:, 0] < _PARALLEL) & (values[:, 0] > ROUNDING)
+    if not is_parallel.any():
+        return None
+    everything = tracks, weights, scaling, state, values[:, 0], vectors[..., 0]
+    tracks, weights, scaling, state, slant, along = tensors.select(everything, is_parallel)
+
+    def fitted(center: Tensor, start: Tensor) -> Descent:
+        model = Model.of(kind, tracks, weights, scaling._replace(center=center))
+        return solve.minimise(model, start, _CENTERING_STEPS, _CENTERING_TOLERANCE)
+
+    center = scaling.center
+    for _ in range(_CENTERING_ROUNDS):
+        state, cost, _ = fitted(center, state)
+        # At this distance, the elements' slant doubles the cost.
+        shift = (scaling.size * (cost / slant).sqrt())[:, None] * along
+        below, above = (fitted(x, state).cost for x in (center - shift, center + shift))
+        bend = below + above - 2 * cost
+        vertex = torch.where(bend > CONVERGED, (below - above) / (2 * bend), 0.0)
+        center = center + vertex[:, None] * shift
+    return torch.zeros_like(values).index_put((is_parallel,), center - scaling.center)
+
+
+def _balance(of_positions: Tensor, of_directions: Tensor) -> Tensor:
+    """The stretch that weights positions and directions by the noise that their costs show."""
+    ratio = (of_positions + _NO_NOISE) / (of_directions + _NO_NOISE)
+    return ratio.sqrt().clamp(1 / _MOST_STRETCH, _MOST_STRETCH)
+
+
+def joint_steps(model: Model, state: Tensor, others: Tensor) -> Tensor:
+    """The approximate steps ``(B, K, P)`` of the joint's parameters from a state to others."""
+    axes, (their_axes, their_pivots) = joint_axes(state)[0], joint_axes(others)
+    direction, pivots = their_axes[..., 2] @ axes, their_pivots @ axes
+    if model.known is None:
+        direction = direction * torch.where(direction[..., 2:] < 0, -1, 1)
+    whole = identity(3, state)
+    sine = cross(whole[2], direction)
+    tilt = unit_or(sine, whole[0]) * torch.atan2(norm(sine), direction[..., 2:])
+    rest = concat(pivots, others[..., PITCH:JOINT]) - state[:, None, PIVOT.start : JOINT]
+    return concat(tilt[..., :2], rest)[..., model.kind.parameters]
+
+
+def _units(model: Model, state: Tensor) -> Tensor:
+    """A shift of the pivot by the data's size, or by its distance, counts as one radian."""
+    reach = norm(state[:, PIVOT]).clamp_min(1)
+    units = concat(torch.ones_like(reach).expand(-1, 2), reach.expand(-1, 4))
+    return units[:, model.kind.parameters]
+
+
+def _in_units(model: Model, state: Tensor, hessian: Tensor) -> Tensor:
+    units = _units(model, state)
+    return hessian * units[:, None] * units[..., None]
+
+
+def _judge_joint(
+    model: Model, scaling: Scaling, state: Tensor, ranks: tuple[int, ...], copies: Tensor
+) -> Verdict:
+    found = model.rows(state)
+    blocks = model.linear_of(found).hessian
+    sensitivities, hessian = blocks.complement()
+    # The rounding of the complement is relative to the terms that have cancelled in it.
+    hessian = hessian - ROUNDING * torch.diag_embed(blocks.joint.diagonal(0, 1, 2))
+    curvature = Curvature.of(hessian, scaling.floor, _units(model, state))
+    # The Jacobian becomes the total derivative, with the frames' coordinates following.
+    rows, sensitivities = found.residuals, model.layout.at_observations(sensitivities.nan_to_num())
+    for own, row in zip(found.own.unbind(-1), sensitivities.unbind(-2)):
+        rows[..., model.kind.moved, 1:] -= model.deviation(own[..., None] * row[..., None, :])
+    rows *= model.weights.sqrt()[..., None, None]
+    # A line's or plane's noise grows with the pivot's distance, which biases the pivot.
+    bias = state[:, 8:10] / (2 * scaling.stretch[:, None] ** 2) * (model.vectors.shape[1] == 2)
+    copies = copies.view_as(model.layout.frames)
+    groups = _joint_noise(model, ranks, rows, found.own, copies, bias, curvature.inverse)
+    if not model.kind.parameters:
+        return judge(curvature, groups)
+    counts = model.counts()
+    markers = (counts.sum(1) / counts.count_nonzero(1).clamp_min(1)).clamp_min(1)
+    return judge(curvature, groups, (1 - _ABSORBED / markers) * model.cost_at_rest())
+
+
+def _joint_noise(
+    model: Model,
+    ranks: tuple[int, ...],
+    rows: Tensor,
+    own: Tensor,
+    copies: Tensor,
+    bias: Tensor,
+    inverse: Tensor,
+) -> list[Noise]:
+    """One group for the positions, and one for the directions if there are any.
+
+    ``rows`` and ``own`` are as in ``Jacobians``. ``bias`` is the pivot's, per cost of directions.
+    """
+    residuals, jacobian, is_seen = rows[..., 0], rows[..., 1:], copies > 0
+    leverage = (model.weights[..., None, None] * own.square()).sum((2, 3, 4, 5))
+    spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
+    counts = model.layout.frame_sums(is_seen[:, None].double())
+    unknowns = frame_unknowns(model.freedoms, counts)
+    groups = []
+    for rank, vectors in zip(ranks, (slice(1), slice(1, None))):
+        # The groups share the frames' unknowns by how strongly each constrains them.
+        share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(ranks) * TINY)
+        free = rank - share * unknowns / spare.clamp_min(1)
+        e, j = (x[:, vectors].movedim(1, 3).flatten(3, 4) for x in (residuals, jacobian))
+        groups.append(noise_of_series(e, j, copies, free, inverse))
+    scores = (residuals[..., None] * jacobian).sum((1, 4)) * copies[..., None]
+    if len(groups) > 1:
+        # The noise of a position is correlated with that of its directions, and differs between
+        # markers. With enough observations, the residuals show the covariance.
+        dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
+        observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
+        observed = observed * (sum(ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
+        bias = bias * groups[1].cost[:, None]
+        observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
+        groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
+    scatters = [scatter_of(group) for group in groups]
+    scatters = _with_common_noise(model.layout, scatters, scores, inverse, (counts > 0).sum(1))
+    if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
+        dilution = dilution_by_rests(model.vectors[:, 0], is_seen)
+        hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
+        scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
+    return [group._replace(scatter=x) for group, x in zip(groups, scatters)]
+
+
+def _with_common_noise(
+    layout: Layout, scatters: list[Tensor], scores: Tensor, inverse: Tensor, frames: Tensor
+) -> list[Tensor]:
+    """Widen the gradient's covariances if markers err together (Liang and Zeger 1986).
+
+    The noise of a tracker or of the base's pose moves all markers of a frame at once. The sum
+    of their ``scores``, their terms of the gradient, then varies more than independent ones do.
+    """
+
+    def size(matrix: Tensor) -> Tensor:
+        return (matrix * inverse).sum((1, 2), keepdim=True)
+
+    sums, each = layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
+    together, frames = sums.mT @ sums, frames[:, None, None]
+    effect = size(together) / size(each.mT @ each)
+    is_common = effect > 1 + _COMMON_SIGMAS * (2 / (frames * scores.shape[-1])).sqrt()
+    trust = (frames / (frames + _PRIOR_OBSERVATIONS)).double()
+    widened = [effect * x.lerp(together * size(x) / size(together), trust) for x in scatters]
+    return [torch.where(is_common, new, old) for new, old in zip(widened, scatters)]
+
+
+def _with_derivatives(attached: Model, state: Tensor, floor: Tensor) -> Tensor:
+    """The joint's rows of the true Hessian come from differences, and the rest is closed form.
+
+    To second order, a rotation ω adds ω × (ω × y) / 2 to y. So with E = Σ w e yᵀ, a frame's block
+    of rotations gains (E + Eᵀ) / 2 − tr E.
+    """
+    if not tensors.is_differentiated(attached):
+        return state
+    model = tensors.detach(attached)
+    found, count = model.rows(state), len(model.kind.parameters)
+    _, gradient, near = model.linear_of(found)
+    steps = torch.eye(count, gradient.shape[1], dtype=state.dtype, device=state.device)
+    steps = steps.expand(len(state), -1, -1)
+    rows = solve.hessian_rows(lambda x: model.linearize(model.move(state, x)).gradient, steps)
+    weighted = model.weights[..., None, None] * found.residuals[..., :1]
+    e = model.layout.frame_sums(weighted * found.back[..., None, :])
+    e = (e + e.mT) / 2 - tensors.trace(e)[..., None, None] * identity(3, e)
+    rotations = identity(6, e)[model.kind.basis[: model.freedoms], :3]
+    exact = Blocks(
+        (rows[..., :count] + rows[..., :count].mT) / 2,
+        rows[..., count:].mT.reshape(near.mixed.shape),
+        near.own + rotations @ e @ rotations.mT,
+        near.shared,
+    )
+    complement = _in_units(model, state, exact.complement()[1])
+    is_isolated = solve.is_isolated(complement, floor, exact.joint)
+    joint, own = (identity(x.shape[-1], x).expand_as(x) for x in (near.joint, near.own))
+    harmless = Blocks(joint, torch.zeros_like(near.mixed), own, torch.zeros_like(near.shared))
+    hessian = tensors.where(is_isolated, exact, harmless)
+
+    def newton(gradient: Tensor) -> Tensor:
+        return torch.where(is_isolated[:, None], hessian.step(gradient, 0 * floor), 0.0)
+
+    return solve.attach(lambda x: attached.linearize(x).gradient, model.move, newton, state)

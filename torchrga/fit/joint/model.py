@@ -1,0 +1,331 @@
+"""The least-squares model of every kind of joint.
+
+In the base's coordinates, marker n is observed in frame t at J exp(B qₜ) sₙ. The joint's frame J
+has its z axis along the joint's axis, and its origin at the pivot c. The basis B is the kind, qₜ
+holds the frame's coordinates, and s is the shape. An observation is taken back through J and
+exp(B qₜ), and its residual is its deviation from its marker's mean. That mean is the best shape,
+so the shape is no part of the state (variable projection, Golub and Pereyra 1973).
+
+An observation has V vectors: a position and, for lines, planes and poses, one or three directions.
+Only a revolute joint takes directions. In the joint's frame, a vector is y = vector − P c.
+
+A state ``(B, 12 + T C)`` is J's rotation as a motor, c in J's axes, the pitch, and each frame's
+coordinates: one number if B has one column, and else a motor. A step is the kind's P parameters,
+followed by a twist in the columns of B for each frame.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...elements import Line, Plane, Point
+from ...formulas.vectors import concat, cross, dot, identity
+from ...kernel import dispatch, operations
+from ...motor import Motor
+from .. import spatial, tensors
+from ..results import JointKind
+from ..solve import Blocks, Linear
+from ..spatial import squared_length
+from ..tensors import TINY
+from .tracks import Layout, Scaling, Tracks
+
+PIVOT, PITCH, JOINT = slice(8, 11), 11, 12  # positions in a state
+# For each element, the gains of ``Model`` by which the pivot moves its position.
+_GAINS: dict[type, list[int]] = {Point: [1, 0], Line: [1, -1], Plane: [0, 1], Motor: [1, 0]}
+
+
+class Start(NamedTuple):
+    """How to guess the direction and the pivot.
+
+    The direction is that of the "least", "middle" or "most" motion, that of the least
+    "acceleration", or the axis of the "rotation" between two frames.
+    """
+
+    direction: Literal["least", "middle", "most", "acceleration", "rotation"]
+    by_circles: bool = True  # the pivot is the centre of circles, and is not solved from angles
+    sign: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """All that the fits know about one kind of joint."""
+
+    name: JointKind
+    parameters: list[int]  # among J's tilts about x and y, c's three components, and the pitch
+    basis: list[int]  # the components of a twist (ω, v) that are free in each frame
+    moved: slice  # the components of y that a frame's coordinates change
+    starts: tuple[Start, ...] = (Start("most"),)  # for points, the most promising first
+    # RANSAC's minimal samples, as counts of markers and frames. Without any, a robust fit relies
+    # on the part's rigidity alone.
+    samples: tuple[tuple[int, int], ...] | None = None
+    invariants: Callable[[Tensor], Tensor] = Tensor.contiguous  # what the motion leaves of y
+
+    @property
+    def width(self) -> int:
+        """C, the numbers in a frame's coordinates."""
+        return 8 if len(self.basis) > 1 else len(self.basis)
+
+
+def _radius_and_height(y: Tensor) -> Tensor:
+    return torch.stack([(y.square() @ y.new_tensor([1, 1, 0])).sqrt(), y[..., 2]], -1)
+
+
+def _radius(y: Tensor) -> Tensor:
+    return squared_length(y).sqrt()[..., None]
+
+
+_HINGE_STARTS = (
+    Start("least"),
+    Start("rotation", False),
+    Start("middle"),
+    Start("least", False),
+    Start("middle", False),
+)
+_SCREW_STARTS = Start("least"), Start("rotation"), Start("acceleration"), Start("most")
+FIXED = Kind("fixed", [], [], slice(0), samples=())
+PRISMATIC = Kind(
+    "prismatic", [0, 1], [5], slice(2, 3), samples=((1, 2),), invariants=lambda y: y[..., :2]
+)
+REVOLUTE = Kind(
+    "revolute", [0, 1, 2, 3], [2], slice(2), _HINGE_STARTS, ((1, 3), (3, 2)), _radius_and_height
+)
+SCREW = Kind("screw", [0, 1, 2, 3, 5], [2], slice(3), _SCREW_STARTS)  # it also slides by the pitch
+BALL = Kind("ball", [2, 3, 4], [0, 1, 2], slice(3), samples=((1, 4), (3, 3)), invariants=_radius)
+FREE = Kind("free", [], [0, 1, 2, 3, 4, 5], slice(3))
+KINDS = FIXED, PRISMATIC, REVOLUTE, SCREW, BALL, FREE  # the simplest first
+BY_NAME = {kind.name: kind for kind in KINDS}
+
+
+class Tables(NamedTuple):
+    """A kind's constant matrices."""
+
+    twists: Tensor  # (D, 6): the basis B
+    angular: Tensor  # (3, moved × D): y times this is y × ω, for each twist of the basis
+    linear: Tensor  # (moved, D): v, for each twist of the basis
+    tilts: Tensor  # (P, 6): the twist of J's rotation, for each parameter
+    shifts: Tensor  # (P, 4): the change of the pivot and the pitch, for each parameter
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _tables(kind: Kind, device: torch.device) -> Tables:
+    parameters, basis, moved = kind.parameters, kind.basis, kind.moved
+    whole = torch.eye(6, dtype=torch.float64, device=device)
+    twists, steps = whole[basis], whole[parameters]
+    angular = cross(whole[:3, None, :3], twists[:, :3]).mT[:, moved].flatten(1)
+    tilts = torch.nn.functional.pad(steps[:, :2], (0, 4))
+    return Tables(twists, angular, twists[:, 3:].mT[moved], tilts, steps[:, 2:])
+
+
+class Jacobians(NamedTuple):
+    """The linearisation of each observation. All begin with ``(B, V, N, L)``."""
+
+    back: Tensor  # (..., 3): y, taken back through its frame's motion
+    residuals: Tensor  # (..., 3, 1 + P): the residual, and its Jacobian by the joint's parameters
+    own: Tensor  # (..., moved, D): the Jacobian of ``back`` by its frame's coordinates
+
+
+class Model(NamedTuple):
+    """The cost of one kind of joint for given tracks."""
+
+    kind: Kind
+    layout: Layout
+    vectors: Tensor  # (B, V, N, L, 3)
+    normals: Tensor  # the unit direction n of lines and planes, broadcasting to (B, 1, N, L, 3)
+    gains: Tensor  # (B, V, 1, 1, 2): P = gains₁ + gains₂ n nᵀ, which is 0 for a direction
+    weights: Tensor  # (B, 1, N, L)
+    shares: Tensor  # the weights, scaled to sum to 1 for each marker
+    known: Tensor | None  # the angles (B, T), if the user gave them
+
+    @classmethod
+    def of(cls, kind: Kind, tracks: Tracks, weights: Tensor, scaling: Scaling) -> "Model":
+        shape, positions = tracks.layout.frames.shape[1:], tracks.positions
+        feet = positions.about(scaling.center).foot / scaling.size[:, None, None]
+        directions = tracks.directions * scaling.stretch[:, None, None, None]
+        vectors = torch.cat([feet[:, None], directions.transpose(1, 2)], 1).unflatten(2, shape)
+        normals = feet.new_zeros(len(feet), 1, 1, 1, 3)
+        if positions.direction is not None:
+            normals = positions.direction.unflatten(1, shape)[:, None]
+        gains = feet.new_tensor([_GAINS[tracks.element]] + [[0, 0]] * directions.shape[2])
+        gains = gains[:, None, None].expand(len(feet), -1, 1, 1, 2)
+        weights = weights.unflatten(1, shape)[:, None]
+        data = vectors, normals, gains, weights, tensors.share(weights)
+        return cls(kind, tracks.layout, *data, tracks.known)
+
+    @property
+    def freedoms(self) -> int:
+        """D, the unknown coordinates of a frame."""
+        return len(self.kind.basis) if self.known is None else 0
+
+    def weighted(self, weights: Tensor) -> "Model":
+        return self._replace(weights=weights, shares=tensors.share(weights))
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean of ``x`` ``(B, V, N, L, ...)`` over each marker's observations."""
+        return (self.shares[..., None, :] @ x.flatten(4)).view(*x.shape[:3], 1, *x.shape[4:])
+
+    def deviation(self, x: Tensor) -> Tensor:
+        return x - self.mean(x)
+
+    def counts(self) -> Tensor:
+        """``(B, T)``: the number of markers in each frame."""
+        return self.layout.frame_sums((self.weights > 0).double())
+
+    def coordinates(self, state: Tensor) -> Tensor:
+        """``(B, T, C)``."""
+        if self.known is not None:
+            return self.known[..., None]
+        return state[:, JOINT:].unflatten(1, (self.layout.length, self.kind.width))
+
+    def motions(self, state: Tensor, coordinates: Tensor) -> Tensor:
+        """The motors exp(B qₜ), ``(B, T, 8)``."""
+        if coordinates.shape[-1] > 1:
+            return coordinates
+        twists = coordinates @ _tables(self.kind, state.device).twists
+        if self.kind is SCREW:
+            twists = twists + coordinates * state[:, PITCH, None, None] * identity(6, state)[5]
+        return dispatch.run(operations.EXP, twists)
+
+    def local(self, state: Tensor) -> Tensor:
+        """The vectors y in the joint's frame, ``(B, V, N, L, 3)``."""
+        axes, pivot = joint_axes(state)
+        c = pivot[:, None, None, None]
+        if self.vectors.shape[1] > 1:
+            whole, along = self.gains.split(1, -1)
+            c = whole * c + along * (dot(self.normals, c) * self.normals)
+        return ((self.vectors - c).flatten(1, 3) @ axes).view_as(self.vectors)
+
+    def taken_back(self, y: Tensor, state: Tensor, coordinates: Tensor) -> Tensor:
+        inverse = spatial.reverse(self.motions(state, coordinates))
+        return spatial.apply(self.layout.at_observations(inverse), y)
+
+    def errors(self, state: Tensor) -> Tensor:
+        """``(B, V, N, L)``."""
+        back = self.taken_back(self.local(state), state, self.coordinates(state))
+        return squared_length(self.deviation(back))
+
+    def costs(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The cost of the positions, and that of the directions."""
+        each = (self.weights * self.errors(state)).sum((2, 3))
+        return each[:, 0], each[:, 1:].sum(1)
+
+    def scatter(self, x: Tensor) -> Tensor:
+        """The weighted scatter matrix ``(B, C, C)`` of ``(B, V, N, L, C)`` about markers' means."""
+        away = self.deviation(x)
+        return (away * self.weights[..., None]).flatten(1, 3).mT @ away.flatten(1, 3)
+
+    def cost_at_rest(self) -> Tensor:
+        return tensors.trace(self.scatter(self.vectors))
+
+    def rows(self, state: Tensor) -> Jacobians:
+        """A twist (ω, v) of a frame adds back × ω − v to ``back``."""
+        coordinates, table = self.coordinates(state), _tables(self.kind, state.device)
+        if coordinates.shape[-1] == 1:
+            rows = self._rows_about_an_axis(state, self.layout.at_observations(coordinates))
+        else:
+            rows = self.taken_back(self.local(state), state, coordinates)[..., None]
+        if self.kind is BALL:  # a shift δ of the pivot adds −Rₜᵀ δ
+            rotations = self.layout.at_observations(spatial.matrix(coordinates)[..., :3, :3])
+            rows = concat(rows, -rotations.mT.expand(*rows.shape[:-1], 3))
+        back = rows[..., 0]
+        own = (
+            (back @ table.angular).unflatten(-1, table.linear.shape)
+            if table.angular.numel()
+            else back[..., :0, None]
+        )
+        own = own[..., : self.freedoms]
+        if self.kind in (PRISMATIC, FREE):
+            own = own - table.linear
+        if self.kind is SCREW:
+            own = own - state[:, PITCH].view(-1, 1, 1, 1, 1, 1) * identity(3, state)[:, 2:]
+        return Jacobians(back, self.deviation(rows), own)
+
+    def _rows_about_an_axis(self, state: Tensor, travel: Tensor) -> Tensor:
+        """``back`` and its Jacobian by the joint's parameters, for a basis of one column."""
+        axis = concat(joint_axes(state)[0].mT.flatten(1), state[:, 8:10])[:, None, None, None]
+        angle = torch.zeros_like(travel) if self.kind is PRISMATIC else travel
+        data = self.vectors, self.normals, self.gains, angle[..., 0]
+        rows = dispatch.run(operations.HINGE_ROWS, axis, *data).unflatten(-1, (3, 5))
+        if self.kind is REVOLUTE:
+            return rows
+        slide = (travel * -identity(3, state)[2])[..., None].expand_as(rows[..., :1])
+        if self.kind is PRISMATIC:
+            return concat(rows[..., :1] + slide, rows[..., 1:3])
+        pitch = state[:, PITCH].view(-1, 1, 1, 1, 1, 1)
+        return concat(torch.addcmul(rows[..., :1], pitch, slide), rows[..., 1:], slide)
+
+    def linearize(self, state: Tensor) -> Linear[Blocks]:
+        """If all frames have the same weights, the shape hardly couples them, and that is skipped.
+
+        The coupling is cheap for one coordinate, and a hinge with a short arc needs it.
+        """
+        is_balanced = self.freedoms > 1 and self.layout.is_dense
+        is_balanced = is_balanced and bool((self.weights == self.weights[..., :1]).all())
+        return self.linear_of(self.rows(state), is_coupled=not is_balanced)
+
+    def linear_of(self, rows: Jacobians, is_coupled: bool = True) -> Linear[Blocks]:
+        weights, (_, residuals, own) = self.weights[..., None, None], rows
+        total = (residuals * weights).flatten(1, 4).mT @ residuals.flatten(1, 4)
+        weighted, width = weights * own, residuals.shape[-1]
+        sums = self._frame_products(weighted, concat(residuals[..., self.kind.moved, :], own))
+        shared = sums[..., :0]
+        if is_coupled and self.freedoms:
+            scaled = weighted.detach() * (weights.detach().sum(3, keepdim=True) + TINY).rsqrt()
+            shared = self.layout.by_frame(scaled).permute(0, 3, 5, 1, 2, 4).flatten(3)
+        blocks = Blocks(total[:, 1:, 1:], sums[..., 1:width], sums[..., width:], shared)
+        return Linear(total[:, 0, 0], concat(total[:, 0, 1:], sums[..., 0].flatten(1)), blocks)
+
+    def _frame_products(self, a: Tensor, b: Tensor) -> Tensor:
+        """Σ aᵀ b over each frame's observations: ``(B, T, D, E)`` from ``(..., rows, D or E)``."""
+        if not a.shape[-1]:
+            return a.new_zeros(len(a), self.layout.length, 0, b.shape[-1])
+        if self.layout.is_dense and a.shape[-1] > 1:
+            return torch.einsum("bvntcd,bvntce->btde", a, b)
+        (x, y), *others = zip(a[..., None].unbind(-3), b[..., None, :].unbind(-3))
+        products = x * y
+        for x, y in others:
+            products.addcmul_(x, y)
+        return self.layout.frame_sums(products)
+
+    def move(self, state: Tensor, step: Tensor) -> Tensor:
+        table = _tables(self.kind, state.device)
+        of_joint, of_frames = step.tensor_split([len(table.tilts)], 1)
+        rotation, rest, coordinates = state.tensor_split([8, JOINT], 1)
+        if self.freedoms == 1:
+            coordinates = coordinates + of_frames
+        elif self.freedoms:
+            twists = of_frames.unflatten(1, (-1, self.freedoms)) @ table.twists
+            coordinates = spatial.move(self.coordinates(state), twists).flatten(1)
+        rotation = spatial.move(rotation, of_joint @ table.tilts)
+        return concat(rotation, torch.addmm(rest, of_joint, table.shifts), coordinates)
+
+
+def joint_axes(state: Tensor) -> tuple[Tensor, Tensor]:
+    """The joint's axes as the columns of a matrix, and its pivot in the base's coordinates."""
+    axes = spatial.matrix(state[..., :8])[..., :3, :3]
+    return axes, (axes @ state[..., PIVOT, None])[..., 0]
+
+
+def whole_turns(angles: Tensor, has_data: Tensor) -> Tensor:
+    """The multiples of 2π whose removal leaves at most half a turn between frames with data."""
+    held = (angles * has_data).gather(1, tensors.latest(has_data))
+    steps = held.diff(dim=1, prepend=held[:, :1])
+    # On CUDA, a cumulative sum of floats raises under deterministic algorithms.
+    turns = (steps / (2 * math.pi)).round().nan_to_num(0, 0, 0).long().cumsum(1)
+    return 2 * math.pi * turns.to(angles.dtype)
+
+
+def frame_unknowns(freedoms: int, counts: Tensor) -> Tensor:
+    """The number of frame coordinates that ``counts`` ``(..., T)`` markers determine.
+
+    Two markers do not show the rotation about their line, and one shows no rotation about itself.
+    One frame's coordinates are absorbed by the shape.
+    """
+    of_a_pose = torch.where(counts > 0, (1 + 2 * counts).clamp_max(6), 0)  # 0, 3, 5, 6
+    shown = (of_a_pose - int(freedoms == 3)).clamp(0, freedoms)
+    return shown.sum(-1) - shown.amax(-1)

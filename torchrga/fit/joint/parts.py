@@ -1,0 +1,219 @@
+"""Finds the rigid parts among markers, by consensus over their observations.
+
+The candidate body that most improves on the parts so far becomes a part. The markers are then
+reassigned as in k-means, and parts that never move clearly against each other are merged.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import tensors
+from ..robust import Sampler, is_significant
+from ..spatial import squared_length
+from . import bodies
+from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
+from .recording import Recording, evenly
+from .tracks import is_white_noise
+
+# Parts are sought in samples of the frames and the markers, so that the time stays linear.
+_SEARCHED_FRAMES = 64
+_POOL = 48  # markers among which candidates are grown
+_KEPT = 64  # markers of each known part that take part in a search
+_POOLS = 3
+_TRIES = 5  # candidates that are tried from each pool
+_ASSIGNMENT_ROUNDS = 4
+# The least gain of a marker, and of a candidate, as a mean of log ratios of errors. A motion by
+# 30 times the noise, in a twentieth of the frames, gains a marker this much.
+_LEAST_GAIN = 0.3
+_LEAST_SHARE_MOVING = 0.03  # of the key frames, in which two parts must clearly differ
+_FEWEST_DIFFERING = 3  # frames in which two parts must differ, or a quarter of a shorter recording
+
+
+def find_parts(recording: Recording, given: Tensor | None) -> Bodies | None:
+    """The parts of three markers or more. If a base of that many is ``given``, it is the first."""
+    sample = recording.at(evenly(recording.key_frames, _SEARCHED_FRAMES))
+    is_usable, sampler = (sample.weights > 0).sum(0) > 1, Sampler()
+    is_free = is_usable if given is None else is_usable & ~given
+    parts = None if given is None else _follow_given(sample, given & is_usable)
+    base, odds = None if parts is None else given, is_free.double()
+    for _ in range(_POOLS if is_free.sum() >= 3 else 0):
+        pool = sampler.subset(odds[None], min(int(is_free.sum()), _POOL))[0]
+        parts = _search(sample, parts, pool, base, sampler)
+        if parts is not None:  # later pools hold the markers that fit worst
+            misfit = (parts.misfit / parts.inflation / parts.noise[:, None]).nan_to_num(torch.inf)
+            odds = misfit.amin(0).clamp_max(parts.gate**2) ** 2 * is_free
+        if is_free.sum() <= _POOL or (parts is not None and (odds > BEYOND_NOISE**2).sum() < 3):
+            break
+    if parts is None:
+        return None
+    parts = tensors.select(parts, _is_significant(parts, int(is_usable.sum()), base is not None))
+    whole = _settle(recording, parts, base, _misfit_at_rest(sample), rounds=1)
+    # The key frames show the noise in motion, which a long rest would hide in all frames.
+    return whole and whole._replace(noise=whole.noise.maximum(parts.noise.min()))
+
+
+def rigid_observations(parts: Bodies, is_seen: Tensor) -> Tensor:
+    """``(T, N)``: all observations but those that are known to break the shape of their part."""
+    own = parts.members[:, None] & is_seen
+    noise = torch.maximum(parts.noise[:, None], parts.misfit.nan_to_num(0, 0))[:, None]
+    breaks = own & ~(parts.errors <= (BEYOND_NOISE**2 * OUTLIER * noise).minimum(parts.limit))
+    return is_seen & ~(breaks & (own.sum(2, keepdim=True) >= 3)).any(0)
+
+
+def _follow_given(recording: Recording, given: Tensor) -> Bodies | None:
+    if given.sum() < 3:
+        return None
+    pool = Sampler().subset(given[None], min(int(given.sum()), _POOL))[0]
+    seeds = bodies.from_triples(recording, pool[bodies.rigid_triples(recording.of(pool))])
+    best = tensors.select(seeds, (seeds.noise / seeds.size).nan_to_num(torch.inf).argmin()[None])
+    return bodies.refit(recording, best, given[None])
+
+
+def _misfit_at_rest(recording: Recording) -> Tensor:
+    """``(N,)``: each marker's misfit if it is taken to be at rest."""
+    return tensors.lower_median(squared_length(recording.displacements()), 0) + recording.floor
+
+
+def _search(
+    recording: Recording, parts: Bodies | None, pool: Tensor, base: Tensor | None, sampler: Sampler
+) -> Bodies | None:
+    """The parts, with those added that the markers of ``pool`` show."""
+    is_used = torch.zeros_like(recording.weights[0], dtype=torch.bool).index_fill(0, pool, True)
+    is_used[sampler.subset(recording.weights.any(0)[None], 2 * _KEPT)[0]] = True
+    for members in [] if parts is None else parts.members:
+        is_used[sampler.subset(members[None], min(int(members.sum()), _KEPT))[0]] = True
+    used, base = recording.of(is_used), None if base is None else base[is_used]
+    proposed, pool = bodies.grow(recording.of(pool)), is_used.cumsum(0)[pool] - 1
+    if parts is not None:
+        parts = bodies.measure(used, parts.members[:, is_used], parts.poses, parts.is_posed)
+
+    is_open, moved = proposed.noise < PLAY**2 * proposed.size, _misfit_at_rest(used)
+    for _ in range(_TRIES):
+        gains = _gains(proposed, parts, pool).masked_fill(~is_open, 0)
+        if gains.max() <= _LEAST_GAIN:
+            break
+        best = tensors.select(proposed, gains.argmax()[None])
+        new = _on_more_markers(used, best, pool)
+        joined = new if parts is None else tensors.concatenate([parts, new])
+        settled = _settle(used, joined, base, moved, _ASSIGNMENT_ROUNDS)
+        while settled is not None and (merged := _merged(settled)) is not None:
+            settled = _settle(used, merged, base, moved, rounds=1)
+        parts = settled or parts
+        # A candidate that mostly consists of the same markers would give the same part again.
+        overlap = (proposed.members & best.members).sum(1)
+        is_open &= 2 * overlap <= torch.maximum(proposed.members.sum(1), best.members.sum())
+    if parts is None or is_used.all():
+        return parts
+    return _on_more_markers(recording, parts, is_used.nonzero()[:, 0])
+
+
+def _on_more_markers(recording: Recording, parts: Bodies, index: Tensor) -> Bodies:
+    """Bodies that were found among the markers ``index``, measured on the whole recording."""
+    members = parts.members.new_zeros(len(parts.members), recording.points.shape[1])
+    members[:, index] = parts.members
+    return bodies.measure(recording, members, parts.poses, parts.is_posed)
+
+
+def _gains(proposed: Bodies, parts: Bodies | None, pool: Tensor) -> Tensor:
+    """``(K,)``: how much better than their parts each candidate explains its members."""
+    unexplained = (proposed.size / proposed.noise).log()[:, None]
+    gains = unexplained.expand_as(proposed.misfit)
+    if parts is not None:
+        label = parts.members[:, pool].byte().argmax(0)
+        noise = parts.noise[label]
+        theirs = (parts.errors / parts.inflation[:, None])[label, :, pool].mT
+        theirs = theirs.where(theirs.isfinite(), parts.size[label])  # the part has no pose there
+        ours = proposed.errors / proposed.inflation[:, None].clamp_max(1)
+        ratios = ((theirs + noise) / (ours + noise)).log().nanmean(1)
+        gains = torch.where(parts.members[:, pool].any(0), ratios, gains)
+    return ((gains.nan_to_num(0, 0, 0) - _LEAST_GAIN).clamp_min(0) * proposed.members).sum(1)
+
+
+def _settle(
+    recording: Recording, parts: Bodies, base: Tensor | None, moved: Tensor, rounds: int
+) -> Bodies | None:
+    """Alternately refit poses and assign markers. Each round extends the poses to more frames."""
+    can_be_posed = (recording.weights > 0).sum(1) >= 3
+    members, posed = parts.members, 0
+    if rounds > 1:
+        members = _assign(parts, moved, base)
+    while (is_kept := members.sum(1) >= 3).any():
+        parts = bodies.refit(recording, tensors.select(parts, is_kept), members[is_kept])
+        members, rounds = _assign(parts, moved, base), rounds - 1
+        before, posed = posed, int(parts.is_posed.sum())
+        spreads = posed > before and not parts.is_posed[:, can_be_posed].all()
+        if not spreads and (rounds <= 0 or torch.equal(members, parts.members)):
+            is_kept = members.sum(1) >= 3
+            return (
+                tensors.select(parts._replace(members=members), is_kept) if is_kept.any() else None
+            )
+    return None
+
+
+def _assign(parts: Bodies, moved: Tensor, base: Tensor | None) -> Tensor:
+    """``(K, N)``: each marker goes to the part that it follows best, if it follows any."""
+    noise, size = parts.noise.nan_to_num(0, 0)[:, None], parts.size[:, None]
+    scaled = parts.misfit / parts.inflation
+    # Accept a marker with a larger error than the others if that error is small, and either equals
+    # another part's noise, or is white noise, or is negligible beside the marker's motion.
+    farthest = parts.misfit.nan_to_num(0, 0).amax(0)
+    is_white = is_white_noise(parts.residuals)
+    is_excused = (scaled <= parts.gate * noise.max()) | is_white
+    is_excused |= parts.misfit < PLAY**2 * farthest
+    fits = (scaled <= parts.gate * noise) | (is_excused & (parts.misfit < JITTER**2 * size))
+    fits &= (parts.members | (parts.misfit < size)) & (noise < PLAY**2 * size)
+    fits &= is_white | (parts.misfit <= parts.gate * moved)  # or the marker is rather at rest
+    # The log of the errors sees a brief motion, and outliers add about as much to every part.
+    costs = (parts.errors / parts.inflation[:, None].clamp_max(1) + noise.max()).log()
+    least = costs.nan_to_num(torch.inf).amin(0)
+    excess = (costs - least).nanmean(1).masked_fill(~fits, torch.inf)
+    members = fits & (excess.argmin(0) == torch.arange(len(fits), device=fits.device)[:, None])
+    if base is not None:
+        members &= ~base
+        members[0] |= base
+    return members
+
+
+def _errors_across(parts: Bodies) -> Tensor:
+    """``(K, K, T)``: in each frame, the median error of part b's markers under part a's pose."""
+    scaled = parts.errors / parts.inflation[:, None]
+    return torch.stack(
+        [tensors.lower_median(scaled[..., members], 2) for members in parts.members], 1
+    )
+
+
+def _is_significant(parts: Bodies, markers: int, has_base: bool) -> Tensor:
+    """``(K,)``: whether a part is more than a few of many strays that drift alike by chance.
+
+    Two markers fix a displacement. Each further stray matches it within the noise with a
+    probability of about (noise / displacement)³.
+    """
+    counts = parts.members.sum(1)
+    largest = 0 if has_base else int(counts.argmax())
+    moved = _errors_across(parts)[largest].nanmean(1)
+    chance = (parts.noise.maximum(parts.noise[largest]) / moved).nan_to_num(1) ** 1.5
+    found = is_significant(counts, markers - counts[largest], 2, chance)
+    return found | (torch.arange(len(counts), device=counts.device) == largest)
+
+
+def _merged(parts: Bodies) -> Bodies | None:
+    """The parts with two of them merged, if two are really one body."""
+    if len(parts.noise) < 2:
+        return None
+    across = _errors_across(parts)
+    own = across.diagonal().mT.maximum(parts.noise[:, None])
+    differs = across > parts.gate * torch.maximum(own[:, None], own)
+    count, common = differs.sum(2), (across.isfinite() & own.isfinite()).sum(2)
+    is_distinct = count > _LEAST_SHARE_MOVING * common
+    is_distinct &= count >= (common / 4).clamp_max(_FEWEST_DIFFERING)
+    moved = tensors.lower_median(across.where(differs & is_distinct[..., None], torch.nan), 2)
+    moved = torch.maximum(moved.nan_to_num(0), moved.nan_to_num(0).mT)
+    # Soft tissue makes slightly different parts of one limb. They are merged beside a real joint.
+    slight = (JITTER**2 * (parts.size[:, None] + parts.size)).clamp_max(PLAY**2 * moved.max())
+    pairs = ((moved <= slight) & (common > 0)).triu(1).nonzero()
+    if not len(pairs):
+        return None
+    members, (first, second) = parts.members.clone(), pairs[0]
+    members[first] |= members[second]
+    members[second] = False
+    return parts._replace(members=members)

@@ -1,0 +1,302 @@
+"""Points, lines and planes onto any of those, by a cost that is quadratic in the pose's matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...elements import Line, Plane, Point
+from ...formulas.incidence import homogeneous
+from ...formulas.vectors import concat, cross, dot, identity, norm
+from .. import solve, spatial, tensors
+from ..robust import Sampler
+from ..solve import Effort, Linear
+from ..spatial import CONSTRAINTS, Flat
+from ..uncertainty import Noise, count_copies, grid_variance
+from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
+
+_ORIENTATIONS = 48  # starts. Every orientation is within about 50° of one of them.
+_MINIMA = 6  # the number of minima that are refined. A box's corner has four.
+_EXPLORING_STEPS = 10
+_EXPLORING_TOLERANCE = 1e-4
+# After those steps, a start whose cost exceeds 30 times the best plus 0.001 does not catch up.
+_FAR_BEHIND = 30
+_STILL_FALLING = 1e-3
+_SAME = math.cos(0.02)  # two quaternions within about two degrees have found the same minimum
+_SAMPLE_ORIENTATIONS = 12  # the starts for a minimal sample
+_MOST_SAMPLES = 4096  # that are solved at once
+_CHUNK = 2**13  # data whose products are summed at once, so that they stay in the cache
+
+
+class Rows(NamedTuple):
+    """Residuals g · M x: a homogeneous point or direction x, moved by M, against R planes g.
+
+    One plane gives the distance from a plane, and three give the offset from a point or a line.
+    """
+
+    points: Tensor  # (B, N, 4)
+    planes: Tensor  # (B, N, R, 4)
+    inverse: bool = False  # the points are on the target's side, and M is the inverse pose
+
+    def errors(self, states: Tensor) -> Tensor:
+        """``(B, K, N)``, for states ``(B, K, 8)``."""
+        moves = spatial.matrix(spatial.reverse(states) if self.inverse else states)
+        if states.shape[1] == 1:
+            products = self.planes * (self.points @ moves[:, 0].mT)[:, :, None]
+            return (products @ states.new_ones(4)).square().sum(-1)[:, None]
+        features = (self.planes[..., None] * self.points[:, :, None, None]).flatten(-2)
+        residuals = moves.flatten(-2)[:, None] @ features.permute(0, 2, 3, 1)
+        return residuals.square().sum(1)
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """G ``(B, 16, 16)``: the weighted cost is mᵀGm, for the 16 entries m of M."""
+        total = weights.new_zeros(len(weights), 16, 16)
+        for x, g, w in zip(
+            *(part.split(_CHUNK, 1) for part in (self.points, self.planes, weights))
+        ):
+            # The data come last, so that the products run over contiguous memory.
+            x, g = x.mT.contiguous(), g.permute(0, 2, 3, 1).contiguous()
+            of_points = (x * w[:, None])[:, :, None] * x[:, None]
+            of_planes = g[:, :, :, None] * g[:, :, None]
+            of_planes = of_planes[:, 0] if g.shape[1] == 1 else of_planes.sum(1)
+            total = torch.baddbmm(total, of_planes.flatten(1, 2), of_points.flatten(1, 2).mT)
+        return total.view(-1, 4, 4, 4, 4).transpose(2, 3).reshape(-1, 16, 16)
+
+
+Weighted = Sequence[tuple[Rows, Tensor]]
+
+
+class Quadratic(NamedTuple):
+    """The cost of rows, summed once, so that a step takes the same time for any number of them."""
+
+    forward: Tensor | None  # the Gram matrix of the rows that the pose moves
+    backward: Tensor | None  # the Gram matrix of the rows that its inverse moves
+
+    @classmethod
+    def of(cls, terms: Weighted) -> "Quadratic":
+        return cls.summed([(rows, rows.gram(weights)) for rows, weights in terms])
+
+    @classmethod
+    def summed(cls, grams: Sequence[tuple[Rows, Tensor]]) -> "Quadratic":
+        sides = [[gram for rows, gram in grams if rows.inverse == side] for side in (False, True)]
+        return cls(*(sum(side[1:], side[0]) if side else None for side in sides))
+
+    def linearize(self, state: Tensor) -> Linear[Tensor]:
+        """For states ``(B, 8)`` or ``(B, K, 8)``.
+
+        A step turns the matrix M into M (1 + Σ sᵢ Tᵢ), and its inverse into (1 − Σ sᵢ Tᵢ) M⁻¹,
+        where the Tᵢ generate rotations and shifts. The Jacobian's columns are M Tᵢ, or −Tᵢ M⁻¹.
+        """
+        states = state if state.dim() == 3 else state[:, None]
+        basis = identity(3, state)
+        twists = state.new_zeros(6, 4, 4)
+        twists[:3, :3, :3] = cross(basis, basis[:, None])
+        twists[3:, :3, 3] = basis
+        total = state.new_zeros(())
+        for gram, inverse in ((self.forward, False), (self.backward, True)):
+            if gram is None:
+                continue
+            m = spatial.matrix(spatial.reverse(states) if inverse else states)
+            changes = torch.cat([identity(4, m)[None], -twists if inverse else twists])
+            product = "sij,bkjl->bksil" if inverse else "sjl,bkij->bksil"
+            x = torch.einsum(product, changes, m).flatten(-2)
+            total = total + (x.flatten(1, 2) @ gram).view(x.shape) @ x.mT
+        total = total.view(*state.shape[:-1], 7, 7)
+        return Linear(total[..., 0, 0], total[..., 0, 1:], total[..., 1:, 1:])
+
+    def move(self, state: Tensor, step: Tensor) -> Tensor:
+        return spatial.move(state, step)
+
+
+class Elements(NamedTuple):
+    """Groups of pairs, end to end. The fields are those of ``Points``."""
+
+    groups: tuple[Group[Flat], ...]
+    frame: Frame
+    init: Tensor | None
+    search: bool
+    eps: tuple[float, float]
+
+    @property
+    def minimal(self) -> int:
+        """Seven residuals leave one to spare, and so almost always have one solution."""
+        residuals = sum(group.length * group.rank for group in self.groups)
+        return max(3, math.ceil(7 * sum(group.length for group in self.groups) / residuals))
+
+    def keys(self) -> tuple[Tensor, Tensor]:
+        return fingerprints(self.groups)
+
+    def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
+        """The least-squares pose. The search is cheap, so it ignores ``start``."""
+        weights = tensors.share(weights)
+        counted, copies = count_copies(self.keys(), weights)
+        frame, rounding = self._frame(weights)
+        pose = self._fit_in(frame, rounding, weights, counted, copies)
+        if any(len(ranks_of(x.source.kind, x.target.kind)) > 1 for x in self.groups):
+            distances = _errors_of(
+                [_rows_of(x, frame)[:1] for x in self.groups], pose.state[:, None]
+            )
+            lever = spatial.lever(frame.size, (weights * distances[:, 0]).sum(-1) * frame.size**2)
+            if (lever > frame.size).any():
+                pose = self._fit_in(frame._replace(size=lever), rounding, weights, counted, copies)
+        return pose
+
+    def _fit_in(
+        self, frame: Frame, rounding: Tensor, weights: Tensor, counted: Tensor, copies: Tensor
+    ) -> Pose:
+        """The pose for one frame, whose size weights the angles against the distances."""
+        floor, init = (rounding / frame.size.detach()) ** 2, frame.enter(self.init)
+        groups, terms, data = [_rows_of(group, frame) for group in self.groups], [], slice(0)
+        for group, both in zip(self.groups, groups):
+            data = slice(data.stop, data.stop + group.length)
+            for rows, rank in zip(both, ranks_of(group.source.kind, group.target.kind)):
+                terms.append((rows, rows.gram(weights[:, data]), data, rank))
+        attached = Quadratic.summed([term[:2] for term in terms])
+        cost, constant, w = tensors.detach((attached, tuple(terms), weights))
+
+        def noise(state: Tensor, factors: Tensor | None) -> list[Noise]:
+            """The cost is summed directly, since the Gram matrix would lose it to rounding."""
+            found = []
+            for rows, gram, data, rank in constant:
+                own = w[:, data] if factors is None else (w * factors)[:, data]
+                part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
+                total = torch.linalg.vecdot(own, rows.errors(state[:, None])[:, 0])
+                redundancy = rank * copies[:, data].sign().sum(-1)
+                found.append(Noise(total, redundancy, part.linearize(state).hessian))
+            return found
+
+        starts = [] if init is None else [init[:, None]]
+        if self.search:
+            starts.append(explore(cost, _ORIENTATIONS, _MINIMA))
+        minima = solve.descend(cost, torch.cat(starts, 1), Effort.FULL)
+        state, verdict, causes = best_pose(
+            cost, minima, lambda x: judge_pose(partial(noise, x), copies, floor), init, floor
+        )
+        if tensors.is_differentiated(attached):
+            state = attach_pose(lambda x: attached.linearize(x).gradient, state, floor)
+        mean_error = torch.linalg.vecdot(weights, _errors_of(groups, state[:, None])[:, 0])
+        return Pose(frame, state, mean_error * frame.size**2, verdict, counted, causes)
+
+    def _sides(self) -> tuple[list[Flat], list[Flat]]:
+        return [group.source for group in self.groups], [group.target for group in self.groups]
+
+    def _split(self, x: Tensor) -> Sequence[Tensor]:
+        return x.split([group.length for group in self.groups], -1)
+
+    def _frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
+        """The frame, and the rounding of the data."""
+        source, target = (spatial.locate(side, self._split(weights)) for side in self._sides())
+        squares = concat(*(a.squares(source) + b.squares(target) for a, b, _, _ in self.groups))
+        reach = (norm(source) * self.eps[0] + norm(target) * self.eps[1])[:, 0] / max(self.eps)
+        square = torch.linalg.vecdot(weights, squares) / 2
+        size, rounding = spatial.size_of(square, reach, max(self.eps))
+        return Frame(source, target, size), rounding
+
+    def sample_frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
+        """A frame that outliers do not disturb, and ``Sample.floor``."""
+        frame, rounding = self._frame(spatial.nearer_half(self._sides(), weights))
+        floor = rounding**2
+        for group, own in zip(self.groups, self._split(weights)):
+            for side in (group.source, group.target):
+                if side.kind is Point:
+                    floor = floor.maximum(grid_variance(side.foot, own > 0, frame.size))
+        return frame, floor
+
+    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
+        drawn = sampler.draw(usable, count, self.minimal)
+        return solve_samples([_rows_of(group, self.frame) for group in self.groups], usable, drawn)
+
+    def errors(self, states: Tensor) -> Tensor:
+        groups = [_rows_of(group, self.frame) for group in self.groups]
+        return _errors_of(groups, states) * self.frame.size[:, None, None] ** 2
+
+
+def ranks_of(source: type, target: type) -> tuple[int, ...]:
+    """The rank of a pair's distance, followed by that of its angle if it has one."""
+    outer, inner = sorted((source, target), key=CONSTRAINTS.__getitem__)
+    angular: dict[type, list[int]] = {Point: [], Line: [CONSTRAINTS[outer]], Plane: [2]}
+    return CONSTRAINTS[outer], *angular[inner]
+
+
+def _rows_of(group: Group[Flat], frame: Frame) -> tuple[Rows, ...]:
+    """The distance of the inner element's point nearest the centre, and the sine of the angle.
+
+    The inner element is the one of lower dimension, which is to lie in the outer one.
+    """
+    sides = [(group.source, frame.source), (group.target, frame.target)]
+    inverse = CONSTRAINTS[group.source.kind] < CONSTRAINTS[group.target.kind]
+    (inner, center), (outer, outer_center) = sides[::-1] if inverse else sides
+    planes = outer.planes(outer_center, frame.size)
+    distance = Rows(
+        homogeneous(inner.about(center).foot / frame.size[:, None, None]), planes, inverse
+    )
+    if inner.direction is None:
+        return (distance,)
+    if inner.kind is Plane:
+        planes = torch.nn.functional.pad(identity(3, planes) - outer.projector(), (0, 1))
+    return distance, Rows(torch.nn.functional.pad(inner.direction, (0, 1)), planes, inverse)
+
+
+def _errors_of(groups: Sequence[Sequence[Rows]], states: Tensor) -> Tensor:
+    """``(B, K, N)``, in the frame's units."""
+    parts = [[rows.errors(states) for rows in group] for group in groups]
+    return concat(*(sum(x[1:], x[0]) for x in parts))
+
+
+def explore(
+    problem: Quadratic, seeds: int, keep: int, penalty: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
+    """The best ``keep`` distinct states after short descents from evenly spread orientations."""
+    gram = tensors.leaves(problem)[0]
+    state = spatial.motor(_spiral(seeds, gram), gram.new_zeros(len(gram), 1, 3))
+    cost, gradient, hessian = problem.linearize(state)
+    shift = tensors.damped_step(hessian[..., 3:, 3:], gradient[..., 3:], cost.new_tensor(1e-6))
+    state = spatial.move(state, concat(torch.zeros_like(shift), shift))
+    state, cost, _ = solve.minimise(problem, state, _EXPLORING_STEPS, _EXPLORING_TOLERANCE)
+    cost = cost if penalty is None else cost + penalty(state)
+    least, index = cost.nan_to_num(torch.inf).min(1, keepdim=True)
+    cost = torch.where(cost < _FAR_BEHIND * least + _STILL_FALLING, cost, torch.inf)
+    best = [tensors.take(state, index)]
+    while len(best) < keep:
+        is_same = dot(state[..., :4], best[-1][..., :4])[..., 0].abs() > _SAME
+        cost = cost.masked_fill(is_same, torch.inf)
+        least, index = cost.min(1, keepdim=True)
+        if least.isinf().all():
+            break
+        best.append(tensors.take(state, index).masked_fill(least.isinf()[..., None], torch.nan))
+    return torch.cat(best, 1)
+
+
+def solve_samples(
+    groups: Sequence[Sequence[Rows]],
+    usable: Tensor,
+    drawn: Tensor,
+    penalty: Callable[[Weighted], Callable[[Tensor], Tensor]] | None = None,
+) -> Tensor:
+    """A pose ``(B, H, 8)`` for each sample ``(B, H, size)`` of the groups' data, end to end."""
+    found = []
+    for index in drawn.split(max(1, _MOST_SAMPLES // len(drawn)), 1):
+        weights = tensors.take(usable, index).double() / index.shape[-1]
+        terms, start = [], 0
+        for group in groups:
+            count = group[0].points.shape[1]
+            own = (index - start).clamp(0, count - 1)
+            for rows in group:
+                picked = tensors.tree_map(lambda x: tensors.take(x, own).flatten(0, 1), rows)  # noqa: B023
+                terms.append((picked, (weights * (own == index - start)).flatten(0, 1)))
+            start += count
+        best = explore(Quadratic.of(terms), _SAMPLE_ORIENTATIONS, 1, penalty and penalty(terms))
+        found.append(best.view(len(index), -1, 8))
+    return torch.cat(found, 1)
+
+
+def _spiral(count: int, like: Tensor) -> Tensor:
+    """Quaternions spread evenly, on a super-Fibonacci spiral (Alexa 2022)."""
+    s = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5
+    a = 2 * math.pi * s / math.sqrt(2)
+    b = 2 * math.pi * s / 1.533751168755204  # the root of ψ⁴ = ψ + 4
+    inner, outer = (s / count).sqrt(), (1 - s / count).sqrt()
+    return torch.stack([inner * a.sin(), inner * a.cos(), outer * b.sin(), outer * b.cos()], -1)

@@ -1,0 +1,280 @@
+"""The covariance of an answer, and whether the data constrain it. See docs/fitting.md."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..formulas.vectors import identity
+from ..kernel import dispatch, operations
+from . import tensors
+from .tensors import CONVERGED, NEGLIGIBLE, ROUNDING
+
+UNKNOWN = math.pi**2  # the variance, in scaled units, that is stated for an unconstrained direction
+# Noise alone gives degenerate data a curvature about as large as their cost, however many they are.
+_NOISE_CURVATURE = 2
+# A unit change must also be seven standard deviations for a small sample: 7², rounded.
+_SEVEN_SIGMAS = 50
+# Residuals that drift are a misfit of the model, which more frames do not average out. All real
+# mechanisms have one. So another model is ruled out only if its rms is this many times as large.
+# A line fits real drawers at most 2.1 times worse than a circle, and doors at least 3.5 times.
+MODEL_RATIO = 2.7
+# An answer beats another if it is this many times as likely. It then errs at most once in 200.
+_ODDS = 100
+# A group that is fitted exactly borrows this many degrees of freedom from the other groups.
+_BORROWED = 0.1
+# The correlations ρ of a drift that are tried: 1 − ρ falls geometrically from 1 to a thousandth.
+_CORRELATIONS = 40
+_LEAST_CHANGE = 1e-3
+_DRIFT_SIGMAS = 2.5  # in standard deviations, 1 / √n, of the sample correlation of white noise
+_FEWEST_OBSERVATIONS = 6  # per marker, on average. Fewer do not tell drift from a wrong mean.
+_FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down
+_OFF_GRID = 0.02  # in grid steps. Numbers that were not rounded pass with a chance of 4% each.
+
+
+class Noise(NamedTuple):
+    """A group of residuals that share one noise level."""
+
+    cost: Tensor  # eᵀWe
+    redundancy: Tensor  # the number of distinct residuals, less the unknowns other than the P
+    hessian: Tensor  # JᵀWJ ``(B, P, P)``
+    merged: Tensor | None = None  # the same with repeated data merged, if there are any
+    # The gradient's covariance for unit noise, if repeats or drift make it differ from JᵀWJ.
+    scatter: Tensor | None = None
+    drift: Tensor | None = None  # the residuals' correlation in time, or 0 if it is not significant
+
+
+class Curvature(NamedTuple):
+    """How strongly the data constrain a state. The matrices are ``(B, P, P)``."""
+
+    hessian: Tensor  # JᵀWJ, with all other unknowns eliminated
+    units: Tensor | None  # the outer product of the changes that each count as one radian
+    floor: Tensor  # the cost that the rounding of the data causes by itself
+    rounding: Tensor  # of the Hessian's eigenvalues, in those units
+    inverse: Tensor  # on the directions that are constrained
+    null: Tensor | None  # the projector onto the other directions, in those units
+
+    @classmethod
+    def of(cls, hessian: Tensor, floor: Tensor, units: Tensor | None = None) -> "Curvature":
+        """``units`` ``(B, P)`` has the change of each parameter that counts as one radian."""
+        units = None if units is None else units[:, None] * units[:, :, None]
+        scaled = _times_units(hessian, units)
+        rounding = ROUNDING * (1 + tensors.trace(scaled).nan_to_num(0, 0, 0))
+        inverse, null = tensors.pseudoinverse(scaled, floor + rounding)
+        return cls(hessian, units, floor, rounding, _times_units(inverse, units), null)
+
+
+class Verdict(NamedTuple):
+    covariance: Tensor  # of a step, (B, P, P)
+    hessian: Tensor
+    cost: Tensor  # at least the cost of rounding
+    dof: Tensor  # the number of distinct residuals, less the unknowns
+    is_well_conditioned: Tensor
+    misfit: Tensor  # between 1 for white noise and MODEL_RATIO² for residuals that only drift
+
+
+def judge(curvature: Curvature, groups: list[Noise], at_rest: Tensor | None = None) -> Verdict:
+    """``at_rest`` is the cost without any motion, which the answer must clearly beat."""
+    hessian, units, floor, rounding, inverse, null = curvature
+    size = hessian.shape[-1]
+    cost, dof = groups[0].cost, groups[0].redundancy - size
+    for group in groups[1:]:
+        cost, dof = cost + group.cost, dof + group.redundancy
+    cost, dof = cost.maximum(floor + 100 * CONVERGED), dof.round()
+
+    factor = _NOISE_CURVATURE + _SEVEN_SIGMAS / dof.clamp_min(1)
+    misfit = torch.ones_like(factor)
+    for group in groups:
+        if group.drift is not None:
+            misfit = misfit.maximum(1 + (MODEL_RATIO**2 - 1) * group.drift)
+            factor = factor.maximum(misfit - 1 + _NOISE_CURVATURE * (1 - group.drift))
+    needed = factor * cost.maximum(rounding)
+    is_well_conditioned = tensors.is_above(_times_units(hessian, units), needed)
+    if at_rest is not None:
+        is_well_conditioned &= at_rest > cost + needed
+
+    covariance = _sandwich(groups, inverse, cost, dof)
+    if null is not None:
+        covariance = covariance + UNKNOWN * _times_units(null, units)
+    if (dof < 1).any():
+        unknown = UNKNOWN * _times_units(identity(size, hessian), units)
+        covariance = torch.where(dof[:, None, None] < 1, unknown, covariance)
+    return Verdict(covariance, hessian, cost, dof, is_well_conditioned, misfit)
+
+
+def _times_units(matrix: Tensor, units: Tensor | None) -> Tensor:
+    return matrix if units is None else matrix * units
+
+
+def _sandwich(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -> Tensor:
+    """H⁻¹ S H⁻¹, where S is the covariance of the gradient."""
+    if len(groups) == 1 and groups[0].scatter is None:  # S is σ² H
+        return inverse * (_small_sample(dof) * cost / dof.clamp_min(1))[:, None, None]
+    variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
+    scatters = torch.stack([scatter_of(group) for group in groups], 1)
+    return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
+
+
+def tie(cost: Tensor, dof: Tensor) -> Tensor:
+    """The largest difference that noise can make between the costs of two equally good answers."""
+    dof = dof.clamp_min(1)
+    # With the noise unknown, the odds of two answers are the ratio of their costs to the dof / 2.
+    by_odds = _ODDS ** (2 / dof) - 1
+    # Answers with different residuals draw their costs from χ², whose deviation is √(2 dof).
+    return cost * by_odds.maximum(2 / dof.sqrt())
+
+
+def competes(verdict: Verdict, offsets: Tensor, excess: Tensor) -> Tensor:
+    """Which other minima ``(B, K)`` are clearly different and fit about as well.
+
+    Such a minimum is over three standard deviations away, and costs far less than the Hessian
+    predicts there. ``excess`` is its cost above the least.
+    """
+    predicted = ((offsets @ verdict.hessian) * offsets).sum(-1)
+    variance = (verdict.cost + ROUNDING) / verdict.dof.clamp_min(1)
+    is_different = predicted > (9 * variance[:, None]).maximum(4 * excess)
+    return is_different & (excess <= tie(verdict.cost + ROUNDING, verdict.dof)[:, None])
+
+
+def with_copies(noise: Noise, merged: Tensor, distinct_cost: Tensor) -> Noise:
+    """Treat k copies as one datum of k times the weight, whose noise is observed once.
+
+    ``merged`` is the Hessian for the weights k² w of the first copies.
+    """
+    merged = merged * (distinct_cost / noise.cost).nan_to_num(1)[:, None, None]
+    return noise._replace(merged=merged, scatter=merged)
+
+
+def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
+    """Blend in the gradient's covariance as ``observed`` in the residuals (White 1980)."""
+    cost = torch.stack([group.cost for group in groups]).sum(0)
+    variances = _variances(groups, inverse, cost)[..., None, None]
+    white = [group.hessian if group.merged is None else group.merged for group in groups]
+    expected = (variances * torch.stack(white, 1)).sum(1)
+    change = trust[:, None, None] * (observed - expected) / variances.sum(1)
+    return [group._replace(scatter=scatter_of(group) + change.nan_to_num()) for group in groups]
+
+
+def scatter_of(group: Noise) -> Tensor:
+    return group.hessian if group.scatter is None else group.scatter
+
+
+def _variances(groups: list[Noise], inverse: Tensor, cost: Tensor) -> Tensor:
+    """``(B, G)``, from each group's own residuals. ``cost`` is the total, including rounding."""
+    costs = torch.stack([group.cost for group in groups], 1)
+    counts = torch.stack([group.redundancy for group in groups], 1)
+    hessians = torch.stack([group.hessian for group in groups], 1)
+    absorbed = (hessians * inverse[:, None]).sum((-2, -1))  # the trace of the hat matrix
+    dofs = (counts - absorbed).clamp_min(0)
+    dof = dofs.sum(1, keepdim=True).clamp_min(1)
+    rounding = (cost[:, None] - costs.sum(1, keepdim=True)) / dof
+    return (costs + _BORROWED * cost[:, None] / dof) / (dofs + _BORROWED) + rounding
+
+
+def _small_sample(dof: Tensor) -> Tensor:
+    """The factor on a variance that keeps 99% of errors within five stated deviations.
+
+    The 99% points of Student's t for one, two and three degrees of freedom are 63.7, 9.9 and 5.8.
+    Their squares fall roughly as dof⁻⁴.
+    """
+    return (3 / dof.clamp(1, 3)) ** 4
+
+
+def noise_of_series(
+    residuals: Tensor, jacobian: Tensor, copies: Tensor, rank: Tensor, inverse: Tensor
+) -> Noise:
+    """The Noise of S series of L observations with C components, whose means have been fitted.
+
+    Noise that drifts from frame to frame is modelled as a first-order autoregression.
+
+    Args:
+        residuals: ``(B, S, L, C)``, times the root of their weights.
+        jacobian: ``(B, S, L, C, P)``, likewise.
+        copies: ``(B, S, L)``, as ``count_copies`` gives them.
+        rank: ``(B,)``, the components of an observation, less its share of its frame's unknowns.
+        inverse: of the Hessian, ``(B, P, P)``.
+    """
+    is_seen = copies > 0
+    count, series = is_seen.sum((1, 2)), is_seen.any(2).sum(1).clamp_min(1)
+    cost = residuals.square().sum((1, 2, 3))
+    white = Noise(cost, rank * (count - series), _gram(jacobian))
+    if (copies > 1).any():
+        residuals, jacobian = residuals * is_seen[..., None], jacobian * copies[..., None, None]
+        cost = residuals.square().sum((1, 2, 3))
+        white = with_copies(white, _gram(jacobian), cost)
+
+    # Half of von Neumann's ratio is 1 − ρ, apart from what the fit has absorbed.
+    is_pair = is_seen[..., 1:] & is_seen[..., :-1]
+    pairs = is_pair.sum((1, 2)).clamp_min(1)
+    changes = (residuals.diff(dim=2).square().sum(-1) * is_pair).sum((1, 2))
+    ratio = (changes / pairs) / (2 * cost / count)
+    length = count / series
+    drifts = ratio * (1 - 1 / length) < 1 - _DRIFT_SIGMAS / (rank * pairs).sqrt()
+    drifts &= length >= _FEWEST_OBSERVATIONS
+    if not drifts.any():
+        return white
+    white = white._replace(drift=torch.where(drifts, 1 - ratio, 0.0).clamp_min(0))
+    if not jacobian.shape[-1]:
+        return white
+
+    # The fit absorbs the slow part of a drift, which makes the ratio too large. So compute the
+    # ratio that each ρ would leave after the fit, and take the least ρ that reaches the observed.
+    change = _LEAST_CHANGE ** torch.linspace(
+        0, 1, _CORRELATIONS, dtype=cost.dtype, device=cost.device
+    )
+    rho, lags = 1 - change, torch.arange(is_seen.shape[2], device=cost.device)
+    scatters = torch.einsum("kl,blpq->bkpq", rho[:, None] ** lags, _lagged_products(jacobian))
+    span = length[:, None]
+    in_a_mean = (1 + rho) / change - 2 * rho * (1 - rho**span) / (span * change**2)
+    absorbed = (scatters * inverse[:, None]).sum((-2, -1)) / (rank * count)[:, None]
+    kept = (1 - in_a_mean / span - absorbed).clamp_min(change / 2)
+    fits = change / kept <= ratio[:, None]
+    fits[:, -1] = True
+    index = fits.byte().argmax(1)
+    items = torch.arange(len(index), device=index.device)
+    # The variance is cost / (rank · count · kept), but ``judge`` divides by white noise's dof.
+    white_dof = (white.redundancy - (white.hessian * inverse).sum((1, 2))).clamp_min(1)
+    gain = white_dof / (rank * count * kept[items, index]) * cost / white.cost
+    scatter = tensors.where(drifts, scatters[items, index] * gain[:, None, None], scatter_of(white))
+    return white._replace(scatter=scatter)
+
+
+def _gram(jacobian: Tensor) -> Tensor:
+    return jacobian.flatten(1, 3).mT @ jacobian.flatten(1, 3)
+
+
+def _lagged_products(jacobian: Tensor) -> Tensor:
+    """``(B, L, P, P)``: for each lag, Σ Jₗᵀ Jₘ over the pairs with |l − m| = lag, by the FFT."""
+    length = jacobian.shape[2]
+    spectra = torch.fft.rfft(jacobian, 2 * length, dim=2).transpose(1, 2).flatten(2, 3)
+    products = torch.fft.irfft((spectra.mH @ spectra).real, 2 * length, dim=1)[:, :length]
+    products[:, 1:] *= 2  # each lag stands for both orders of its pair
+    return products
+
+
+def count_copies(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mask ``(B, N)`` of the data that have a weight, and their numbers of copies ``(B, N)``.
+
+    Two data are equal if all six of their ``keys`` ``(B, N, 3)`` are. A copy says nothing new about
+    the noise. The first of k equal data has k copies, and the others have 0.
+    """
+    compact = tensors.unexpanded(weights.detach())
+    counted = compact > NEGLIGIBLE * compact.amax(-1, keepdim=True)
+    first, second = (key.detach() for key in keys)
+    flags = counted.double().expand_as(weights)[..., None]
+    copies = dispatch.run(operations.COPIES, first, second, flags)
+    return counted.expand_as(weights).contiguous(), copies[..., 0]
+
+
+def grid_variance(x: Tensor, usable: Tensor, size: Tensor) -> Tensor:
+    """step² / 12 ``(B,)``, if the numbers ``(B, n, C)`` were rounded to decimal places; else 0.
+
+    A step over a hundredth of ``size`` is taken for the data's design, as with a cube's corners.
+    """
+    places = torch.arange(_FINEST_GRID, device=x.device)
+    steps = 10.0 ** ((size / 100).log10().floor()[:, None] - places)
+    multiples = x[:, None] / steps[..., None, None]
+    is_on_grid = (multiples - multiples.round()).abs().amax(-1) < _OFF_GRID
+    fits = (is_on_grid | ~usable[:, None]).all(-1)
+    return (steps * fits).amax(-1) ** 2 / 12
