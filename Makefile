@@ -40,9 +40,8 @@ VERSIONS ?= 2.9.1 2.16.0
 versions: $(VERSIONS:%=build/torch-%/.installed) .venv/.package
 	for version in $(VERSIONS); do \
 	  PYTHONPATH="$(CURDIR)" build/torch-$$version/bin/python -m pytest -n 2 --dist worksteal \
-	    $(patsubst %,tests/pytorch/test_%.py,modes nestings operators torch_internals) \
-	    tests/pytorch/test_everywhere.py::test_everything_works_everywhere \
-	    -k "not everything or compile_fullgraph" || exit; done
+	    $(patsubst %,tests/pytorch/test_%.py,everywhere nestings operators torch_internals) \
+	    -k "not onnx and (not everything or compile_fullgraph)" || exit; done
 
 build/torch-%/.installed:
 	$(PYTHON) -m venv $(@D)

@@ -1,22 +1,18 @@
 """Find a hinge or a slide from two scans with no correspondences: yours, or of a cabinet."""
 
 import argparse
-import io
 import math
-import re
 import sys
-from itertools import takewhile
 from pathlib import Path
 
-import meshio
 import numpy as np
+import plyfile
 import torch
 import trimesh
 
 import torchrga as rga
 
 MESH_POINTS = 50_000
-NO_FACES = np.empty((0, 3), int)
 
 
 def box(low, high, density=1000):
@@ -46,39 +42,13 @@ def make_scans():
     return scan(0), scan(30 + 90 * torch.rand(())), pose.apply(hinge)
 
 
-def by_trimesh(header, body):
-    scan = trimesh.load(
-        io.BytesIO(b"".join([*header, body])), "ply", process=False, fix_texture=False
-    )
-    if not isinstance(scan, trimesh.Trimesh | trimesh.PointCloud):
-        raise ValueError("it has no vertices")
-    return np.asarray(scan.vertices), np.asarray(getattr(scan, "faces", NO_FACES))
-
-
-def by_meshio(header, body):
-    """It reads mixed polygons, which trimesh does not, but only the elements vertex and face."""
-    start, *elements = (x for x in header if not re.match(rb"element \S+ 0\s", x))
-    known = takewhile(lambda x: x.split()[1] in (b"vertex", b"face"), elements)
-    mesh = meshio.ply.read(io.BytesIO(b"".join([start, *known, body])))
-    fans = [x.data[:, [0, i - 1, i]] for x in mesh.cells for i in range(2, x.data.shape[1])]
-    return mesh.points, np.concatenate([NO_FACES, *fans])
-
-
-def read_ply(data):
-    """The vertices and the triangles. Comments are removed first, since they may not be UTF-8."""
-    text, end, body = data.partition(b"end_header")
-    if not (text.startswith(b"ply") and end):
-        raise ValueError("it has no PLY header")
-    header = re.split(rb"(?m)^(?=element )", re.sub(rb"(?m)^(comment|obj_info).*\n", b"", text))
-    try:
-        vertices, triangles = by_trimesh(header, end + body)
-    except Exception:
-        vertices, triangles = by_meshio(header, end + body)
-    for name, found in (("vertex", vertices), ("face", triangles)):
-        declared = re.search(rf"(?m)^element {name} (\d+)", text.decode("latin-1"))
-        if declared and len(found) < int(declared[1]):
-            raise ValueError(f"it holds {len(found)} of {declared[1]} {name} rows")
-    return vertices, triangles
+def read_ply(path):
+    """The vertices, and the faces as fans of triangles."""
+    ply = plyfile.PlyData.read(path)
+    vertices = np.stack([ply["vertex"][name] for name in "xyz"], -1)
+    lists = [x.name for x in ply["face"].properties] if "face" in ply else []
+    faces = [face for name in lists if name.startswith("vertex_ind") for face in ply["face"][name]]
+    return vertices, np.array([x[[0, i - 1, i]] for x in faces for i in range(2, len(x))])
 
 
 def sample(corners):
@@ -97,13 +67,13 @@ def load(path):
         if suffix == ".npy":
             points = np.load(path)
         else:
-            vertices, triangles = read_ply(path.read_bytes())
+            vertices, triangles = read_ply(path)
             points = sample(vertices[triangles]) if len(triangles) else vertices
     except OSError as error:
         sys.exit(f"{path}: {error.strerror}")
     except Exception as error:  # the readers raise many kinds of error for a damaged file
         reason = " ".join(str(error).split()) or type(error).__name__
-        sys.exit(f"{path}: cannot be read as a {suffix} file, and may be truncated: {reason}")
+        sys.exit(f"{path}: cannot be read as a {suffix} file: {reason}")
     if not isinstance(points, np.ndarray) or points.dtype.kind not in "fiu":
         sys.exit(f"{path}: cannot be read as a {suffix} file of points")
     if points.ndim not in (2, 3) or points.shape[-1] != 3:

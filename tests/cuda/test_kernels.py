@@ -80,6 +80,7 @@ def test_contiguous_floats(check_compiled, name):
     assert check_compiled(operation, inputs, Contiguous(), 80) == 0
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", KERNELS)
 def test_strided_and_broadcast_doubles_with_wide_offsets(check_compiled, wide, name):
     operation, rng = KERNELS[name], random.Random(name)

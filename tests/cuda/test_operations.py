@@ -12,10 +12,9 @@ from torch.utils._pytree import tree_leaves
 
 import torchrga as rga
 
-pytestmark = [
-    pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS]),
-    pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+NAMES = [*FUNCTIONS, *LAYERS]
+SWEPT = [pytest.param(name, marks=pytest.mark.exhaustive) for name in FUNCTIONS]
 # These constructors read their input's values to check them, as their docstrings say.
 CHECKED = {"from_matrix checked", "quaternions", "dual quaternions"}
 
@@ -37,6 +36,7 @@ def compare(mode, name, count=40, angle=None, dtype=F64):
             close(a.cpu() / size, b / size, 1e-9 if dtype == F64 else 2e-4)
 
 
+@pytest.mark.parametrize("name", NAMES)
 def test_forward_and_backward(name):
     compare(backward, name, dtype=torch.float32)
     compare(backward, name, angle=HARD_ANGLES)
@@ -45,14 +45,16 @@ def test_forward_and_backward(name):
         compare(backward, name)
 
 
+@pytest.mark.parametrize("name", [*SWEPT, *LAYERS])
 def test_each_mode(name):
     # Each mode compiles kernels of its own, which takes seconds. On the simulator, the operations
     # therefore share out the modes.
-    start = [*FUNCTIONS, *LAYERS].index(name) % 4
+    start = NAMES.index(name) % 4
     for mode in list(MODES)[start::4] if SIMULATOR else MODES:
         compare(mode, name)
 
 
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("route", ["kernel", "formulas"], indirect=True)
 def test_a_step_neither_waits_nor_uploads(route, name):
     function, tensors = flattened(name, 40, dtype=torch.float32, device="cuda")

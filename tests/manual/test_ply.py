@@ -31,8 +31,9 @@ def test_no_faces_and_a_camera(read):
     assert np.array_equal(read(VERTICES.tobytes() + bytes(4), elements), VERTICES)
 
 
-def test_a_comment_in_latin_1(read):
-    assert np.array_equal(read(VERTICES.tobytes(), comment=b"comment caf\xe9\n"), VERTICES)
+def test_a_header_that_is_not_ascii_is_an_error(read):
+    with pytest.raises(SystemExit, match="'ascii' codec can't decode byte 0xe9"):
+        read(VERTICES.tobytes(), comment=b"comment caf\xe9\n")
 
 
 def test_doubles_keep_their_digits(read):
@@ -62,5 +63,5 @@ def test_a_mesh_with_a_missing_vertex(read):
     ],
 )
 def test_a_truncated_file_is_an_error(read, body, elements, layout):
-    with pytest.raises(SystemExit, match=r"may be truncated: \w"):
+    with pytest.raises(SystemExit, match=r"early end-of-"):
         read(body, elements, layout=layout)

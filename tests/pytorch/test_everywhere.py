@@ -1,13 +1,16 @@
-"""Every operation through every part of PyTorch, against its plain eager result."""
+"""Every operation through every part of PyTorch, against its eager result or its formulas."""
 
 import copy
 import io
 import pickle
 
+import modes
 import pytest
 import torch
-from common import F64, close, raw
+from common import F64, HARD_ANGLES, close, raw
+from modes import EAGER_MODES, FORWARD_MODES, MODES
 from operations import FUNCTIONS, LAYERS, Operation
+from spy import kernel_calls
 from torch import func
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -15,7 +18,11 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflat
 from torch.utils.checkpoint import checkpoint
 
 import torchrga as rga
+from torchrga.kernel import composites, operations
+from torchrga.kernel.operation import BY_NAME
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+needs_kernel = pytest.mark.skipif(not rga.kernel.available(), reason="the kernel was not compiled")
 CHECKS = {}
 
 
@@ -84,21 +91,6 @@ def finite_differences(op):
         rga.testing.check_gradients(*along_a_line(op), rtol=1e-3)
     else:
         rga.testing.check_gradients(op.module, *op.inputs(1))
-
-
-@check(F64)
-def formulas_alone(op):
-    same_with_gradients(rga.kernel.disabled()(op.module.forward), op, op.inputs())
-
-
-@check(F64)
-def grad_and_functional_call(op):
-    def loss(inputs, parameters):
-        return total(func.functional_call(op.module, parameters, inputs))
-
-    inputs = op.inputs()
-    found = func.grad(loss, (0, 1))(inputs, dict(op.module.named_parameters()))
-    same(tuple(tree_leaves(found)), with_gradients(op.module, op.module, inputs)[1])
 
 
 @check(F64)
@@ -265,10 +257,79 @@ def an_output_changed_in_place(op):
     same((inputs, dict(op.module.state_dict())), before)
 
 
+FROM_MATRIX, FROM_RIGID_MATRIX = operations.FROM_MATRIX[4, 4], operations.FROM_RIGID_MATRIX[4, 4]
+
+
+def assert_route(mode, eager, calls):
+    # The checks of a matrix's values run in eager mode alone.
+    for operation in eager["forward"] - set(operations.MATRIX_FAULT.values()):
+        if mode in FORWARD_MODES and operation.traversal == "tree":
+            operation = BY_NAME[operation.program]
+        elif operation is FROM_MATRIX and any(FROM_RIGID_MATRIX in x for x in calls.values()):
+            operation = FROM_RIGID_MATRIX  # it gives NaN where the mode cannot raise
+        if operation.gathers and "tangent forward" in MODES[mode]:
+            # Its derivatives beyond the first are a plain gather's, and those of its program.
+            if operation.differentiable[0]:
+                assert composites.GATHER[operation.inputs["table"][1]] in calls["forward"]
+                assert (
+                    BY_NAME[operation.program].tangent in calls["forward"] or mode is modes.penalty
+                )
+            continue
+        elif mode in FORWARD_MODES and not operation.tangent:
+            continue
+        for kernel in MODES[mode]:
+            if kernel.startswith("tangent"):
+                assert not operation.tangent or operation.tangent in calls[kernel.split()[1]]
+            elif "forward" in kernel or any(operation.differentiable):
+                assert operation in calls[kernel], f"{operation.name} has left the {kernel} kernel"
+
+
+def check_mode(mode, name, count, angle=None):
+    function, tensors = modes.flattened(name, count, angle)
+    with kernel_calls() as eager:
+        function(*tensors)
+    torch.manual_seed(1)
+    with kernel_calls() as calls:
+        actual = tree_leaves(mode(function, tensors))
+    assert_route(mode, eager, calls)
+    torch.manual_seed(1)
+    reference = modes.backward if mode is modes.compile_fullgraph else mode
+    with rga.kernel.disabled(), kernel_calls() as calls:
+        expected = tree_leaves(reference(function, tensors))
+    assert not calls
+    for a, b in zip(actual, expected, strict=True):
+        assert (a is None) == (b is None)
+        if a is not None:
+            size = 1 + b.abs().max()
+            close(a / size, b / size, 1e-9)
+
+
+@needs_kernel
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+@pytest.mark.parametrize("mode", EAGER_MODES)
+def test_each_mode_runs_the_kernels_and_equals_the_formulas(mode, name):
+    check_mode(mode, name, 40)
+
+
+@needs_kernel
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+@pytest.mark.parametrize("mode", EAGER_MODES)
+def test_each_mode_at_singular_angles(mode, name):
+    for angle in HARD_ANGLES:
+        check_mode(mode, name, 3, angle)
+
+
+@needs_kernel
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+def test_a_compiled_graph_runs_the_kernels_also_at_singular_angles(name):
+    check_mode(modes.compile_fullgraph, name, 400, HARD_ANGLES)
+
+
 SLOW = "compile_fullgraph", "finite_differences", "export_with_a_dynamic_batch", "traces"
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
 @pytest.mark.parametrize(
     "part", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in CHECKS]

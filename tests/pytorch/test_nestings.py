@@ -5,8 +5,10 @@ import torch
 from common import F64, close, randn
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
+from modes import leaves
 from spy import kernel_calls
 from torch import func
+from torch.utils._pytree import tree_leaves
 
 import torchrga as rga
 from torchrga import Line, Motor, nn
@@ -154,3 +156,83 @@ def test_three_transforms(case, layers):
 @example(layers=of_all_inputs(compiled, jvp, compiled))
 def test_three_transforms_with_the_compiler(case, layers):
     check(case, layers)
+
+
+def turn(line, angle, x):
+    return rga.rotate(x, rga.Line(line), angle).sin()
+
+
+def in_place(line, angle, x):
+    return rga.rotate(x, rga.Line(line), angle).mul_(2).sin()
+
+
+def ensemble(line, angle, x):
+    layer = rga.nn.Joint(dtype=F64)
+    states = {"twist": line.expand(40, 6), "travel": angle.expand(40), "center": x}
+    return func.vmap(lambda state: func.functional_call(layer, state, x))(states)
+
+
+def escaped_vjp(line, angle, x):
+    """Both functions are called after their levels have ended."""
+    _, outer = func.vjp(lambda a: func.vjp(lambda x: turn(line, a, x), x)[1](x)[0], angle)
+    return outer(x)
+
+
+def hessian_by(strategy):
+    def hessian(line, angle, x):
+        options = {"vectorize": True, "outer_jacobian_strategy": strategy}
+        return torch.autograd.functional.hessian(lambda k: turn(k, angle, x).sum(), line, **options)
+
+    return hessian
+
+
+def batched_with_a_graph(*tensors):
+    tensors = leaves(tensors)
+    seeds = torch.randn(2, 40, 3, dtype=F64)
+    found = torch.autograd.grad(
+        turn(*tensors), tensors, seeds, is_grads_batched=True, create_graph=True
+    )
+    return torch.autograd.grad(sum(x.square().sum() for x in found), tensors)
+
+
+def with_a_default_device(*tensors):
+    with torch.device("cpu"):
+        return func.hessian(summed(turn))(*tensors)
+
+
+def summed(function):
+    return lambda *tensors: function(*tensors).sum()
+
+
+CORNERS = {
+    "grad under no_grad": torch.no_grad()(func.grad(summed(turn))),
+    "no_grad under grad": func.grad(lambda k, a, x: (a * torch.no_grad()(turn)(k, a, x)).sum(), 1),
+    "vmap in inference mode": torch.inference_mode()(func.vmap(turn, (None, None, 0))),
+    "autograd inside grad": func.grad(
+        lambda k, a, x: torch.autograd.grad(turn(k, a, x).sum(), k, create_graph=True)[0].sum()
+    ),
+    "a result changed in place": func.jacfwd(func.grad(summed(in_place))),
+    "jacrev in chunks": func.jacrev(turn, chunk_size=7),
+    "jacfwd of jacfwd": func.jacfwd(func.jacfwd(turn)),
+    "jacfwd of an empty batch": lambda k, a, x: func.jacfwd(turn)(k, a, x[:0]),
+    "grad of an empty batch": lambda k, a, x: func.grad(summed(turn))(k, a, x[:0]),
+    "functionalize": func.functionalize(in_place),
+    "linearize": lambda k, a, x: func.linearize(lambda k: turn(k, a, x), k)[1](k.cos()),
+    "a default device": with_a_default_device,
+    "an ensemble": func.grad(summed(ensemble), (0, 1, 2)),
+    "an escaped vjp": escaped_vjp,
+    "a vectorized reverse Hessian": hessian_by("reverse-mode"),
+    "a vectorized forward Hessian": hessian_by("forward-mode"),
+    "is_grads_batched with create_graph": batched_with_a_graph,
+}
+
+
+@pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr", "ignore:Node .* does not")
+@pytest.mark.parametrize("name", CORNERS)
+def test_a_corner_of_torch_equals_the_formulas(name):
+    def results():
+        torch.manual_seed(0)
+        return tree_leaves(CORNERS[name](randn(6), randn(), randn(40, 3)))
+
+    for a, b in zip(results(), rga.kernel.disabled()(results)(), strict=True):
+        close(a, b, 1e-9)

@@ -35,9 +35,13 @@ def tree_map(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     """Apply the function to each tensor in nested tuples, with its counterparts in ``others``."""
     if isinstance(tree, Tensor):
         return cast(T, function(tree, *others))
-    if not isinstance(tree, tuple):
-        return tree
-    parts = [tree_map(function, *row) for row in zip(tree, *others)]
+    assert isinstance(tree, tuple)
+    parts = []
+    for row in zip(tree, *others):
+        if isinstance(row[0], Tensor):
+            parts.append(function(*row))
+        else:
+            parts.append(tree_map(function, *row) if isinstance(row[0], tuple) else row[0])
     return cast(T, tuple.__new__(type(tree), parts))
 
 
@@ -77,11 +81,8 @@ def put(tree: T, items: Tensor, new: T) -> T:
 
 def where(mask: Tensor, new: T, old: T) -> T:
     """``torch.where``, with the mask aligned with the leading dimensions."""
-
-    def choose(a: Tensor, b: Tensor) -> Tensor:
-        return torch.where(mask.view(*mask.shape, *[1] * (a.dim() - mask.dim())), a, b)
-
-    return tree_map(choose, new, old)
+    rank = mask.dim()
+    return tree_map(lambda a, b: a.where(mask[(..., *[None] * (a.dim() - rank))], b), new, old)
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:

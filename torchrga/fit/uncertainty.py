@@ -182,7 +182,7 @@ def _small_sample(dof: Tensor) -> Tensor:
 
 
 def noise_of_series(
-    residuals: Tensor, jacobian: Tensor, copies: Tensor, rank: Tensor, inverse: Tensor
+    residuals: Tensor, jacobian: Tensor, copies: Tensor, rank: Tensor, inverse: Tensor | None
 ) -> Noise:
     """The Noise of S series of L observations with C components, whose means have been fitted.
 
@@ -193,7 +193,7 @@ def noise_of_series(
         jacobian: ``(B, S, L, C, P)``, likewise.
         copies: ``(B, S, L)``, as ``count_copies`` gives them.
         rank: ``(B,)``, the components of an observation, less its share of its frame's unknowns.
-        inverse: of the Hessian, ``(B, P, P)``.
+        inverse: of the Hessian, ``(B, P, P)``. Without it, a drift is only detected.
     """
     is_seen = copies > 0
     count, series = is_seen.sum((1, 2)), is_seen.any(2).sum(1).clamp_min(1)
@@ -215,7 +215,7 @@ def noise_of_series(
     if not drifts.any():
         return white
     white = white._replace(drift=torch.where(drifts, 1 - ratio, 0.0).clamp_min(0))
-    if not jacobian.shape[-1]:
+    if inverse is None or not jacobian.shape[-1]:
         return white
 
     # The fit absorbs the slow part of a drift, which makes the ratio too large. So compute the

@@ -10,10 +10,15 @@ points' squared distances and e for the rays', the law of cosines gives
 The last two differ by x D(y) + N(y), and x = −N / D makes the second a quartic in y.
 """
 
+import cmath
+
 import torch
 from torch import Tensor
 
 from .vectors import concat, dot
+
+# Noise can part a double root into a complex pair. Its real part is then still a fair start.
+_NEARLY_REAL = 0.3
 
 
 def _squared_sides(corners: Tensor) -> tuple[Tensor, ...]:
@@ -43,6 +48,29 @@ def quartic(corners: Tensor, rays: Tensor) -> Tensor:
     mixed = [*_times(n, d), torch.zeros_like(e12)]
     terms = zip(_times(n, n), mixed, _times(rest, _times(d, d)))
     return concat(*(a - e12 * b + c for a, b, c in terms))
+
+
+def real_roots(coefficients: Tensor) -> Tensor:
+    """The quartic's roots ``(..., 4)``, by Ferrari's method. Those far from real are NaN."""
+    e, d, c, b = (coefficients[..., :4] / coefficients[..., 4:]).split(1, -1)
+    # With y = z − b / 4, it is z⁴ + p z² + q z + r.
+    p = c - 3 / 8 * b**2
+    q = d - b * c / 2 + b**3 / 8
+    r = e - b * d / 4 + b**2 * c / 16 - 3 / 256 * b**4
+    # It splits into two quadratics at any root m of m³ + p m² + (p² / 4 − r) m − q² / 8. Cardano
+    # gives all three, and the largest loses the fewest digits.
+    linear = -(p**2) / 12 - r
+    constant = -(p**3) / 108 + p * r / 3 - q**2 / 8
+    gap = (constant**2 / 4 + linear**3 / 27).to(torch.complex128).sqrt()
+    cube = -constant / 2 - torch.where(constant < 0, -gap, gap)
+    thirds = cube.new_tensor([cmath.rect(1, 2 * cmath.pi * k / 3) for k in range(3)])
+    u = torch.polar(cube.abs() ** (1 / 3), cube.angle() / 3) * thirds
+    roots = u - linear / (3 * u) - p / 3
+    m = roots.take_along_dim(roots.abs().argmax(-1, keepdim=True), -1)
+    s = (2 * m).sqrt() * b.new_tensor([1, 1, -1, -1])
+    z = (s + (-2 * (p + m + q / s)).sqrt() * b.new_tensor([1, -1, 1, -1])) / 2
+    is_real = z.imag.abs() <= _NEARLY_REAL * z.abs().amax(-1, keepdim=True)
+    return torch.where(is_real, z.real - b / 4, torch.nan)
 
 
 def depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:

@@ -3,17 +3,19 @@
 import torch
 from torch import Tensor
 
+from .incidence import homogeneous
 from .matrices import alignment
 from .motors import canonical, compose, inverse, pose, translation_of
 from .skinning import affine
 from .transform import transform_direction, transform_line, transform_xyz
-from .vectors import concat, cross, dot, identity, spread
+from .vectors import concat, cross, dot, identity, root, spread
 
 # The error that is assigned to a point behind the camera, or ten focal lengths from its pixel. It
 # is finite, so that a weight of 0 removes such a point.
 LOST = 100.0
 # Among rotations that fit equally well, this bias of a few roundings selects the identity.
 _TOWARDS_IDENTITY = 4e-15
+_SHORTEST = 1e-50  # a segment that is seen end on is given this length in the image, to avoid 0 / 0
 
 
 def pose_step(motor: Tensor, step: Tensor) -> Tensor:
@@ -142,3 +144,31 @@ def hinge_rows(
     cosine, sine = angle[..., None].cos(), angle[..., None].sin()
     back = cosine * first + sine * second
     return concat(back, cosine * second - sine * first, height.expand_as(back))
+
+
+def segment_rows(
+    matrices: Tensor, segments: Tensor, ends: Tensor, with_jacobian: bool = True
+) -> Tensor:
+    """``(B, K, M, 2, 7)``: each observed end's distance from the line, and its Jacobian.
+
+    ``matrices`` are ``(B, K, 3, 4)``, ``segments`` ``(B, M, 2, 3)`` and ``ends`` ``(B, M, 2, 2)``.
+    The images a and b of the segment's ends span the line l = a × b, and the residual is
+    end · l / |l_xy|. If g is its gradient by l, those by a and b are b × g and g × a.
+    """
+    corners = segments[:, None]
+    images = (homogeneous(segments).flatten(1, 2)[:, None] @ matrices.mT).unflatten(2, (-1, 2))
+    a, b = images.split(1, -2)
+    line, ends = cross(a, b), homogeneous(ends)[:, None]
+    length = root(dot(line[..., :2], line[..., :2])).clamp_min(_SHORTEST)
+    residuals = dot(ends, line) / length
+    is_in_front = images[..., 2:].amax(-2, keepdim=True) > 0
+    is_kept = is_in_front & (residuals.square().sum(-2, keepdim=True) < LOST)
+    kept = torch.where(is_kept, residuals, (LOST / 2) ** 0.5)
+    if not with_jacobian:
+        return kept
+    normal = torch.nn.functional.pad(line[..., :2] / length, (0, 1))
+    g = torch.where(is_kept, (ends - kept * normal) / length, 0.0)
+    back = matrices[:, :, None, :, :3]
+    first, second = cross(b, g) @ back, cross(g, a) @ back
+    angular = cross(corners[..., :1, :], first) + cross(corners[..., 1:, :], second)
+    return concat(kept, angular, first + second)

@@ -10,9 +10,9 @@ from ..results import Cause, Causes
 from ..solve import Effort
 from ..spatial import squared_length
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
-from .estimate import Joint, joint_steps
+from .estimate import Joint, joint_steps, judged
 from .model import BALL, FIXED, FREE, PITCH, REVOLUTE, Kind, Model, joint_axes
-from .outliers import fit_despite_outliers
+from .outliers import find_inliers
 from .recording import Recording, evenly
 from .select import Pair, outliers_move
 from .tracks import SHORTEST_PATH, Tracks, is_moving, is_on_a_path, largest_jump
@@ -46,8 +46,8 @@ def axis_doubts(tracks: Tracks, weights: Tensor, joint: Joint, is_robust: bool) 
     if (is_checked := is_suspect & ~torch.stack(list(causes.values())).any(0)).any():
         tracks, weights, joint = tensors.select((tracks, weights, joint), is_checked)
         moves = is_moving(tracks.feet(), tracks.layout.is_seen())
-        other = fit_despite_outliers(REVOLUTE, tracks, weights, moves, effort=Effort.ROUGH)
-        is_suspect = is_suspect.masked_scatter(is_checked, ~_agree(joint, other))
+        other = find_inliers(REVOLUTE, tracks, weights, moves, Effort.ROUGH).minimum
+        is_suspect = is_suspect.masked_scatter(is_checked, ~_agree(joint, judged(other, tracks)))
     return causes | {Cause.OUTLIERS: is_suspect}
 
 

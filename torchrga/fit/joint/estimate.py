@@ -44,6 +44,16 @@ _MOST_STRETCH = 10
 _NO_NOISE = 1e-8  # where both costs are below this, the weights stay as they are
 
 
+class Minimum(NamedTuple):
+    """The least-squares answer, before it is judged."""
+
+    model: Model
+    scaling: Scaling
+    state: Tensor  # with its derivatives
+    best: Descent
+    minima: Descent  # (B, K), all that the search has found
+
+
 class Joint(NamedTuple):
     """A fitted joint. ``verdict`` carries no derivatives."""
 
@@ -54,50 +64,66 @@ class Joint(NamedTuple):
     inliers: Tensor  # (B, N L)
     causes: Causes  # an item is determined if none of these applies to it
     errors: Tensor | None = None  # (B, N L), of the outliers too; only a robust fit gives them
-    chance: Tensor | None = None  # the probability that an outlier passes for an inlier; likewise
 
 
-def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort = Effort.FULL) -> Joint:
+def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
+    return judged(least_squares(kind, tracks, weights, Effort.FULL), tracks)
+
+
+def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -> Minimum:
     """Points need one search. Other elements are weighted anew by what each search has shown."""
     weights = tensors.share(weights)
-    counted, copies = count_copies(tracks.keys(), weights)
 
-    def search(scaling: Scaling) -> tuple[Model, Tensor, Descent, Descent]:
-        """The model, its minimum with and without derivatives, and all minima that were found."""
-        model = Model.of(kind, tracks, weights, scaling)
+    def search(scaling: Scaling) -> Minimum:
+        model, floor = Model.of(kind, tracks, weights, scaling), scaling.floor
         constant = tensors.detach(model)
-        minima = find_minima(constant, scaling.floor, effort)
-        is_lowest = solve.excess(minima) <= (scaling.floor + COST_RESOLUTION)[:, None]
+        minima = find_minima(constant, floor, effort)
+        is_lowest = solve.excess(minima) <= (floor + COST_RESOLUTION)[:, None]
         best = solve.refine(constant, solve.pick(minima, is_lowest.byte().argmax(1)), effort)
-        return model, _with_derivatives(model, best.state, scaling.floor), best, minima
+        return Minimum(model, scaling, _with_derivatives(model, best.state, floor), best, minima)
 
-    scaling = tracks.scaling(weights)
-    model, state, best, minima = search(scaling)
+    found = search(tracks.scaling(weights))
+    if tracks.element is Point:
+        return found
     if tracks.element in (Line, Plane):
-        shift = _shift_along_parallels(kind, *tensors.detach((tracks, weights, scaling, state)))
+        shift = _shift_along_parallels(kind, *tensors.detach((tracks, weights, *found[1:3])))
         if shift is not None:
-            scaling = tracks.scaling(weights, scaling.center + shift)
-            model, state, best, minima = search(scaling)
-    if tracks.element is not Point:
-        lever = spatial.lever(scaling.size, scaling.size**2 * model.costs(state)[0])
-        if (lever > scaling.size).any():
-            scaling = scaling._replace(size=lever)
-            model, state, best, minima = search(scaling)
-        scaling = scaling._replace(stretch=_balance(*model.costs(state)))
-        model, state, best, minima = search(scaling)
+            found = search(tracks.scaling(weights, found.scaling.center + shift))
+    size = found.scaling.size
+    lever = spatial.lever(size, size**2 * found.model.costs(found.state)[0])
+    if (lever > size).any():
+        found = search(found.scaling._replace(size=lever))
+    # Positions and directions are weighted by the noise that their residuals show.
+    of_positions, of_directions = found.model.costs(found.state)
+    stretch = ((of_positions + _NO_NOISE) / (of_directions + _NO_NOISE)).sqrt()
+    return search(found.scaling._replace(stretch=stretch.clamp(1 / _MOST_STRETCH, _MOST_STRETCH)))
 
-    constant, fixed = tensors.detach((model, scaling))
-    verdict = _judge_joint(constant, fixed, best.state, tracks.ranks, copies)
+
+def judged(found: Minimum, tracks: Tracks) -> Joint:
+    model, scaling, _, best, minima = tensors.detach(found)
+    counted, copies = count_copies(tracks.keys(), model.weights.flatten(1))
+    verdict = _judge_joint(model, scaling, best.state, tracks.ranks, copies)
     has_other = torch.zeros_like(verdict.is_well_conditioned)
     if minima.cost.shape[1] > 1:
-        offsets = joint_steps(constant, best.state, minima.state)
+        offsets = joint_steps(model, best.state, minima.state)
         has_other = competes(verdict, offsets, solve.excess(minima)).any(1)
     causes = {
         Cause.OTHER_MINIMUM: has_other,
         Cause.NOT_CONVERGED: solve.is_unfinished(best),
         Cause.DEGENERATE: ~verdict.is_well_conditioned,
     }
-    return Joint(model, scaling, state, verdict, counted, causes)
+    return Joint(found.model, found.scaling, found.state, verdict, counted, causes)
+
+
+def dof_and_drift(found: Minimum, tracks: Tracks) -> tuple[Tensor, Tensor]:
+    """What a gate needs of a verdict: the degrees of freedom, and whether the residuals drift."""
+    model, (_, residuals, own) = found.model, found.model.rows(found.state)
+    copies = count_copies(tracks.keys(), model.weights.flatten(1))[1].view_as(model.layout.frames)
+    residuals = residuals[..., :1] * model.weights.sqrt()[..., None, None]
+    groups = _noise_by_group(model, tracks.ranks, residuals, own, copies, None)
+    dof = torch.stack([group.redundancy for group in groups]).sum(0) - len(model.kind.parameters)
+    drifts = [0 * dof if group.drift is None else group.drift for group in groups]
+    return dof.round(), torch.stack(drifts).amax(0) > 0
 
 
 def find_minima(model: Model, floor: Tensor, effort: Effort) -> Descent:
@@ -162,12 +188,6 @@ def _shift_along_parallels(
     return torch.zeros_like(values).index_put((is_parallel,), center - scaling.center)
 
 
-def _balance(of_positions: Tensor, of_directions: Tensor) -> Tensor:
-    """The stretch that weights positions and directions by the noise that their costs show."""
-    ratio = (of_positions + _NO_NOISE) / (of_directions + _NO_NOISE)
-    return ratio.sqrt().clamp(1 / _MOST_STRETCH, _MOST_STRETCH)
-
-
 def joint_steps(model: Model, state: Tensor, others: Tensor) -> Tensor:
     """The approximate steps ``(B, K, P)`` of the joint's parameters from a state to others."""
     axes, (their_axes, their_pivots) = joint_axes(state)[0], joint_axes(others)
@@ -207,10 +227,29 @@ def _judge_joint(
     for own, row in zip(found.own.unbind(-1), sensitivities.unbind(-2)):
         rows[..., model.kind.moved, 1:] -= model.deviation(own[..., None] * row[..., None, :])
     rows *= model.weights.sqrt()[..., None, None]
-    # A line's or plane's noise grows with the pivot's distance, which biases the pivot.
-    bias = state[:, 8:10] / (2 * scaling.stretch[:, None] ** 2) * (model.vectors.shape[1] == 2)
-    copies = copies.view_as(model.layout.frames)
-    groups = _joint_noise(model, ranks, rows, found.own, copies, bias, curvature.inverse)
+    copies, inverse = copies.view_as(model.layout.frames), curvature.inverse
+    groups = _noise_by_group(model, ranks, rows, found.own, copies, inverse)
+    scores, is_seen = (rows[..., :1] * rows[..., 1:]).sum((1, 4)) * copies[..., None], copies > 0
+    if len(groups) > 1:
+        # The noise of a position is correlated with that of its directions, and differs between
+        # markers. With enough observations, the residuals show the covariance.
+        dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
+        observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
+        observed = observed * (sum(ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
+        if model.vectors.shape[1] == 2:
+            # A line's or plane's noise grows with the pivot's distance, which biases the pivot.
+            bias = state[:, 8:10] * (groups[1].cost / scaling.stretch**2)[:, None] / 2
+            observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
+        spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
+        groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
+    frames = model.layout.frame_sums(is_seen[:, None].double()).count_nonzero(1)
+    scatters = [scatter_of(group) for group in groups]
+    scatters = _with_common_noise(model.layout, scatters, scores, inverse, frames)
+    if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
+        dilution = dilution_by_rests(model.vectors[:, 0], is_seen)
+        hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
+        scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
+    groups = [group._replace(scatter=x) for group, x in zip(groups, scatters)]
     if not model.kind.parameters:
         return judge(curvature, groups)
     counts = model.counts()
@@ -218,48 +257,27 @@ def _judge_joint(
     return judge(curvature, groups, (1 - _ABSORBED / markers) * model.cost_at_rest())
 
 
-def _joint_noise(
+def _noise_by_group(
     model: Model,
     ranks: tuple[int, ...],
     rows: Tensor,
     own: Tensor,
     copies: Tensor,
-    bias: Tensor,
-    inverse: Tensor,
+    inverse: Tensor | None,
 ) -> list[Noise]:
-    """One group for the positions, and one for the directions if there are any.
-
-    ``rows`` and ``own`` are as in ``Jacobians``. ``bias`` is the pivot's, per cost of directions.
-    """
-    residuals, jacobian, is_seen = rows[..., 0], rows[..., 1:], copies > 0
+    """The Noise of the positions, and of any directions. ``rows`` are weighted residuals."""
+    is_seen = copies > 0
     leverage = (model.weights[..., None, None] * own.square()).sum((2, 3, 4, 5))
     spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
-    counts = model.layout.frame_sums(is_seen[:, None].double())
-    unknowns = frame_unknowns(model.freedoms, counts)
+    unknowns = frame_unknowns(model.freedoms, model.layout.frame_sums(is_seen[:, None].double()))
     groups = []
     for rank, vectors in zip(ranks, (slice(1), slice(1, None))):
         # The groups share the frames' unknowns by how strongly each constrains them.
         share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(ranks) * TINY)
         free = rank - share * unknowns / spare.clamp_min(1)
-        e, j = (x[:, vectors].movedim(1, 3).flatten(3, 4) for x in (residuals, jacobian))
-        groups.append(noise_of_series(e, j, copies, free, inverse))
-    scores = (residuals[..., None] * jacobian).sum((1, 4)) * copies[..., None]
-    if len(groups) > 1:
-        # The noise of a position is correlated with that of its directions, and differs between
-        # markers. With enough observations, the residuals show the covariance.
-        dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
-        observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
-        observed = observed * (sum(ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
-        bias = bias * groups[1].cost[:, None]
-        observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
-        groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
-    scatters = [scatter_of(group) for group in groups]
-    scatters = _with_common_noise(model.layout, scatters, scores, inverse, (counts > 0).sum(1))
-    if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
-        dilution = dilution_by_rests(model.vectors[:, 0], is_seen)
-        hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
-        scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
-    return [group._replace(scatter=x) for group, x in zip(groups, scatters)]
+        series = rows[:, vectors].movedim(1, 3).flatten(3, 4)
+        groups.append(noise_of_series(series[..., 0], series[..., 1:], copies, free, inverse))
+    return groups
 
 
 def _with_common_noise(

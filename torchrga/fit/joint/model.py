@@ -141,6 +141,7 @@ class Model(NamedTuple):
     weights: Tensor  # (B, 1, N, L)
     shares: Tensor  # the weights, scaled to sum to 1 for each marker
     known: Tensor | None  # the angles (B, T), if the user gave them
+    freedoms: int  # D, the unknown coordinates of a frame
 
     @classmethod
     def of(cls, kind: Kind, tracks: Tracks, weights: Tensor, scaling: Scaling) -> "Model":
@@ -155,12 +156,10 @@ class Model(NamedTuple):
         gains = gains[:, None, None].expand(len(feet), -1, 1, 1, 2)
         weights = weights.unflatten(1, shape)[:, None]
         data = vectors, normals, gains, weights, tensors.share(weights)
-        return cls(kind, tracks.layout, *data, tracks.known)
+        return cls(kind, tracks.layout, *data, None, 0).with_angles(tracks.known)
 
-    @property
-    def freedoms(self) -> int:
-        """D, the unknown coordinates of a frame."""
-        return len(self.kind.basis) if self.known is None else 0
+    def with_angles(self, known: Tensor | None) -> "Model":
+        return self._replace(known=known, freedoms=len(self.kind.basis) if known is None else 0)
 
     def weighted(self, weights: Tensor) -> "Model":
         return self._replace(weights=weights, shares=tensors.share(weights))

@@ -12,13 +12,13 @@ from torch import Tensor
 from ...elements import Point
 from ...formulas.vectors import concat
 from .. import solve, spatial, tensors
-from ..results import Cause
+from ..results import Causes
 from ..robust import ROUNDS, SAMPLE, Gate, Sample, Sampler, ransac
 from ..solve import Effort
 from ..spatial import squared_length
 from ..uncertainty import count_copies, grid_variance
 from . import starts
-from .estimate import Joint, fit_tracks
+from .estimate import Joint, Minimum, dof_and_drift, judged, least_squares
 from .model import FIXED, JOINT, REVOLUTE, Kind, Model
 from .tracks import Layout, Tracks, without_long_rests
 
@@ -34,58 +34,76 @@ _SEVERAL_MEDIANS = 9  # an error that every gate admits
 _VOTES = 3  # rounds in which the shape and the frames' coordinates are estimated in turn
 
 
+class Inliers(NamedTuple):
+    """The observations ``(B, N L)`` that a joint explains."""
+
+    minimum: Minimum  # for those observations
+    mask: Tensor
+    errors: Tensor  # of the outliers too, in the user's units
+    dof: Tensor
+    chance: Tensor  # the probability that an outlier passes for an inlier
+    causes: Causes
+
+
 def fit_despite_outliers(
+    kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor, threshold: float | None = None
+) -> Joint:
+    """The least-squares joint of the inliers."""
+    # With a threshold one round mostly suffices, so that round is made accurate at once.
+    effort = Effort.BETWEEN_GATES if threshold is None else Effort.FULL
+    inliers = find_inliers(kind, *tensors.detach((tracks, weights)), moves, effort, threshold)
+    found = inliers.minimum
+    if tensors.is_differentiated((tracks, weights)):
+        found = least_squares(kind, tracks, weights * inliers.mask, Effort.FULL)
+    elif effort is not Effort.FULL:
+        best = solve.minimise(found.model, found.state)
+        found = found._replace(state=best.state, best=best)
+    joint = judged(found, tracks)
+    causes = {**joint.causes, **inliers.causes}
+    return joint._replace(inliers=inliers.mask, causes=causes, errors=inliers.errors)
+
+
+def find_inliers(
     kind: Kind,
-    attached: Tracks,
+    tracks: Tracks,
     weights: Tensor,
     moves: Tensor,
+    effort: Effort,
     threshold: float | None = None,
-    effort: Effort = Effort.FULL,
-) -> Joint:
+) -> Inliers:
     """RANSAC, then refitting and gating in turn until the inliers stay the same.
 
     ``moves`` marks the observations in motion. A sensor is often more precise at rest.
     """
-    tracks, w = tensors.detach((attached, weights))
-    usable, copies = count_copies(tracks.keys(), w)
+    usable, copies = count_copies(tracks.keys(), weights)
     moves = moves & (kind is not FIXED)  # a fixed joint must take any motion for outliers
-    joints, sample = _joint_sample(kind, tracks, w * (copies > 0), moves)
-    found = ransac(sample, threshold)
-    hypothesis = found.candidates[:, 0]
+    joints, sample = _joint_sample(kind, tracks, weights * (copies > 0), moves)
+    consensus = ransac(sample, threshold)
+    hypothesis, ranks = consensus.candidates[:, 0], torch.full_like(weights, sum(tracks.ranks))
 
-    ranks, groups = torch.full_like(w, sum(tracks.ranks)), (moves.flatten(1), ~moves.flatten(1))
-    floor, area = sample.floor * w.amax(-1), joints.size[:, None] ** 2
-    gate = Gate(threshold, w, usable, copies > 0, ranks, groups, floor, sample.dof, area)
-    first = gate.for_hypothesis(found)
+    groups, floor = (moves.flatten(1), ~moves.flatten(1)), sample.floor * weights.amax(-1)
+    gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
+    first = gate.for_hypothesis(consensus)._replace(area=joints.size[:, None] ** 2)
     inliers = first(_errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
-    # With a threshold, one round mostly suffices, so that round is made accurate at once.
-    each = Effort.BETWEEN_GATES if effort is Effort.FULL and threshold is None else effort
+    changes = effort.value if effort is Effort.ROUGH else 0  # the share that may still change
     for _ in range(ROUNDS):
         fitted = inliers
-        joint = fit_tracks(kind, tracks, w * fitted, each)
-        gate = gate._replace(dof=joint.verdict.dof, area=joint.scaling.size[:, None] ** 2)
-        errors = _errors_of_a_fit(joint.model, joint.state, usable.view_as(moves), gate)
-        if threshold is None and (drifts := joint.verdict.misfit > 1).any():
-            errors = tensors.where(drifts, _allowing_for_play(joint.model, errors), errors)
+        found = least_squares(kind, tracks, weights * fitted, effort)
+        dof, drifts = dof_and_drift(found, tracks)
+        gate = gate._replace(dof=dof, area=found.scaling.size[:, None] ** 2)
+        errors = _errors_of_a_fit(found.model, found.state, usable.view_as(moves), gate)
+        if threshold is None and drifts.any():
+            errors = tensors.where(drifts, _allowing_for_play(found.model, errors), errors)
         inliers = gate(errors.flatten(1), fitted)
-        # A rough fit may stop while a few inliers still change.
-        if ((inliers != fitted).sum(-1) <= effort.value * fitted.sum(-1)).all():
+        if ((inliers != fitted).sum(-1) <= changes * fitted.sum(-1)).all():
             break
 
     errors = errors.flatten(1) * gate.area
     chance = _chance_of_an_inlier(sample, hypothesis, gate.limit(errors, fitted))
     # One observation of each marker only fixes that marker's position in the shape.
-    markers = (joint.model.weights > 0).any(3).sum((1, 2))
-    causes = {**joint.causes, **gate.doubts(errors, fitted, chance, sample.minimal, markers)}
-    if each is not effort:
-        final = solve.minimise(joint.model, joint.state)
-        joint, causes[Cause.NOT_CONVERGED] = (
-            joint._replace(state=final.state),
-            solve.is_unfinished(final),
-        )
-    if tensors.is_differentiated((attached, weights)):
-        joint = fit_tracks(kind, attached, weights * fitted)._replace(verdict=joint.verdict)
-    return joint._replace(inliers=fitted, causes=causes, errors=errors, chance=chance)
+    markers = (found.model.weights > 0).any(3).sum((1, 2))
+    causes = gate.doubts(errors, fitted, chance, sample.minimal, markers)
+    return Inliers(found, fitted, errors, dof, chance, causes)
 
 
 class Hypotheses(NamedTuple):
@@ -97,7 +115,7 @@ class Hypotheses(NamedTuple):
     size: Tensor
 
     def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
-        model = self.model._replace(known=None)
+        model = self.model.with_angles(None)
         if not model.kind.samples:
             return starts.initial_joint(model, starts.plan(model)[0])[:, None]
         anchor = sampler.draw(self.drawn.sum(2) > 1, count, 1)
@@ -179,7 +197,9 @@ def _cut(model: Model, markers: Tensor, columns: Tensor) -> Model:
     weights, gains = cut(model.weights), model.gains.repeat_interleave(markers.shape[1], 0)
     layout = Layout.of(torch.ones_like(weights[:, 0], dtype=torch.bool))
     data = cut(model.vectors), cut(model.normals), gains
-    return Model(model.kind, layout, *data, weights, tensors.share(weights), None)
+    return Model(
+        model.kind, layout, *data, weights, tensors.share(weights), None, len(model.kind.basis)
+    )
 
 
 def _invariant_errors(model: Model, y: Tensor) -> Tensor:
@@ -196,7 +216,7 @@ def _errors_of_a_hypothesis(model: Model, joint: Tensor, gate: Gate) -> Tensor:
     voters = model.weighted((is_near & usable)[:, None].double())
     coordinates = y.new_zeros(len(y), model.layout.length, 0)
     if model.kind is not FIXED:
-        coordinates = starts.linked_coordinates(voters._replace(known=None), joint, y)
+        coordinates = starts.linked_coordinates(voters.with_angles(None), joint, y)
     if model.known is not None:  # the hypothesis may have either sign of the direction
         known, has_data = model.known[..., None], (voters.counts() > 0)[..., None]
         scores = [

@@ -1,5 +1,6 @@
 """Selects the base and the moving part among the parts, and the kind of joint between them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations, islice
@@ -18,7 +19,7 @@ from ..uncertainty import MODEL_RATIO
 from .bodies import BEYOND_NOISE, JITTER, PLAY, Bodies
 from .estimate import Joint, find_minima, fit_tracks
 from .model import BALL, FIXED, FREE, KINDS, PRISMATIC, REVOLUTE, SCREW, Kind, Model, frame_unknowns
-from .outliers import fit_despite_outliers
+from .outliers import find_inliers, fit_despite_outliers
 from .parts import rigid_observations
 from .recording import Recording, evenly
 from .tracks import SHORTEST_PATH, is_in_a_run, is_on_a_path, is_white_noise
@@ -262,10 +263,9 @@ def _compare_inliers(part: Recording, is_rigid: Tensor, robust: bool) -> tuple[C
         part, is_rigid = part.at(frames).of(markers), is_rigid[frames][:, markers]
     if not robust or not is_rigid.any():
         return _compare(part), False
-    found = _simplest_inliers(part, is_rigid)
-    discards_move = found.discards_move or not (is_rigid & found.inliers).any()
-    kept = is_rigid if discards_move else is_rigid & found.inliers
-    return _compare(part.only(kept)), discards_move
+    inliers, discards_move = _simplest_inliers(part, is_rigid)
+    discards_move = discards_move or not (is_rigid & inliers).any()
+    return _compare(part.only(is_rigid if discards_move else is_rigid & inliers)), discards_move
 
 
 def _compared_sample(part: Recording) -> tuple[Tensor, Tensor]:
@@ -318,47 +318,31 @@ def _rough_errors(kind: Kind, part: Recording) -> Tensor:
     return errors.nan_to_num(torch.inf) * part.weights
 
 
-class Inliers(NamedTuple):
-    """A robust fit of one kind, to the observations ``(T, N)`` of a part."""
+def _simplest_inliers(part: Recording, is_rigid: Tensor) -> tuple[Tensor, bool]:
+    """The inliers ``(T, N)`` of the simplest kind that no richer kind improves on.
 
-    inliers: Tensor
-    variance: float
-    chance: Tensor  # the probability that an outlier passes for an inlier
-    is_significant: bool
-    discards_move: bool
-
-
-def _simplest_inliers(part: Recording, is_rigid: Tensor) -> Inliers:
-    """The inliers of the simplest kind that no richer kind improves on."""
-    best = _inliers_of(FIXED, part, is_rigid)
-    for kind in (PRISMATIC, REVOLUTE, BALL):
-        if kind is BALL and not best.discards_move:
-            moved = squared_length(part.only(best.inliers).displacements()).nanmean()
-            if not 3 * best.variance > PLAY**2 * float(moved):
+    The flag says whether that kind's outliers form a motion.
+    """
+    best, least, discards_move = is_rigid, math.inf, False
+    for kind in (FIXED, PRISMATIC, REVOLUTE, BALL):
+        if kind is BALL and not discards_move:
+            moved = squared_length(part.only(best).displacements()).nanmean()
+            if not 3 * least > PLAY**2 * float(moved):
                 break
-        new = _inliers_of(kind, part, is_rigid)
-        lost = (part.weights > 0) & ~best.inliers & part.is_new()
-        counts = (lost & new.inliers).sum(), lost.sum()
+        used = part.only(is_rigid) if kind is BALL else part
+        found = find_inliers(kind, *used.packed, used.moves, Effort.ROUGH)
+        inliers, errors = used.by_frame(found.mask), used.by_frame(found.errors)
+        variance = float((errors * part.weights)[inliers].sum() / found.dof.clamp_min(1))
+        variance += part.floor / 3
+        lost = (part.weights > 0) & ~best & part.is_new()
+        counts = (lost & inliers).sum(), lost.sum()
         recovers = counts[0] > _ANY_JOINT_FITS
-        recovers &= is_significant(*counts, _ANY_JOINT_FITS, new.chance)[0]
-        if new.is_significant and (recovers or MODEL_RATIO**2 * new.variance < best.variance):
-            best = new
-    return best
-
-
-def _inliers_of(kind: Kind, part: Recording, is_rigid: Tensor) -> Inliers:
-    used = part.only(is_rigid) if kind is BALL else part
-    found = fit_despite_outliers(kind, *used.packed, used.moves, effort=Effort.ROUGH)
-    assert found.errors is not None and found.chance is not None
-    inliers, errors = used.by_frame(found.inliers), used.by_frame(found.errors)
-    variance = float((errors * part.weights)[inliers].sum() / found.verdict.dof.clamp_min(1))
-    return Inliers(
-        inliers=inliers,
-        variance=variance + part.floor / 3,
-        chance=found.chance,
-        is_significant=not found.causes[Cause.CHANCE] and bool(found.verdict.dof > 0),
-        discards_move=outliers_move(part, errors, inliers, is_rigid),
-    )
+        recovers &= is_significant(*counts, _ANY_JOINT_FITS, found.chance)[0]
+        is_real = not found.causes[Cause.CHANCE] and found.dof > 0
+        if kind is FIXED or (is_real and (recovers or MODEL_RATIO**2 * variance < least)):
+            best, least = inliers, variance
+            discards_move = outliers_move(part, errors, inliers, is_rigid)
+    return best, discards_move
 
 
 def outliers_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Tensor) -> bool:

@@ -167,7 +167,7 @@ def _center(model: Model, points: Tensor) -> Tensor:
 def _pivot(model: Model, state: Tensor, y: Tensor) -> Tensor:
     """With the angles known, a hinge's residuals are linear in its pivot."""
     if model.known is None and y.shape[1] > 1:
-        model = model._replace(known=linked_coordinates(model, state, y[:, 1:])[..., 0])
+        model = model.with_angles(linked_coordinates(model, state, y[:, 1:])[..., 0])
     elif model.known is None:
         frames, weights, *both = _two_frames(model)
         first, second = (x @ spatial.matrix(state[:, :8])[:, None, :3, :3] for x in both)
@@ -176,7 +176,7 @@ def _pivot(model: Model, state: Tensor, y: Tensor) -> Tensor:
         )
         known = state.new_zeros(len(state), model.layout.length).scatter(1, frames[:, 1:], angle)
         is_used = (model.layout.frames[..., None] == frames[:, None, None]).any(-1)
-        model = model.weighted(model.weights * is_used[:, None])._replace(known=known)
+        model = model.weighted(model.weights * is_used[:, None]).with_angles(known)
     _, gradient, (hessian, *_) = model.linearize(state)
     hessian = hessian[:, 2:, 2:] + ROUNDING**2 * identity(2, state)
     return tensors.damped_step(hessian, gradient[:, 2:], state.new_zeros(()))

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     frames: Tensor  # (B, N, L): the frame of each observation, and 0 after a marker's last one
     columns: Tensor  # (B, N, T): the observation in each frame, and −1 for a gap
     is_dense: bool  # there are no gaps, so both maps are the identity
+    length: int  # T
 
     @classmethod
     def of(cls, is_seen: Tensor) -> "Layout":
@@ -44,16 +45,11 @@ class Layout(NamedTuple):
         batch, markers, count = is_seen.shape
         times = torch.arange(count, device=is_seen.device).expand(is_seen.shape)
         if is_seen.all():
-            return cls(times, times, True)
+            return cls(times, times, True, count)
         columns = torch.where(is_seen, is_seen.cumsum(-1) - 1, -1)
         longest = int(columns.max().clamp_min(0)) + 1
         frames = columns.new_zeros(batch, markers, longest + 1).scatter_(-1, columns + 1, times)
-        return cls(frames[..., 1:].contiguous(), columns, False)
-
-    @property
-    def length(self) -> int:
-        """The number of frames, T."""
-        return self.columns.shape[2]
+        return cls(frames[..., 1:].contiguous(), columns, False, count)
 
     def is_seen(self) -> Tensor:
         """``(B, N, L)``."""

@@ -1,6 +1,5 @@
 """A pinhole camera's pose from points and segments: its cost, and the starts of its search."""
 
-import cmath
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,15 +9,15 @@ from torch import Tensor
 
 from ...elements import Point
 from ...formulas.incidence import homogeneous
-from ...formulas.residuals import LOST
-from ...formulas.vectors import concat, cross, dot, identity, norm, root, unit
+from ...formulas.p3p import real_roots
+from ...formulas.residuals import LOST, segment_rows
+from ...formulas.vectors import concat, cross, dot, identity, norm, unit
 from ...kernel import dispatch, operations
 from .. import solve, spatial, tensors
 from ..read import Packed
 from ..robust import Sampler
 from ..solve import Descent, Effort, Linear
 from ..spatial import Flat
-from ..tensors import TINY
 from ..uncertainty import Noise, Verdict, count_copies, grid_variance
 from .elements import Quadratic, Rows, Weighted, explore, solve_samples
 from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
@@ -35,8 +34,6 @@ _CAMERA_ORIENTATIONS = 32  # starts of the search in space
 _MOST_POSES = 8  # three points have up to four poses, and three lines up to eight
 _MUST_BE_SEEN = 1e-3  # data with more than this share of the largest weight must be in front
 _BEHIND = 1e3  # is added to the cost if the scene, of size 1, is behind the camera
-# Noise can part a double root into a complex pair. Its real part is then still a fair start.
-_NEARLY_REAL = 0.3
 
 
 class View(NamedTuple):
@@ -73,33 +70,8 @@ class View(NamedTuple):
         errors = dispatch.run(operations.REPROJECTION_ERROR, matrices.flatten(2)[:, :, None], *data)
         if not self.segments.shape[1]:
             return errors
-        return concat(errors, self.segment_rows(matrices, False).square().mean((-2, -1)))
-
-    def segment_rows(self, matrices: Tensor, with_jacobian: bool = True) -> Tensor:
-        """``(B, K, M, 2, 7)``: each observed end's distance from the line, and its Jacobian.
-
-        The images a and b of the segment's ends span the line l = a × b, and the residual is
-        end · l / |l_xy|. If g is its gradient by l, those by a and b are b × g and g × a.
-        """
-        corners = self.segments[:, None]
-        images = (homogeneous(self.segments).flatten(1, 2)[:, None] @ matrices.mT).unflatten(
-            2, (-1, 2)
-        )
-        a, b = images.split(1, -2)
-        line, ends = cross(a, b), homogeneous(self.ends)[:, None]
-        length = root(dot(line[..., :2], line[..., :2])).clamp_min(TINY**0.5)
-        residuals = dot(ends, line) / length
-        is_in_front = images[..., 2:].amax(-2, keepdim=True) > 0
-        is_kept = is_in_front & (residuals.square().sum(-2, keepdim=True) < LOST)
-        kept = torch.where(is_kept, residuals, (LOST / 2) ** 0.5)
-        if not with_jacobian:
-            return kept
-        normal = torch.nn.functional.pad(line[..., :2] / length, (0, 1))
-        g = torch.where(is_kept, (ends - kept * normal) / length, 0.0)
-        back = matrices[:, :, None, :, :3]
-        first, second = cross(b, g) @ back, cross(g, a) @ back
-        angular = cross(corners[..., :1, :], first) + cross(corners[..., 1:, :], second)
-        return concat(kept, angular, first + second)
+        residuals = segment_rows(matrices, self.segments, self.ends, with_jacobian=False)
+        return concat(errors, residuals.square().mean((-2, -1)))
 
 
 class Reprojection(NamedTuple):
@@ -118,8 +90,8 @@ class Reprojection(NamedTuple):
             rows = dispatch.run(operations.REPROJECTION_ROWS, *data)
             found.append(rows.reshape(len(rows), 2 * rows.shape[1], 7))
         if of_segments.shape[1]:
-            rows = view.segment_rows(matrices)[:, 0] * of_segments.sqrt()[..., None, None]
-            found.append(rows.flatten(1, 2))
+            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
+            found.append((rows * of_segments.sqrt()[..., None, None]).flatten(1, 2))
         return [rows.mT @ rows for rows in found]
 
     def linearize(self, state: Tensor) -> Linear[Tensor]:
@@ -142,7 +114,7 @@ class Reprojection(NamedTuple):
         data = matrices.flatten(2), view.points, view.pixels, of_points
         parts = [dispatch.run(operations.REPROJECTION_GRADIENT, *data)]
         if of_segments.shape[1]:
-            rows = view.segment_rows(matrices)[:, 0]
+            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
             parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
         return tensors.concatenate(parts, 1).sum(1)
 
@@ -398,11 +370,8 @@ def _without_padding(states: Tensor) -> Tensor:
 
 
 def _p3p(points: Tensor, rays: Tensor) -> Tensor:
-    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN.
-
-    formulas/p3p.py has the derivation.
-    """
-    roots = _real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays).split(1, -1))
+    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN."""
+    roots = real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays))
     depths = dispatch.run(
         operations.P3P_DEPTHS, points[..., None, :, :], rays[..., None, :, :], roots
     )
@@ -413,26 +382,3 @@ def _p3p(points: Tensor, rays: Tensor) -> Tensor:
         points[..., None, :, :].expand_as(seen)[is_valid], seen[is_valid]
     )
     return motors
-
-
-def _real_roots(quartic: tuple[Tensor, ...]) -> Tensor:
-    """``(..., 4)``, by Ferrari's method. Roots that are far from real are NaN."""
-    e, d, c, b = (term / quartic[4] for term in quartic[:4])
-    # With y = z − b / 4, it is z⁴ + p z² + q z + r.
-    p = c - 3 / 8 * b**2
-    q = d - b * c / 2 + b**3 / 8
-    r = e - b * d / 4 + b**2 * c / 16 - 3 / 256 * b**4
-    # It splits into two quadratics at any root m of m³ + p m² + (p² / 4 − r) m − q² / 8. Cardano
-    # gives all three, and the largest loses the fewest digits.
-    linear = -(p**2) / 12 - r
-    constant = -(p**3) / 108 + p * r / 3 - q**2 / 8
-    gap = (constant**2 / 4 + linear**3 / 27).to(torch.complex128).sqrt()
-    cube = -constant / 2 - torch.where(constant < 0, -gap, gap)
-    thirds = cube.new_tensor([cmath.rect(1, 2 * cmath.pi * k / 3) for k in range(3)])
-    u = torch.polar(cube.abs() ** (1 / 3), cube.angle() / 3) * thirds
-    roots = u - linear / (3 * u) - p / 3
-    m = roots.take_along_dim(roots.abs().argmax(-1, keepdim=True), -1)
-    s = (2 * m).sqrt() * b.new_tensor([1, 1, -1, -1])
-    z = (s + (-2 * (p + m + q / s)).sqrt() * b.new_tensor([1, -1, 1, -1])) / 2
-    is_real = z.imag.abs() <= _NEARLY_REAL * z.abs().amax(-1, keepdim=True)
-    return torch.where(is_real, z.real - b / 4, torch.nan)

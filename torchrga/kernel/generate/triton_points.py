@@ -58,11 +58,10 @@ class OverPoints(Writer):
         sums = [f"sum{c}" for c in range(len(terms))]
         adds = [f"{total} += tl.where(inside, {term}, 0.0)" for total, term in zip(sums, terms)]
         lines = [f"{x} = {self.constant(0.0)}" for x in sums] + self.for_each_point(lines + adds)
-        divisor = f"{self.constant(0.0)} + count"
+        divisor = f"({self.constant(0.0)} + count)"
         lines.append(f"share = {self.expressions['div'].format(self.constant(1.0), divisor)}")
-        return lines + [f"mean{x} = tl.sum({x}, 0) * share" for x in sums], [
-            f"mean{x}" for x in sums
-        ]
+        lines += [f"mean{x} = tl.sum({x}, 0) * share" for x in sums]
+        return lines, [f"mean{x}" for x in sums]
 
     def mean(self, shared: list[str]) -> list[str]:
         lines, means = self.means(*self.run(self.reduction.each, shared + _POINT, "e"))
