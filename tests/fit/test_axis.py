@@ -302,3 +302,10 @@ X = torch.rand(5, 4, 3)
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_gradients_do_not_change_the_stated_errors_of_a_robust_fit():
+    torch.manual_seed(1)
+    tracks = hinge("point", 6, 20, 4, 1.0, noise=0.01)[0]
+    plain, attached = (rga.fit_axis(tracks.requires_grad_(x), robust=True) for x in (False, True))
+    close(attached.position_std, plain.position_std, 1e-8)

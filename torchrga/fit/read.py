@@ -253,6 +253,8 @@ def _float_dtype(value: object) -> torch.dtype | None:
 
 
 def _common_shape(shapes: Sequence[tuple[str, Shape]]) -> Shape:
+    if len(different := {shape for _, shape in shapes if shape}) == 1:
+        return different.pop()
     check_broadcast(shapes)
     return np.broadcast_shapes(*(shape for _, shape in shapes))
 

@@ -55,7 +55,9 @@ class View(NamedTuple):
 
     def matrices(self, states: Tensor) -> Tensor:
         """From the scene to homogeneous pixels, ``(B, K, 3, 4)``, for states ``(B, K, 8)``."""
-        return self.lens[:, None] @ spatial.matrix(states)[..., :3, :]
+        # The states lie side by side, since one product is far quicker than one for each state.
+        rows = spatial.matrix(states)[..., :3, :].transpose(1, 2)
+        return (self.lens @ rows.flatten(2)).view(rows.shape).transpose(1, 2)
 
     def depths(self, states: Tensor) -> Tensor:
         """``(B, K, N + M)``. A segment is in front of the camera if either of its ends is."""
@@ -102,10 +104,10 @@ class Reprojection(NamedTuple):
     def move(self, state: Tensor, step: Tensor) -> Tensor:
         return spatial.move(state, step)
 
-    def noise(self, state: Tensor, copies: Tensor, factors: Tensor | None) -> list[Noise]:
+    def noise(self, state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Noise]:
         """The Noise of the points and of the segments, for the weights times ``factors``."""
         cost = self if factors is None else self._replace(weights=self.weights * factors)
-        counts = [x.sum(-1) for x in copies.sign().split(self.view.counts, -1) if x.shape[1]]
+        counts = [x.sum(-1) for x in distinct.split(self.view.counts, -1) if x.shape[1]]
         return [Noise(x[:, 0, 0], 2 * n, x[:, 1:, 1:]) for x, n in zip(cost.totals(state), counts)]
 
     def gradient(self, state: Tensor) -> Tensor:
@@ -173,7 +175,7 @@ class Camera(NamedTuple):
             """A shift by the camera's distance counts as one radian."""
             distance = norm(spatial.translation(state)).clamp_min(1).expand(-1, 3)
             units = concat(torch.ones_like(distance), distance)
-            return judge_pose(partial(cost.noise, state, copies), copies, floor, units)
+            return judge_pose(partial(cost.noise, state), copies, floor, units)
 
         minima = _camera_minima(cost, init, start, self.search)
         state, verdict, causes = best_pose(cost, minima, verdict_at, init, floor)

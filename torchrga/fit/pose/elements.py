@@ -157,14 +157,14 @@ class Elements(NamedTuple):
         attached = Quadratic.summed([term[:2] for term in terms])
         cost, constant, w = tensors.detach((attached, tuple(terms), weights))
 
-        def noise(state: Tensor, factors: Tensor | None) -> list[Noise]:
+        def noise(state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Noise]:
             """The cost is summed directly, since the Gram matrix would lose it to rounding."""
             found = []
             for rows, gram, data, rank in constant:
                 own = w[:, data] if factors is None else (w * factors)[:, data]
                 part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
                 total = torch.linalg.vecdot(own, rows.errors(state[:, None])[:, 0])
-                redundancy = rank * copies[:, data].sign().sum(-1)
+                redundancy = rank * distinct[:, data].sum(-1)
                 found.append(Noise(total, redundancy, part.linearize(state).hessian))
             return found
 

@@ -74,9 +74,9 @@ class Points(NamedTuple):
         misfit, _, hessian = cost.linearize(state)
         if (misfit < _LOSES_DIGITS).any():
             misfit = torch.linalg.vecdot(_misfits(source, target, fixed, state), w) / area
-        redundancy = 3 * copies.sign().sum(-1) - int(self.has_scale)
 
-        def noise(factors: Tensor | None) -> list[Noise]:
+        def noise(distinct: Tensor, factors: Tensor | None) -> list[Noise]:
+            redundancy = 3 * distinct.sum(-1) - int(self.has_scale)
             if factors is None:
                 return [Noise(misfit, redundancy, hessian)]
             total = (w * factors * _misfits(source, target, fixed, state)).sum(-1) / area

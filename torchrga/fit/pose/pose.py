@@ -78,16 +78,18 @@ def fingerprints(groups: Sequence[Group[Element]]) -> tuple[Tensor, Tensor]:
 
 
 def judge_pose(
-    noise: Callable[[Tensor | None], list[Noise]],
+    noise: Callable[[Tensor, Tensor | None], list[Noise]],
     copies: Tensor,
     floor: Tensor,
     units: Tensor | None = None,
 ) -> Verdict:
-    """``noise`` gives the Noise of each group, for the weights times any factors ``(B, N)``."""
-    groups = noise(None)
+    """``noise`` gives each group's Noise, from a mask of distinct data and weight factors."""
     if copies.numel() and copies.max() > 1:
-        rows = zip(groups, noise(copies**2), noise(copies.sign()))
+        distinct = copies.sign()
+        rows = zip(noise(distinct, None), noise(distinct, copies**2), noise(distinct, distinct))
         groups = [with_copies(group, merged.hessian, once.cost) for group, merged, once in rows]
+    else:
+        groups = noise(copies, None)
     hessian = sum((group.hessian for group in groups[1:]), groups[0].hessian)
     return judge(Curvature.of(hessian, floor, units), groups)
 
