@@ -176,8 +176,9 @@ def _read(
     tensors, dtype = gather(*args, broadcast=False)
     if not torch.jit.is_tracing():
         _check_shapes(args, tensors)
-    estimate, truth, model, *parts = tensors
-    lens = [] if intrinsics is None else [parts.pop()]
+    estimate, truth, model = tensors[:3]
+    end = len(tensors) - (intrinsics is not None)
+    parts, lens = tensors[3:end], list(tensors[end:])
     return _Inputs(estimate, truth, model, _listed(*parts) if parts else None, lens), dtype
 
 
