@@ -44,9 +44,9 @@ def axis_result(
     inliers = tracks.layout.unpack(joint.inliers.view_as(tracks.layout.frames), False).mT
     if tracks.element is Motor:
         reference, inliers = reference[:, 0], inliers[..., 0]
-    reference = output(
-        homogeneous(reference) if is_value and tracks.element is Point else reference
-    )
+    if is_value and tracks.element is Point:
+        reference = homogeneous(reference)
+    reference = output(reference)
     # A tilt ω moves the pivot c along the axis, by ω × c.
     tilt, shift = joint.verdict.covariance[:, :2, :2], joint.verdict.covariance[:, 2:, 2:]
     across = joint.state.detach()[:, [9, 8]] * size.new_tensor([1, -1])
@@ -67,11 +67,8 @@ def axis_result(
 def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tensor]:
     """The axis, the angles and the reference shape, in the user's coordinates."""
     model, state, size = joint.model, joint.state, joint.scaling.size[:, None]
-    has_data, angles, (axes, pivot) = (
-        model.counts() > 0,
-        model.coordinates(state),
-        joint_axes(state),
-    )
+    has_data, angles = model.counts() > 0, model.coordinates(state)
+    axes, pivot = joint_axes(state)
     angles = angles - tensors.take(angles, has_data.byte().argmax(1, keepdim=True))
     shape = model.mean(model.taken_back(model.local(state), state, angles))[:, :, :, 0]
     angles, direction = angles[..., 0], axes[..., 2]
@@ -98,12 +95,8 @@ def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tenso
 def recording_result(
     pair: Pair, joint: Joint, labels: Tensor, causes: Causes, output: Output
 ) -> JointFit:
-    model, state, center, size = (
-        joint.model,
-        joint.state,
-        joint.scaling.center[0],
-        joint.scaling.size[0],
-    )
+    model, state = joint.model, joint.state
+    center, size = joint.scaling.center[0], joint.scaling.size[0]
     kind, counts, coordinates = model.kind, model.counts()[0], model.coordinates(state)
     has_data = counts >= (counts.max().clamp(1, 3) if model.freedoms > 1 else 1)
     first = int(has_data.byte().argmax())
