@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# The markers that make slow and make triton select. CI leaves out the exhaustive sweeps.
+ONLY ?= exhaustive or not exhaustive
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test slow lint benchmark programs triton gpu versions wheels targets windows sanitize clean
@@ -11,7 +13,7 @@ test: .venv/.test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
 
 slow: .venv/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and ($(ONLY))"
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -29,7 +31,7 @@ programs: | .venv/.package
 
 # The compiled CUDA route without a GPU, on the simulator in tests/cuda_simulator.
 triton: .venv/.triton
-	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 --dist worksteal tests/cuda
+	PYTHONPATH=tests PYTEST_PLUGINS=cuda_simulator.plugin $(BIN)/python -m pytest -n 2 --dist worksteal -m "$(ONLY)" tests/cuda
 
 # Installs nothing, so that it checks the torch and the Triton that the user trains with.
 gpu:

@@ -36,7 +36,7 @@ def compare(mode, name, count=40, angle=None, dtype=F64):
             close(a.cpu() / size, b / size, 1e-9 if dtype == F64 else 2e-4)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*SWEPT, *LAYERS])
 def test_forward_and_backward(name):
     compare(backward, name, dtype=torch.float32)
     compare(backward, name, angle=HARD_ANGLES)

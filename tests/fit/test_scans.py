@@ -32,12 +32,14 @@ def test_a_laptop_in_a_depth_view(laptop):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", THINGS)
+@pytest.mark.exhaustive
 def test_whole_scans_of_each_thing(name):
     pair = scans(name, False, seed=100, count=20_000)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_most_views_are_determined_and_none_of_those_is_far_off():
     """benchmarks/joints.py sweeps over many more seeds."""
     pairs = [scans(name, True, 100, count=10_000) for name in THINGS]
@@ -62,6 +64,7 @@ def test_two_scans_of_a_thing_at_rest_are_fixed(is_view):
 @pytest.mark.slow
 @pytest.mark.parametrize("is_view", [False, True])
 @pytest.mark.parametrize(("name", "other"), [("laptop", "bin"), ("cabinet", "tap")])
+@pytest.mark.exhaustive
 def test_scans_of_different_things_are_not_determined(name, other, is_view):
     pair = scans(name, is_view, seed=0, count=5000, other=other)
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
@@ -70,6 +73,7 @@ def test_scans_of_different_things_are_not_determined(name, other, is_view):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_scans_in_different_frames_are_not_determined(laptop):
     turn = rga.Line.from_point_direction(laptop.middle, [1, 2, 3])
     for after in (rga.rotate(laptop.after, turn, 0.4), motors().apply(laptop.after)):
@@ -113,6 +117,7 @@ def test_without_scipy_the_error_says_what_to_install(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("bin", 101), ("chest", 10)])
+@pytest.mark.exhaustive
 def test_a_thick_lid_that_shows_its_other_face(name, seed):
     pair = scans(name, True, seed)
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
@@ -145,6 +150,7 @@ def test_pixels_that_are_smeared_behind_an_outline_are_no_motion():
         ("drawer", "chest", 21, 8000),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, other, seed, count):
     pair = scans(name, True, seed, count, other=other)
     assert not rga.fit_joint_from_scans(pair.before, pair.after).determined
@@ -152,6 +158,7 @@ def test_a_face_that_fits_another_thing_or_its_shadow_is_not_determined(name, ot
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "is_view"), [("laptop", True), ("cabinet", False)])
+@pytest.mark.exhaustive
 def test_a_tilted_axis_is_not_drawn_square(name, is_view):
     pair = scans(name, is_view, seed=502 if is_view else 501, tilted=True)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
@@ -159,6 +166,7 @@ def test_a_tilted_axis_is_not_drawn_square(name, is_view):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [211, 219])
+@pytest.mark.exhaustive
 def test_a_laptop_whose_shut_lid_shows_no_change(seed):
     pair = scans("laptop", True, seed)
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
@@ -168,6 +176,7 @@ def test_a_laptop_whose_shut_lid_shows_no_change(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed", "still"), [("cabinet", 2, True), ("chest", 1, False)])
+@pytest.mark.exhaustive
 def test_frames_that_differ_by_a_few_degrees_are_not_determined(name, seed, still):
     pair = scans(name, False, seed, count=8000, still=still)
     turn = rga.Line.from_point_direction(pair.middle, [1, 2, 3])
@@ -185,12 +194,14 @@ def test_zeros_for_missing_pixels_are_dropped():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("cabinet", 413), ("chest", 300)])
+@pytest.mark.exhaustive
 def test_a_lid_that_vanishes_edge_on(name, seed):
     pair = scans(name, True, seed)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lid_that_hides_all_of_the_base_that_it_touches():
     pair = scans("bin", True, seed=418)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
@@ -198,6 +209,7 @@ def test_a_lid_that_hides_all_of_the_base_that_it_touches():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("laptop", 422), ("tap", 495), ("drawer", 468)])
+@pytest.mark.exhaustive
 def test_coarse_pixels_do_not_tilt_an_axis(name, seed):
     pair = scans(name, True, seed)
     fit = rga.fit_joint_from_scans(pair.before, pair.after)
@@ -236,6 +248,7 @@ def test_rms_and_part_describe_the_joint_that_is_returned():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [9001, 9003])
+@pytest.mark.exhaustive
 def test_a_laptop_that_opens_almost_flat_is_a_hinge(seed):
     pair = scans("laptop", False, seed, count=8000, degrees=(5, 170))
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
@@ -243,6 +256,7 @@ def test_a_laptop_that_opens_almost_flat_is_a_hinge(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cabinet", "drawer"])
+@pytest.mark.exhaustive
 def test_the_prior_does_not_align_a_tilted_axis_that_whole_scans_show_clearly(name):
     pair = scans(name, False, seed={"cabinet": 3003, "drawer": 3000}[name], tilted=True)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3

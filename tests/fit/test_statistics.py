@@ -146,6 +146,7 @@ def test_rounding_alone_settles_nothing_and_is_no_outlier():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lucky_subset_of_few_pairs_is_not_taken_for_the_inliers():
     """Seven of twelve pairs leave one degree of freedom, and some seven fit far too well."""
     truth, points = motors(100, 1), 2 * torch.rand(100, 12, 3, dtype=F64) - 1

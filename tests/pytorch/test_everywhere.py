@@ -323,6 +323,7 @@ def test_each_mode_at_singular_angles(mode, name):
 @needs_kernel
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+@pytest.mark.exhaustive
 def test_a_compiled_graph_runs_the_kernels_also_at_singular_angles(name):
     check_mode(modes.compile_fullgraph, name, 400, HARD_ANGLES)
 
@@ -330,9 +331,14 @@ def test_a_compiled_graph_runs_the_kernels_also_at_singular_angles(name):
 SLOW = "compile_fullgraph", "finite_differences", "export_with_a_dynamic_batch", "traces"
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, *LAYERS])
+def case(part, name):
+    is_long = part == "compile_fullgraph" and name in ("MotorHead", "RotationHead", "Chain")
+    marks = [pytest.mark.slow] * (part in SLOW) + [pytest.mark.exhaustive] * is_long
+    return pytest.param(part, name, marks=marks)
+
+
 @pytest.mark.parametrize(
-    "part", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in CHECKS]
+    ("part", "name"), [case(part, name) for part in CHECKS for name in [*FUNCTIONS, *LAYERS]]
 )
 def test_everything_works_everywhere(part, name):
     if (part, name) == ("an_output_changed_in_place", "parts"):

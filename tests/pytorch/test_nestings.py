@@ -154,6 +154,7 @@ def test_three_transforms(case, layers):
 @given(layers=nestings(vmap, grad, jvp, compiled).filter(is_compiled))
 @example(layers=of_all_inputs(jvp, compiled, compiled))  # through an operator, this would be zero
 @example(layers=of_all_inputs(compiled, jvp, compiled))
+@pytest.mark.exhaustive
 def test_three_transforms_with_the_compiler(case, layers):
     check(case, layers)
 
