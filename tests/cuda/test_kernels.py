@@ -101,6 +101,7 @@ def test_rows_that_share_a_motor(check_compiled, name):
 
 
 @pytest.mark.parametrize("name", TANGENTS)
+@pytest.mark.exhaustive
 def test_tangents_and_their_gradients(name):
     operation = TANGENTS[name]
     inputs = inputs_of(operation, F64, [(40,)] * len(operation.inputs))

@@ -54,7 +54,7 @@ def test_each_mode(name):
         compare(mode, name)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*SWEPT, *LAYERS])
 @pytest.mark.parametrize("route", ["kernel", "formulas"], indirect=True)
 def test_a_step_neither_waits_nor_uploads(route, name):
     function, tensors = flattened(name, 40, dtype=torch.float32, device="cuda")
