@@ -42,7 +42,7 @@ def test_whole_scans_of_each_thing(name):
 @pytest.mark.exhaustive
 def test_most_views_are_determined_and_none_of_those_is_far_off():
     """benchmarks/joints.py sweeps over many more seeds."""
-    pairs = [scans(name, True, 100, count=10_000) for name in THINGS]
+    pairs = [scans(name, True, seed, count=10_000) for name in THINGS for seed in (100, 101)]
     fits = [rga.fit_joint_from_scans(pair.before, pair.after) for pair in pairs]
     found = [max(errors(fit, pair)) for fit, pair in zip(fits, pairs) if fit.determined]
     assert len(found) > len(pairs) / 2 and max(found) < 10

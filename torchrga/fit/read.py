@@ -46,7 +46,7 @@ class Output(NamedTuple):
         return self.cast(x.reshape(self.batch + x.shape[1:]))
 
     def cast(self, x: Tensor) -> Tensor:
-        """A copy, since the user could neither change an inference tensor nor use it in a graph."""
+        """A copy in the result's dtype. An inference tensor could not be used in a graph."""
         return x.to(self.dtype if x.is_floating_point() else x.dtype, copy=True)
 
     def flags(self, causes: Causes) -> Flags:
@@ -153,10 +153,8 @@ def read_pairs(
     for sides, w, count in zip(groups.values(), weights, counts):
         (source, gaps), (target, more_gaps) = (_fill_gaps(side, w) for side in sides)
         source, target = (flatten(x, batch, count, x.shape[-1]) for x in (source, target))
-        w, masks = (
-            flatten(w.double(), batch, count),
-            [x for x in (gaps, more_gaps) if x is not None],
-        )
+        w = flatten(w.double(), batch, count)
+        masks = [x for x in (gaps, more_gaps) if x is not None]
         index = None
         if masks and w.numel():
             is_gap = flatten(masks[0] | masks[-1], batch, count)

@@ -241,7 +241,10 @@ class Gate(NamedTuple):
     def doubts(
         self, errors: Tensor, fitted: Tensor, chance: Tensor, minimal: int, free: Tensor | int = 0
     ) -> Causes:
-        """Whether chance explains the inliers. ``free`` of them fit by unknowns of their own."""
+        """The causes that apply if chance explains the inliers.
+
+        ``free`` counts the data that fit at any noise, because each has unknowns of its own.
+        """
         counts = (fitted & self.distinct).sum(-1), self.distinct.sum(-1)
         causes = {Cause.CHANCE: ~is_significant(*counts, minimal + free, chance)}
         if self.threshold is None:

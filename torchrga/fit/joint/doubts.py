@@ -36,7 +36,10 @@ _SHARED_ERROR = 2.7  # a part deforms if its errors are this many times those be
 
 
 def axis_doubts(tracks: Tracks, weights: Tensor, joint: Joint, is_robust: bool) -> Causes:
-    """Where a track jumps, a plain fit is trusted only if a robust fit confirms it."""
+    """The causes for which an axis is not determined.
+
+    Where a track jumps, a plain fit is trusted only if a robust fit confirms it.
+    """
     tracks, weights, joint = tensors.detach((tracks, weights, joint))
     causes = {**joint.causes, Cause.UNLINKED: ~_is_linked(joint.model)}
     if is_robust or tracks.element is not Point:

@@ -71,7 +71,11 @@ def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
 
 
 def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -> Minimum:
-    """Points need one search. Other elements are weighted anew by what each search has shown."""
+    """The joint of least cost.
+
+    Points need one search. For lines, planes and poses, the residuals of each search set the
+    scaling of the next.
+    """
     weights = tensors.share(weights)
 
     def search(scaling: Scaling) -> Minimum:
@@ -86,7 +90,8 @@ def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -
     if tracks.element is Point:
         return found
     if tracks.element in (Line, Plane):
-        shift = _shift_along_parallels(kind, *tensors.detach((tracks, weights, *found[1:3])))
+        constant = tensors.detach((tracks, weights, found.scaling, found.state))
+        shift = _shift_along_parallels(kind, *constant)
         if shift is not None:
             found = search(tracks.scaling(weights, found.scaling.center + shift))
     size = found.scaling.size
@@ -116,7 +121,7 @@ def judged(found: Minimum, tracks: Tracks) -> Joint:
 
 
 def dof_and_drift(found: Minimum, tracks: Tracks) -> tuple[Tensor, Tensor]:
-    """What a gate needs of a verdict: the degrees of freedom, and whether the residuals drift."""
+    """The degrees of freedom, and whether the residuals drift, without the cost of a verdict."""
     model, (_, residuals, own) = found.model, found.model.rows(found.state)
     copies = count_copies(tracks.keys(), model.weights.flatten(1))[1].view_as(model.layout.frames)
     residuals = residuals[..., :1] * model.weights.sqrt()[..., None, None]

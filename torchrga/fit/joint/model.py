@@ -63,7 +63,8 @@ class Kind:
     # RANSAC's minimal samples, as counts of markers and frames. Without any, a robust fit relies
     # on the part's rigidity alone.
     samples: tuple[tuple[int, int], ...] | None = None
-    invariants: Callable[[Tensor], Tensor] = Tensor.contiguous  # what the motion leaves of y
+    # Maps y to the quantities that the motion does not change. The default is y itself.
+    invariants: Callable[[Tensor], Tensor] = Tensor.contiguous
 
     @property
     def width(self) -> int:

@@ -85,7 +85,8 @@ def find_inliers(
     gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
     first = gate.for_hypothesis(consensus)._replace(area=joints.size[:, None] ** 2)
     inliers = first(_errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
-    changes = effort.value if effort is Effort.ROUGH else 0  # the share that may still change
+    # A rough fit may stop while this share of its inliers still changes.
+    changes = effort.value if effort is Effort.ROUGH else 0
     for _ in range(ROUNDS):
         fitted = inliers
         found = least_squares(kind, tracks, weights * fitted, effort)

@@ -226,7 +226,7 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
 
     posed = part.only(is_posed[:, None])
     free = fit_tracks(FREE, *posed.packed)
-    model, scaling, state = tensors.detach(free[:3])
+    model, scaling, state = tensors.detach((free.model, free.scaling, free.state))
     area = float(scaling.size) ** 2
     moving = posed.by_frame(model.errors(state)) * area * part.constant.weights
     free_dof, rest_dof = (max(_degrees_of_freedom(x, is_seen), 1) for x in (FREE, FIXED))

@@ -16,7 +16,16 @@ from ..robust import Sampler
 from ..solve import Effort, Linear
 from ..spatial import CONSTRAINTS, Flat
 from ..uncertainty import Noise, count_copies, grid_variance
-from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
+from .pose import (
+    Frame,
+    Group,
+    Pose,
+    attach_pose,
+    best_pose,
+    fingerprints,
+    judge_pose,
+    split_by_group,
+)
 
 _ORIENTATIONS = 48  # starts. Every orientation is within about 50° of one of them.
 _MINIMA = 6  # the number of minima that are refined. A box's corner has four.
@@ -183,12 +192,10 @@ class Elements(NamedTuple):
     def _sides(self) -> tuple[list[Flat], list[Flat]]:
         return [group.source for group in self.groups], [group.target for group in self.groups]
 
-    def _split(self, x: Tensor) -> Sequence[Tensor]:
-        return x.split([group.length for group in self.groups], -1)
-
     def _frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
         """The frame, and the rounding of the data."""
-        source, target = (spatial.locate(side, self._split(weights)) for side in self._sides())
+        parts = split_by_group(self.groups, weights)
+        source, target = (spatial.locate(side, parts) for side in self._sides())
         squares = concat(*(a.squares(source) + b.squares(target) for a, b, _, _ in self.groups))
         reach = (norm(source) * self.eps[0] + norm(target) * self.eps[1])[:, 0] / max(self.eps)
         square = torch.linalg.vecdot(weights, squares) / 2
@@ -199,7 +206,7 @@ class Elements(NamedTuple):
         """A frame that outliers do not disturb, and ``Sample.floor``."""
         frame, rounding = self._frame(spatial.nearer_half(self._sides(), weights))
         floor = rounding**2
-        for group, own in zip(self.groups, self._split(weights)):
+        for group, own in zip(self.groups, split_by_group(self.groups, weights)):
             for side in (group.source, group.target):
                 if side.kind is Point:
                     floor = floor.maximum(grid_variance(side.foot, own > 0, frame.size))

@@ -30,9 +30,9 @@ from ..results import MotorFit
 from ..spatial import Flat
 from .camera import Camera
 from .elements import Elements, ranks_of
-from .mismatches import fit_despite_mismatches
+from .mismatches import AnyData, fit_despite_mismatches
 from .points import Points
-from .pose import Frame, Group, motor_result
+from .pose import Frame, Group, Pose, motor_result
 
 Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
 Matches: TypeAlias = tuple[Point | Numbers, Numbers] | list[Numbers]
@@ -82,11 +82,7 @@ def fit_motor(
     """
     threshold = check_threshold(threshold)
     data, packed, output = _read_elements(pairs, weights, init, search, scale)
-    with fastest_mode((data, packed.weights)):
-        if robust or threshold is not None:
-            pose = fit_despite_mismatches(data, packed.weights, threshold)
-        else:
-            pose = data.fit(packed.weights)
+    pose = _fit_pose(data, packed.weights, robust, threshold)
     return motor_result(pose, packed, output)
 
 
@@ -134,12 +130,15 @@ def fit_camera(
     """
     threshold = check_threshold(threshold)
     camera, packed, output = _read_camera(intrinsics, points, lines, weights, init, search)
-    with fastest_mode((camera, packed.weights)):
-        if robust or threshold is not None:
-            pose = fit_despite_mismatches(camera, packed.weights, threshold)
-        else:
-            pose = camera.fit(packed.weights)
+    pose = _fit_pose(camera, packed.weights, robust, threshold)
     return motor_result(pose, packed, output)
+
+
+def _fit_pose(data: AnyData, weights: Tensor, robust: bool, threshold: float | None) -> Pose:
+    with fastest_mode((data, weights)):
+        if robust or threshold is not None:
+            return fit_despite_mismatches(data, weights, threshold)
+        return data.fit(weights)
 
 
 def _read_elements(

@@ -16,7 +16,7 @@ from ..uncertainty import count_copies
 from .camera import Camera
 from .elements import Elements
 from .points import Points
-from .pose import Group, Pose
+from .pose import Group, Pose, split_by_group
 
 AnyData: TypeAlias = Points | Elements | Camera
 
@@ -57,10 +57,6 @@ def fit_despite_mismatches(attached: AnyData, weights: Tensor, threshold: float 
     return pose._replace(inliers=fitted, causes=causes | {Cause.OTHER_CONSENSUS: is_ambiguous})
 
 
-def _split_by_group(data: AnyData, x: Tensor) -> Sequence[Tensor]:
-    return x.split([group.length for group in data.groups], -1)
-
-
 def _groups_of(data: AnyData, weights: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
     """The mask of each group that has data, and the rank of each datum."""
     lengths = [group.length for group in data.groups]
@@ -83,7 +79,7 @@ def _reordered(data: AnyData, sources: Sequence[Tensor], targets: Sequence[Tenso
 
 def _sample_of(data: AnyData, weights: Tensor) -> tuple[AnyData, Sample]:
     """Each group has its share of the sample, with its usable correspondences first."""
-    parts, share = _split_by_group(data, weights), SAMPLE / weights.shape[1]
+    parts, share = split_by_group(data.groups, weights), SAMPLE / weights.shape[1]
     indices = [Sampler().subset(x > 0, math.ceil(share * x.shape[1])) for x in parts]
     some, weights = _reordered(data, indices, indices), concat(*map(tensors.take, parts, indices))
     frame, floor = some.sample_frame(weights)
@@ -131,14 +127,14 @@ def _chance_of_a_match(some: AnyData, sample: Sample, hypothesis: Tensor, limit:
     usable = sample.weights > 0
     shifts = torch.arange(_SHIFTS + 1, device=usable.device)[:, None]
     sources, targets, is_new = [], [], []
-    for own in _split_by_group(some, usable):
+    for own in split_by_group(some.groups, usable):
         index = torch.arange(own.shape[1], device=usable.device)
         count = own.sum(-1).clamp_min(1)[:, None, None]
         sources.append(index.repeat(len(own), len(shifts)))
         targets.append(((index + shifts) % count).flatten(1))
         is_new.append(own[:, None] & (shifts < count))
     paired = _reordered(some, sources, targets)
-    parts = _split_by_group(paired, paired.errors(hypothesis[:, None])[:, 0])
+    parts = split_by_group(paired.groups, paired.errors(hypothesis[:, None])[:, 0])
     errors = concat(*(part.unflatten(1, (len(shifts), -1)) for part in parts))
     # Many points may share one plane, and a partner with an equal target is no mismatch.
     is_mismatch = concat(*is_new) & (errors != errors[:, :1])

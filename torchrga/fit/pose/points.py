@@ -47,7 +47,7 @@ class Points(NamedTuple):
     """One group of points ``(B, N, 3)``. Without a scale they may be in float32."""
 
     groups: tuple[Group[Tensor], ...]
-    frame: Frame  # of the states that ``errors`` and ``fit`` are given
+    frame: Frame  # the coordinates of the states that are passed to ``errors`` and ``fit``
     init: Tensor | None  # the user's guess, (B, 8)
     search: bool
     eps: tuple[float, float]  # the relative rounding of the sources and of the targets

@@ -67,7 +67,14 @@ class Pose(NamedTuple):
     mean_error: Tensor  # weighted, and in the data's units
     verdict: Verdict
     inliers: Tensor  # (B, N)
-    causes: Causes  # those that the verdict does not hold
+    causes: Causes  # all but DEGENERATE, which follows from the verdict
+
+
+def split_by_group(
+    groups: Sequence[Group[Tensor]] | Sequence[Group[Flat]], x: Tensor
+) -> Sequence[Tensor]:
+    """Split ``x`` ``(..., N)``, which covers all groups end to end, into one part for each."""
+    return x.split([group.length for group in groups], -1)
 
 
 def fingerprints(groups: Sequence[Group[Element]]) -> tuple[Tensor, Tensor]:
@@ -83,7 +90,11 @@ def judge_pose(
     floor: Tensor,
     units: Tensor | None = None,
 ) -> Verdict:
-    """``noise`` gives each group's Noise, from a mask of distinct data and weight factors."""
+    """The verdict on a pose, in which exact copies of a correspondence count once.
+
+    ``noise(distinct, factors)`` returns the Noise of each group. ``distinct`` ``(B, N)`` is 1 for
+    each correspondence that is no copy, and ``factors`` multiplies the weights unless it is None.
+    """
     if copies.numel() and copies.max() > 1:
         distinct = copies.sign()
         rows = zip(noise(distinct, None), noise(distinct, copies**2), noise(distinct, distinct))
