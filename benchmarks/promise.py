@@ -47,7 +47,7 @@ def axis(kind="point", frames=30, markers=4, arc=1.0, noise=0.003, drift=0.0, di
     numbers[torch.rand(numbers.shape[:-1]) < more.get("gaps", 0)] = math.nan
     if copies := more.get("repeats", 0):
         tracks = tracks[:, torch.arange(len(angle)).repeat_interleave(copies)]
-    fit = rga.fit_axis(tracks, robust="outliers" in more)
+    fit = rga.fit_axis(tracks)
     middle = world.apply(scale * turn.apply(body)).mean((1, 2))
     turned, shifted = rga.losses.axis_error(fit.axis, world[:, 0, 0].apply(Z), at=middle)
     if kind in ("line", "plane"):  # their position is stated beside their own centre

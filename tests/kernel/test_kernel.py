@@ -116,9 +116,10 @@ def test_the_steps_of_a_registration(dtype, shape):
     for _ in range(6):
         points = [scrambled(rng, (*shape, 3), dtype) for _ in range(2)]
         weights, motion = scrambled(rng, (*shape, 1), F64), scrambled(rng, (shape[0], 1, 15), F64)
-        lasts = {operations.MOMENTS: weights.relu() / shape[1], operations.MISFITS: motion}
-        for operation, last in lasts.items():
-            inputs = *points, last
+        shares = weights.relu() / shape[1]
+        others = {operations.MOMENTS: [shares], operations.POINT_SUMS: [shares, motion]}
+        for operation, rest in others.items():
+            inputs = *points, *rest
             near(cpp.forward(operation, inputs), operation.formula(*inputs))
     assert cpp.forward(operations.MOMENTS, (*points, weights.float())) is None
     assert cpp.forward(operations.MOMENTS, (*points, weights.repeat(1, 2, 1))) is None

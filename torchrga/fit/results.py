@@ -31,7 +31,10 @@ class Cause(Enum):
         "No more data agree with the answer than would by chance. If the threshold is below the "
         "noise, raise it, or pass robust=True without one. Otherwise the data may be unrelated."
     )
-    OUTLIERS = "The tracks jump, and such outliers mislead least squares. Pass robust=True."
+    OUTLIERS = (
+        "A few residuals are far beyond the others, and such outliers mislead least squares. Pass "
+        "robust=True."
+    )
     UNEXPLAINED_MARKERS = (
         "Too many markers are on neither part: several parts move, or the markers are not rigid. "
         "Pass only the markers on both sides of one joint, and check that the shape is "
@@ -77,6 +80,18 @@ class Cause(Enum):
     OTHER_JOINT = (
         "A joint of another kind, axis or angle explains the scans about as well. Pass kind=, or "
         "take a scan at another opening."
+    )
+    MIRRORED = (
+        "The points or pixels look mirrored: their mirror image fits clearly better. Check "
+        "that pixels are (x, y) with y down, not (row, column), and that frames are right-handed."
+    )
+    OTHER_MODEL = (
+        "One hinge does not explain the motion: a screw, two hinges or a free body fit several "
+        "times better. Try fit_joint, or fit each part or stretch of the motion separately."
+    )
+    UNPOSED_BASE = (
+        "Two markers move together, and may be on a base that moves. Its pose needs three markers. "
+        "Add one, or, if the base is still, leave those two out."
     )
 
 

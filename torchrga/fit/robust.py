@@ -28,9 +28,6 @@ _CANDIDATES = 32
 ROUNDS = 12  # of refitting and gating. Three are usual.
 # LMedS overstates the variance by at least this factor, since its hypothesis is noisy too.
 _LMEDS_EXCESS = 2
-# χ² of rank r exceeds 21 + 3.2 r about once in a million. This line fits its quantiles up to r = 6.
-_CUTOFF = 21.0
-_CUTOFF_PER_RANK = 3.2
 # The variance is itself estimated. At those odds, Student's t is about 1 + 8 / dof times the
 # normal quantile.
 _STUDENT = 8
@@ -182,6 +179,11 @@ def _chi_squared_median(rank: Rank) -> Rank:
     return rank * (1 - 2 / (9 * rank)) ** 3
 
 
+def cutoff(rank: Tensor) -> Tensor:
+    """χ² exceeds this about once in a million. The line fits its quantiles up to the rank 6."""
+    return 21 + 3.2 * rank
+
+
 class Gate(NamedTuple):
     """The test for inliers among the N data of each item: by a threshold, or by their own noise."""
 
@@ -208,11 +210,11 @@ class Gate(NamedTuple):
         if self.threshold is not None:
             return (self.usable & (flat <= self.threshold**2)).view_as(errors)
         flat, dof = self.weights * flat, self.dof.clamp_min(1)[:, None]
-        cutoff = (_CUTOFF + _CUTOFF_PER_RANK * self.ranks) * (1 + _STUDENT / dof) ** 2
+        widest = cutoff(self.ranks) * (1 + _STUDENT / dof) ** 2
         if fitted is None:
-            return (self.usable & (flat <= cutoff * self.floor[:, None])).view_as(errors)
+            return (self.usable & (flat <= widest * self.floor[:, None])).view_as(errors)
         voters = fitted.flatten(1) & self.distinct
-        relative = flat / (cutoff * self._variance(flat, voters, dof))
+        relative = flat / (widest * self._variance(flat, voters, dof))
         tail = _tail(relative, self.usable & self.distinct & voters.any(-1, keepdim=True))
         return (self.usable & (relative <= tail)).view_as(errors)
 
@@ -277,10 +279,13 @@ def is_significant(inliers: Tensor, count: Tensor, minimal: Tensor | int, chance
     n, k = count.double(), inliers.double()
     s = torch.zeros_like(k) + minimal
     beyond = (k - s).clamp_min(0)
-    # C(n, k) C(k, s) = n! / ((n − k)! (k − s)! s!)
-    log_subsets = (n + 1).lgamma() - (n - k + 1).lgamma() - (beyond + 1).lgamma() - (s + 1).lgamma()
+    log_subsets = log_choose(n, k) + log_choose(k, beyond)
     log_alarms = (n - s).log() + log_subsets + torch.xlogy(beyond, chance)
     return (k == n) | ((k > s) & (log_alarms < 0))
+
+
+def log_choose(n: Tensor, k: Tensor) -> Tensor:
+    return (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
 
 
 def may_be_lucky(

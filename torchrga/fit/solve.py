@@ -27,7 +27,7 @@ _NEARLY_CONVERGED = 1e-9
 # Central differences are most accurate at a step of about the cube root of the machine epsilon.
 DIFFERENCE_STEP = 1e-5
 # An eigenvalue within this factor of the cost of rounding may really be zero.
-_ABOVE_ROUNDING = 100
+ABOVE_ROUNDING = 100
 _LARGEST_FACTORISATION = 1000  # rows. Beyond that, conjugate gradients are faster than Cholesky.
 _CG_TOLERANCE = 1e-20  # on the squared residual, relative to the right side
 
@@ -272,7 +272,7 @@ def hessian_rows(gradient_after: Callable[[Tensor], Tensor], steps: Tensor) -> T
 def is_isolated(hessian: Tensor, floor: Tensor, unreduced: Tensor) -> Tensor:
     """Whether the minimum is strict. ``hessian`` is ``unreduced`` or a Schur complement of it."""
     trace = unreduced.diagonal(0, -2, -1).abs().sum(-1)
-    return tensors.is_above(hessian, SINGULAR * trace + _ABOVE_ROUNDING * (floor + ROUNDING))
+    return tensors.is_above(hessian, SINGULAR * trace + ABOVE_ROUNDING * (floor + ROUNDING))
 
 
 def dense_newton(hessian: Tensor, floor: Tensor) -> Callable[[Tensor], Tensor]:

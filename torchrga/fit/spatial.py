@@ -47,9 +47,17 @@ def best_rotation(outer: Tensor) -> Tensor:
 
     This is the problem of Kabsch (1976), solved as an eigenvector (Horn 1987).
     """
+    return horn(outer.reshape(-1, 9))[0].view(*outer.shape[:-1], 8)
+
+
+def horn(outer: Tensor) -> tuple[Tensor, Tensor]:
+    """``best_rotation`` ``(B, 8)``, and the rising eigenvalues ``(B, 4)`` of Horn's matrix.
+
+    The least and the greatest are 1 plus one multiple of the least and the greatest ⟨R, outer⟩.
+    """
     matrix = dispatch.run(operations.HORN_MATRIX, outer).nan_to_num_(0, 0, 0)
-    found = dispatch.run(operations.EIGENSYSTEM, matrix.reshape(-1, 1, 16))
-    return torch.nn.functional.pad(found[:, 0, -4:], (0, 4)).view(*outer.shape[:-1], 8)
+    found = dispatch.run(operations.EIGENSYSTEM, matrix[:, None])[:, 0]
+    return torch.nn.functional.pad(found[:, -4:], (0, 4)), found[:, :4]
 
 
 def align(source: Tensor, target: Tensor, weights: Tensor | None = None) -> Tensor:

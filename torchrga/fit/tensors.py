@@ -100,6 +100,11 @@ def share(weights: Tensor, dim: int = -1) -> Tensor:
     return (compact / torch.where(total > 0, total, 1.0)).expand_as(weights)
 
 
+def is_counted(weights: Tensor) -> Tensor:
+    """Which weights are not negligible beside the largest in the last dimension."""
+    return weights > NEGLIGIBLE * weights.amax(-1, keepdim=True)
+
+
 def unexpanded(x: Tensor) -> Tensor:
     """``x`` with length 1 in the dimensions that only repeat it, as uniform weights do."""
     if x.requires_grad or 0 not in x.stride():

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..formulas.vectors import identity
 from ..kernel import dispatch, operations
 from . import tensors
-from .tensors import CONVERGED, NEGLIGIBLE, ROUNDING
+from .tensors import CONVERGED, ROUNDING
 
 UNKNOWN = math.pi**2  # the variance, in scaled units, that is stated for an unconstrained direction
 # Noise alone gives degenerate data a curvature about as large as their cost, however many they are.
@@ -28,6 +28,10 @@ _BORROWED = 0.1
 _CORRELATIONS = 40
 _LEAST_CHANGE = 1e-3
 _DRIFT_SIGMAS = 2.5  # in standard deviations, 1 / √n, of the sample correlation of white noise
+_CORRELATED_SIGMAS = 3  # the same for a pose, where a batch of small fits would often have one
+# A random walk is one independent observation of a pose's six unknowns. After the fit, its
+# correlation suggests about this many more.
+_HIDDEN, _LEAST_INDEPENDENT = 12, 1
 _FEWEST_OBSERVATIONS = 6  # per marker, on average. Fewer do not tell drift from a wrong mean.
 _FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down
 _OFF_GRID = 0.02  # in grid steps. Numbers that were not rounded pass with a chance of 4% each.
@@ -146,6 +150,22 @@ def with_copies(noise: Noise, merged: Tensor, distinct_cost: Tensor) -> Noise:
     return noise._replace(merged=merged, scatter=merged)
 
 
+def with_drift(noise: Noise, sums: Tensor) -> Noise:
+    """Widen the Noise of residuals that are correlated along their order, from ``residual_sums``.
+
+    With a correlation ρ between neighbours, n residuals hold the information of n (1 − ρ) / (1 + ρ)
+    independent ones. The fit absorbs the slowest part of a drift, and so hides some of them.
+    """
+    _, _, product, product_square, pair_cost = sums.unbind(1)
+    drifts = product > _CORRELATED_SIGMAS * product_square.sqrt()
+    if not drifts.any():
+        return noise
+    rho = torch.where(drifts, 2 * product / pair_cost, 0.0)
+    independent = (noise.redundancy * (1 - rho) / (1 + rho) - _HIDDEN).clamp_min(_LEAST_INDEPENDENT)
+    gain = torch.where(drifts, noise.redundancy / independent, 1.0)
+    return noise._replace(scatter=scatter_of(noise) * gain[:, None, None], drift=rho)
+
+
 def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
     """Blend in the gradient's covariance as ``observed`` in the residuals (White 1980)."""
     cost = torch.stack([group.cost for group in groups]).sum(0)
@@ -259,8 +279,7 @@ def count_copies(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, 
     Two data are equal if all six of their ``keys`` ``(B, N, 3)`` are. A copy says nothing new about
     the noise. The first of k equal data has k copies, and the others have 0.
     """
-    compact = tensors.unexpanded(weights.detach())
-    counted = compact > NEGLIGIBLE * compact.amax(-1, keepdim=True)
+    counted = tensors.is_counted(tensors.unexpanded(weights.detach()))
     first, second = (key.detach() for key in keys)
     flags = counted.double().expand_as(weights)[..., None]
     copies = dispatch.run(operations.COPIES, first, second, flags)

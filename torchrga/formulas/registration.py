@@ -19,11 +19,27 @@ def moments(source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
     return concat(a, b, (q.mT @ (p * weights)).flatten(1)[:, None], weights.mT @ squares)
 
 
-def misfits(source: Tensor, target: Tensor, motion: Tensor) -> Tensor:
-    """The squared distances ``(B, N, 1)`` after a motion ``(B, 1, 15)``: both centres, and R."""
+def residual_sums(residuals: Tensor, weights: Tensor) -> Tensor:
+    """``(B, 5)``: the sums from which residuals e ``(B, N, C)`` are tested for outliers and drift.
+
+    They are Σ w |e|² and Σ w |e|, and then Σ t, Σ t² and Σ m (|e|² + |e′|²). Here e′ is the
+    previous residual, m is the lesser of the two weights ``(B, N)``, and t = m e · e′.
+    """
+    ones, both = residuals.new_ones(residuals.shape[-1]), weights[:, 1:].minimum(weights[:, :-1])
+    errors, terms = (
+        residuals.square() @ ones,
+        both * ((residuals[:, 1:] * residuals[:, :-1]) @ ones),
+    )
+    pair_costs = both * (errors[:, 1:] + errors[:, :-1])
+    parts = weights * errors, weights * errors.sqrt(), terms, terms.square(), pair_costs
+    return torch.stack([part.sum(1) for part in parts], 1)
+
+
+def point_sums(source: Tensor, target: Tensor, weights: Tensor, motion: Tensor) -> Tensor:
+    """``residual_sums`` ``(B, 1, 5)`` after a motion ``(B, 1, 15)``: both centres, and R."""
     a, b, rotation = motion.split_with_sizes((3, 3, 9), -1)
     residuals = (source.double() - a) @ rotation.reshape(-1, 3, 3).mT - (target.double() - b)
-    return residuals.square() @ a.new_ones(3, 1)
+    return residual_sums(residuals, weights[..., 0])[:, None]
 
 
 def eigensystem(matrix: Tensor) -> Tensor:

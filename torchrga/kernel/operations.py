@@ -311,6 +311,6 @@ HINGE_ROWS = fuse(
 
 # Sums and searches over all the points of a fit, which src/registration.h implements by hand.
 MOMENTS = statistic(registration.moments, {**_MATCH, "weights": 1})
-MISFITS = statistic(registration.misfits, {**_MATCH, "motion": 15})
+POINT_SUMS = statistic(registration.point_sums, {**_MATCH, "weights": 1, "motion": 15})
 EIGENSYSTEM = statistic(registration.eigensystem, {"matrix": 16})
 COPIES = statistic(registration.copies, {**_MATCH, "counted": 1})

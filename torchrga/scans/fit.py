@@ -20,7 +20,7 @@ from ..fit.results import Cause, JointFit, JointKind
 from ..formulas.incidence import line_through
 from ..formulas.vectors import identity
 from ..motor import Motor
-from . import camera, change, clouds, matching, refinement, search, surface, verdict
+from . import camera, change, clouds, icp, matching, refinement, search, surface, verdict
 from .change import Scan
 from .joints import Joints
 from .matching import Matches, Probe
@@ -29,8 +29,6 @@ from .score import Scored
 ScanKind: TypeAlias = Literal["fixed", "prismatic", "revolute"]
 
 _STAGES = 5  # of the progress bar
-# If a smaller share of a scan has changed, and no joint explains it, the changes are sensor errors.
-_STRAY = 0.005
 
 
 def fit_joint_from_scans(
@@ -97,11 +95,7 @@ def _stages(is_shown: bool) -> Iterator[Callable[[str], None]]:
     if not is_shown:
         yield lambda _: None
         return
-    try:
-        tqdm = importlib.import_module("tqdm.auto").tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm.") from error
-    with tqdm(total=_STAGES, unit="stage", leave=False) as bar:
+    with importlib.import_module("tqdm.auto").tqdm(total=_STAGES, unit="stage", leave=False) as bar:
 
         def begin(stage: str) -> None:
             bar.update(1 if bar.desc else 0)
@@ -114,8 +108,8 @@ def _find(
     before: Scan, after: Scan, kind: ScanKind | None, begin: Callable[[str], None]
 ) -> report.Found:
     """Search for the joint, refine it, and judge it."""
-    is_still = max(float(scan.is_changed.double().mean()) for scan in (before, after)) < _STRAY
-    if kind == "fixed" or all(x.is_changed.sum() < surface.NEIGHBOURS for x in (before, after)):
+    is_still, changes = before.is_still and after.is_still, (before.is_changed, after.is_changed)
+    if kind == "fixed" or is_still or all(x.sum() < surface.NEIGHBOURS for x in changes):
         return _no_motion(before, after, kind or "fixed", is_still)
     finalists = search.finalists(before, after, begin)
     ranked: dict[JointKind, Scored] = {}  # the best finalist of each kind, the better kind first
@@ -130,8 +124,6 @@ def _find(
     joint = refinement.refine(allowed, before, after)
     best, is_moving = ranked[joint.kind], _is_moving(joint, before, after)
     causes, covariance = verdict.judge(joint, best, finalists, before, after, is_moving)
-    if is_still and causes[Cause.UNEXPLAINED_CHANGE] and kind is None:
-        return _no_motion(before, after, "fixed", True)
 
     rest = Joints.at_rest()
     joints = {name: x.joints for name, x in ranked.items()} | {"fixed": rest, joint.kind: joint}
@@ -145,7 +137,7 @@ def _find(
         middle=best.part.middle[0],
         covariance=covariance,
         costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
-        part=torch.where(is_moving, 1, _labels(before)),
+        part=torch.where(is_moving, 1, before.is_base.long() - 1),
         causes=causes,
     )
 
@@ -155,7 +147,7 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
     rest, every = Joints.at_rest().motors()[0], torch.ones_like(before.is_changed)
     causes = {
         Cause.UNEXPLAINED_CHANGE: not is_still,
-        Cause.BASE_MOVED: verdict.has_drifted(before, after, every),
+        Cause.BASE_MOVED: icp.has_drifted(before, after, every),
         Cause.DEGENERATE: is_still and kind != "fixed",
     }
     return report.Found(
@@ -167,13 +159,9 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
         costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),
-        part=_labels(before),
+        part=before.is_base.long() - 1,
         causes={cause: torch.tensor(x) for cause, x in causes.items()},
     )
-
-
-def _labels(scan: Scan) -> Tensor:
-    return torch.where(scan.is_base, 0, -1)
 
 
 def _match_all(joint: Joints, before: Scan, after: Scan) -> Matches:

@@ -9,12 +9,14 @@ from ..fit import spatial
 from ..fit.tensors import TINY
 from ..formulas.vectors import concat, cross, dot, identity
 from ..kernel import dispatch, operations
-from . import matching
+from . import matching, surface
+from .change import Scan
 from .joints import Joints
 from .matching import Probe
 
 SLACK = 0.08  # the error of a useful start, relative to the size of the changes or the scan
 SLACKS = [SLACK * 0.7**step for step in range(10)]  # the extra tolerance in each step of ICP
+_MOST_DRIFT = 0.01  # relative to the scan's radius: about 1°, which is more than a tripod shakes
 _DAMPING = 1e-3  # relative to the mean diagonal entry of the Hessian
 
 
@@ -80,9 +82,9 @@ def converge(joints: Joints, probes: list[Probe]) -> Joints:
     return iterate(joints, probes, [0.0] * 2 * len(SLACKS))[-1]
 
 
-def drift(base: Probe) -> float:
-    """The rms distance along the normals by which a rigid motion aligns the base better, or 0."""
-    moved = base
+def has_drifted(before: Scan, after: Scan, is_base: Tensor) -> bool:
+    """Whether the sensor has moved a little, after which much of a plane still seems unchanged."""
+    moved = base = Probe.of(before, after, False, surface.sample(is_base))
     for slack in SLACKS:
         found = matching.match(Joints.at_rest(), moved, slack / base.size)
         jacobian = _point_to_plane(found.points, base.target.surface.normals[found.nearest])
@@ -91,4 +93,5 @@ def drift(base: Probe) -> float:
         motor = dispatch.run(operations.EXP, twist)
         moved = replace(moved, points=spatial.apply(motor, moved.points))
     old, new = (matching.match(Joints.at_rest(), x, None).fit.sum() for x in (base, moved))
-    return float(dot(moved.points - base.points, base.normals).square().mean().sqrt() * (new > old))
+    heights = dot(moved.points - base.points, base.normals)
+    return bool(new > old and heights.square().mean() > _MOST_DRIFT**2)

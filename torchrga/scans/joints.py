@@ -88,4 +88,4 @@ class Joints(NamedTuple):
 
 
 def join(*parts: Joints) -> Joints:
-    return tensors.tree_map(lambda *x: torch.cat(x), *parts)
+    return tensors.concatenate(parts)

@@ -89,6 +89,12 @@ def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
     return [Probe.of(*x, draw(x[0].evidence, count)) for x in sides if x[0].is_changed.any()]
 
 
+def even_probes(before: Scan, after: Scan, count: int) -> list[Probe]:
+    """Without the weights by novelty, which bias a part's outline away from unchanged points."""
+    before, after = (x._replace(novelty=torch.ones_like(x.novelty)) for x in (before, after))
+    return probes(before, after, count)
+
+
 def match(
     joints: Joints, probe: Probe, slack: float | None, jitter: torch.Generator | None = None
 ) -> Matches:

@@ -76,7 +76,7 @@ def log_prior(joints: Joints, sides: list[Side], part: Part, slack: float) -> Te
         is_slide | (travel > LEAST_ANGLE),
         _ramp(part.share, 0, _SMALL),
         _contact(joints, sides, part),
-        _UNUSUAL ** (unusual - _alignment(joints, scan.planes, slack)),
+        _UNUSUAL ** (unusual - alignment(joints, scan.planes, slack)),
         distance.clamp_min(1) ** _TRAVEL_POWER,
     )
     return torch.stack(factors).log().sum(0)
@@ -112,17 +112,13 @@ def _contact(found: Joints, sides: list[Side], part: Part) -> Tensor:
     unseen = first.tolerance.median() / (found.travel / 2).sin().abs() + first.spacing.median()
     from_axis = (part.radii - unseen.minimum(part.size[:, None])).clamp_min(0)
     gaps = from_axis.hypot(torch.cat([probe.gap_to_base for probe, _ in sides]))
-    is_explained = torch.cat([_is_explained(*side) for side in sides], 1)
-    gap = gaps.masked_fill(~is_explained, math.inf).amin(1)
+    # A match with an unchanged point counts too, since points near the axis hardly move.
+    fits = [y.support / x.target.novelty[y.nearest].clamp_min(UNCHANGED) for x, y in sides]
+    gap = gaps.where(torch.cat(fits, 1) > 1 / math.e, math.inf).amin(1)
     return _nearness(gap / (_NEAR * part.size.maximum(part.lever)))
 
 
-def _is_explained(probe: Probe, matches: Matches) -> Tensor:
-    """A match with an unchanged point counts too, since points near the axis hardly move."""
-    return matches.support > probe.target.novelty[matches.nearest].clamp_min(UNCHANGED) / math.e
-
-
-def _alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
+def alignment(found: Joints, large: Tensor, slack: float) -> Tensor:
     """How well each axis is aligned with the base's ``large`` planes, from 0 to 1.
 
     An axis that is parallel to one plane gets 1/2. It gets 1 if it is parallel to two planes, or

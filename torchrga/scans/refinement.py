@@ -14,9 +14,7 @@ from .search import GENERATIONS
 def refine(ranked: list[Scored], before: Scan, after: Scan) -> Joints:
     """The refined joint. ``ranked`` holds the best finalist of each kind, the better first."""
     close = [x.joints for x in ranked if ranked[0].score - x.score < MARGIN]
-    # Weighting matches by novelty would bias the part's outline away from unchanged points.
-    before, after = (x._replace(novelty=torch.ones_like(x.novelty)) for x in (before, after))
-    rough, fine = (matching.probes(before, after, 2 * n) for n in (FEW_POINTS, MANY_POINTS))
+    rough, fine = (matching.even_probes(before, after, 2 * n) for n in (FEW_POINTS, MANY_POINTS))
     # Few joints remain, so the prior no longer has to outweigh errors of the model.
     weight = max(sum(len(x.points) for x in fine) / (2 * FEW_POINTS), 1) ** 0.5
 

@@ -9,17 +9,20 @@ from torch import Tensor
 from ..fit import tensors
 from ..fit.results import Cause, Causes
 from ..formulas.vectors import cross, identity, unit
-from . import icp, matching, score, surface
+from . import icp, matching, priors, score, surface
 from .change import Scan
-from .joints import DISTINCT, THICKEST, Joints
-from .matching import MANY_POINTS, Probe
+from .joints import DISTINCT, THICKEST, Joints, join
+from .matching import FEW_POINTS, MANY_POINTS, Probe
 from .score import MARGIN, Scored
 
 _BY_CHANCE = 0.15  # the share of the evidence that some joint explains in unrelated scans
-_MOST_DRIFT = 0.01  # relative to the scan's radius: about 1°, which is more than a tripod shakes
 # If a smaller share of a scan is unchanged, the scans show different things or are in different
 # frames.
 _LEAST_BASE = 0.2
+_HIDDEN_FACE = 1 / 3  # a slide explains less than this share of what a true hinge does in a view
+_SIGMAS = 1.5  # by which the prior may move a direction
+_ROD = 0.45  # a part that is narrower than this share of its length is a rod
+_ALIGNED = 0.75  # midway between an axis that is parallel to one plane of the base, and to two
 _FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
 
 
@@ -29,15 +32,21 @@ def judge(
     """The causes that apply to ``joint``, which was refined from ``best``, and its covariance."""
     probes = matching.probes(before, after, MANY_POINTS)
     is_whole, changes = matching.is_whole(joint, probes), (before.is_changed, after.is_changed)
+    covariance = covariance_of(joint, probes, float(best.part.size), is_whole)
+    # ICP has no prior on the direction. In a view it is inaccurate, and must also explain more.
+    free = icp.converge(joint.held(False), matching.even_probes(before, after, 2 * FEW_POINTS))
+    ours, theirs = score.evaluate(join(joint, free), probes).explained
+    tilt = cross(joint.direction, free.direction).norm() / covariance[:3, :3].trace().sqrt()
     causes = {
         Cause.UNEXPLAINED_CHANGE: is_moving.sum() < surface.NEIGHBOURS
         or not beats_chance(joint, best, probes, is_whole),
         Cause.BASE_MOVED: any((~x).double().mean() < _LEAST_BASE for x in changes)
-        or has_drifted(before, after, ~is_moving),
+        or icp.has_drifted(before, after, ~is_moving),
         Cause.TOO_FEW: torch.cat(changes).sum() < _FEWEST_CHANGES,
-        Cause.OTHER_JOINT: not beats_the_others(best, finalists, is_whole),
+        Cause.OTHER_JOINT: not beats_the_others(best, finalists, is_whole)
+        or (tilt > _SIGMAS and (is_whole or theirs > ours))
+        or (before.image and hides_another(joint, best, finalists, before, is_moving)),
     }
-    covariance = covariance_of(joint, probes, float(best.part.size), is_whole)
     return {cause: torch.tensor(bool(x)) for cause, x in causes.items()}, covariance
 
 
@@ -63,7 +72,7 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
 
     The search assumes that scans without a camera are whole. The scores here use ``is_whole``.
     """
-    scored = tensors.tree_map(lambda *x: torch.cat(x), best, finalists)
+    scored = tensors.concatenate([best, finalists])
     scores = score.log_posterior(scored.explained, scored.log_prior, is_whole)
     others, own, part = finalists.joints, best.joints, best.part
     foot = own.centred(part.middle).pivot
@@ -77,9 +86,13 @@ def beats_the_others(best: Scored, finalists: Scored, is_whole: bool) -> bool:
     return not (is_distinct & (scores[0] - scores[1:] < MARGIN)).any()
 
 
-def has_drifted(before: Scan, after: Scan, is_base: Tensor) -> bool:
-    """Whether the sensor has moved a little, after which much of a plane still seems unchanged."""
-    return icp.drift(Probe.of(before, after, False, surface.sample(is_base))) > _MOST_DRIFT
+def hides_another(joint: Joints, best: Scored, others: Scored, view: Scan, part: Tensor) -> bool:
+    """Whether a hinge in a view may be a drawer's front, or one of the many axes of a rod."""
+    slides = others.joints.is_slide[:, 0] & (others.explained > _HIDDEN_FACE * best.explained)
+    arms = view.surface.points[part] - view.surface.points[part].mean(0)
+    _, width, length = torch.linalg.eigvalsh(arms.mT @ arms)
+    is_rod = width < _ROD**2 * length and priors.alignment(joint, view.planes, 0) < _ALIGNED
+    return bool(not joint.is_slide and (slides.any() or is_rod))
 
 
 def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole: bool) -> Tensor:
@@ -88,26 +101,24 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
     """
     joint, size = joint.held(False), probes[0].size
-    jacobian = icp.linearize(joint, [_shifted_sideways(x) for x in probes])[0][0]
+    # An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
+    # So each point is shifted by its spacing, in a random direction along the surface.
+    shifted, generator = [], torch.Generator().manual_seed(0)
+    for x in probes:
+        draws = torch.randn(x.points.shape, generator=generator, dtype=x.points.dtype)
+        shifts = x.spacing[:, None] * unit(cross(x.normals, draws))
+        shifted.append(replace(x, points=x.points + shifts))
+    jacobian = icp.linearize(joint, shifted)[0][0]
     area = float(probes[0].spacing.median()) ** 2
     unknowns = 2 if joint.is_slide else 4
     covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
     least = covariance.new_full((6,), area / 16 / size**2)
     least[:2] = area / 16 / part_size**2
+    if not joint.is_slide:  # an error of the motion moves the axis the more, the less it rotates
+        least[:4] /= (2 * (joint.travel[0] / 2).sin()).square().clamp_max(1)
     if not is_whole:
         # The scans may show opposite faces of the part, whose thickness is then poorly known.
         thickness = THICKEST / 4 * part_size / size
         least[2:4] += (thickness / joint.travel[0].abs().clamp_max(math.pi / 2).sin()) ** 2 / 2
     of_the_axis = joint.twists_of_the_axis(size)[0, :unknowns]
     return of_the_axis.mT @ (covariance + least.diag())[:unknowns, :unknowns] @ of_the_axis
-
-
-def _shifted_sideways(probe: Probe) -> Probe:
-    """The points, each shifted by its spacing in a random direction along the surface.
-
-    An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
-    """
-    generator = torch.Generator().manual_seed(0)
-    draws = torch.randn(probe.points.shape, generator=generator, dtype=probe.points.dtype)
-    shifts = probe.spacing[:, None] * unit(cross(probe.normals, draws))
-    return replace(probe, points=probe.points + shifts)

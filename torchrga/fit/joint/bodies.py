@@ -79,7 +79,7 @@ def rigid_triples(recording: Recording) -> Tensor:
     straddle it. Neighbours mostly share a part.
     """
     points = recording.with_nan()
-    distance, variance = _distances(points, recording.floor)
+    distance, variance = distances(points, recording.floor)
     seeds = torch.arange(min(len(distance), _SEED_MARKERS), device=distance.device)
     second = variance[seeds].argmin(1)
     third = variance[seeds].maximum(variance[second]).argmin(1)
@@ -99,11 +99,11 @@ def rigid_triples(recording: Recording) -> Tensor:
     return found[is_proper] if is_proper.any() else seeds[None, :3]
 
 
-def _distances(points: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+def distances(points: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """``(N, N)``: the median distance of each two markers, and its typical squared change."""
-    distances = squared_length(points[:, None] - points[:, :, None]).sqrt().permute(1, 2, 0)
-    distance = tensors.lower_median(distances, 2)
-    squares = (distances - distance[..., None]) ** 2
+    series = squared_length(points[:, None] - points[:, :, None]).sqrt().permute(1, 2, 0)
+    distance = tensors.lower_median(series, 2)
+    squares = (series - distance[..., None]) ** 2
     # A geometric mean is robust, and still sees a change in a minority of the frames.
     upper_median = -tensors.lower_median(-squares, 2, keepdim=True)
     variance = (squares + upper_median + floor).log().nanmean(2).exp()

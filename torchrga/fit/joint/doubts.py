@@ -3,27 +3,18 @@
 import torch
 from torch import Tensor
 
-from ...elements import Point
-from ...formulas.vectors import concat
 from .. import tensors
 from ..results import Cause, Causes
-from ..solve import Effort
 from ..spatial import squared_length
-from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
-from .estimate import Joint, joint_steps, judged
-from .model import BALL, FIXED, FREE, PITCH, REVOLUTE, Kind, Model, joint_axes
-from .outliers import find_inliers
+from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies, distances
+from .estimate import Joint
+from .model import BALL, FIXED, FREE, Kind, Model
+from .outliers import leaves_a_motion
 from .recording import Recording, evenly
+from .residuals import residual_doubts
 from .select import Pair, outliers_move
-from .tracks import SHORTEST_PATH, Tracks, is_moving, is_on_a_path, largest_jump
+from .tracks import SHORTEST_PATH, is_on_a_path
 
-_SAME_JOINT = 0.02  # in radians, and as a share of the data's size: about one degree
-_SAME_JOINT_SIGMAS = 3  # or in standard deviations
-# Jumps as shares of a track's extent. Least squares can bend the joint through a large outlier and
-# leave no trace of it. A smaller outlier stays visible in the residuals.
-_LARGE_JUMP = 0.5
-_SMALL_JUMP = 0.2
-_VISIBLE_MISFIT = 0.03  # as a share of the motion
 _MOST_STRAYS = 0.2  # the share of the markers that may be strays in a scene that counts as fixed
 # These kinds have no motion against which to judge the noise, so the markers' spread serves.
 _MOST_NOISE = {FIXED: JITTER, FREE: PLAY}
@@ -35,23 +26,14 @@ _ALIKE = 2.7  # two paths are alike if they are this many times as long as their
 _SHARED_ERROR = 2.7  # a part deforms if its errors are this many times those between neighbours
 
 
-def axis_doubts(tracks: Tracks, weights: Tensor, joint: Joint, is_robust: bool) -> Causes:
-    """The causes for which an axis is not determined.
-
-    Where a track jumps, a plain fit is trusted only if a robust fit confirms it.
-    """
-    tracks, weights, joint = tensors.detach((tracks, weights, joint))
-    causes = {**joint.causes, Cause.UNLINKED: ~_is_linked(joint.model)}
-    if is_robust or tracks.element is not Point:
-        return causes
-    usable = joint.inliers.view_as(tracks.layout.frames)
-    is_suspect = _may_have_outliers(tracks.feet(), usable, joint)
-    if (is_checked := is_suspect & ~torch.stack(list(causes.values())).any(0)).any():
-        tracks, weights, joint = tensors.select((tracks, weights, joint), is_checked)
-        moves = is_moving(tracks.feet(), tracks.layout.is_seen())
-        other = find_inliers(REVOLUTE, tracks, weights, moves, Effort.ROUGH).minimum
-        is_suspect = is_suspect.masked_scatter(is_checked, ~_agree(joint, judged(other, tracks)))
-    return causes | {Cause.OUTLIERS: is_suspect}
+def axis_doubts(joint: Joint, moves: Tensor) -> Causes:
+    """The fit's own causes, with those for which one hinge does not explain the tracks."""
+    joint = tensors.detach(joint)
+    causes = {**joint.causes, **residual_doubts(joint, moves)}
+    if joint.errors is not None:
+        errors, inliers = joint.errors.view_as(moves), joint.inliers.view_as(moves)
+        causes[Cause.UNEXPLAINED_MOTION] = leaves_a_motion(errors, inliers, moves)
+    return causes | {Cause.UNLINKED: ~_is_linked(joint.model)}
 
 
 def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
@@ -68,32 +50,25 @@ def joint_doubts(
 ) -> dict[Cause, Tensor]:
     """The fit's own causes, with those for which the joint does not explain its recording."""
     held, joint, kind = pair.held.constant, tensors.detach(joint), joint.model.kind
+    noise = _noise_of(pair, joint)
     is_rigid = kind is FIXED or int((pair.moving & ~_in_a_part(pair, parts)).sum()) < 3
     is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
-    has_strays = not is_rigid or _leaves_markers(held, labels, kind, _noise_of(pair, joint))
+    has_strays = not is_rigid or _leaves_markers(held, labels, kind, noise)
     is_minority = 2 * joint.inliers.sum() < (pair.part.weights > 0).sum()
+    is_in_the_world = kind is not FIXED and not pair.base.any()
     doubts = {
         Cause.OTHER_KIND: pair.comparison.is_in_doubt(forced),
         Cause.UNEXPLAINED_MARKERS: has_strays,
         Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, joint),
+        Cause.UNPOSED_BASE: is_in_the_world and _has_moving_pair(held, ~pair.moving, noise),
         Cause.UNLINKED: not _is_linked(joint.model),
         Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority),
     }
-    causes = {cause: x[0] for cause, x in joint.causes.items()}
+    causes = {**joint.causes, **residual_doubts(joint, pair.part.constant.moves)}
+    causes = {cause: x[0] for cause, x in causes.items()}
     for cause, applies in doubts.items():
         causes[cause] = causes.get(cause, pair.base.new_zeros(())) | applies
     return causes
-
-
-def has_jumps(recording: Recording, labels: Tensor, plain: Joint) -> bool:
-    """Whether the markers of the two parts jump by enough to have misled a least-squares fit."""
-    used, _ = recording.constant.of(labels >= 0).packed
-    return bool(_may_have_outliers(used.feet(), used.layout.is_seen(), tensors.detach(plain)))
-
-
-def is_same_joint(pair: Pair, plain: Joint, other: Pair, robust: Joint) -> bool:
-    is_alike = plain.model.kind is robust.model.kind and torch.equal(pair.moving, other.moving)
-    return is_alike and bool(_agree(tensors.detach(plain), robust))
 
 
 def _in_a_part(pair: Pair, parts: Bodies | None) -> Tensor:
@@ -122,26 +97,6 @@ def _is_linked(model: Model) -> Tensor:
     return is_done
 
 
-def _may_have_outliers(points: Tensor, usable: Tensor, plain: Joint) -> Tensor:
-    """Whether tracks ``(B, N, L, 3)`` jump by enough to have misled their least-squares fit."""
-    jump = largest_jump(points, usable)
-    moved = plain.model.cost_at_rest()
-    is_visible = plain.verdict.cost > _VISIBLE_MISFIT**2 * moved
-    is_visible |= plain.model.freedoms > 1  # a ball may have absorbed the outliers
-    return jump > torch.where(is_visible, _SMALL_JUMP, _LARGE_JUMP)
-
-
-def _agree(plain: Joint, robust: Joint) -> Tensor:
-    """Whether a plain fit found practically the same joint as a robust fit of the same kind."""
-    ours, theirs, (axes, pivot) = plain.scaling, robust.scaling, joint_axes(plain.state)
-    pivot = (ours.center + ours.size[:, None] * pivot - theirs.center) / theirs.size[:, None]
-    pitch = plain.state[:, PITCH] * ours.size / theirs.size
-    state = concat(plain.state[:, :8], (pivot[:, None] @ axes)[:, 0], pitch[:, None])
-    offset = joint_steps(robust.model, robust.state, state[:, None])[:, 0]
-    variances = robust.verdict.covariance.diagonal(0, 1, 2)
-    return (offset**2 <= _SAME_JOINT**2 + _SAME_JOINT_SIGMAS**2 * variances).all(1)
-
-
 def _leaves_markers(held: Recording, labels: Tensor, kind: Kind, noise: float) -> bool:
     """Whether too many markers are on neither part, or the parts are too noisy to be rigid."""
     is_usable = (held.weights > 0).sum(0) > 1
@@ -152,6 +107,17 @@ def _leaves_markers(held: Recording, labels: Tensor, kind: Kind, noise: float) -
         return False
     spread = float(tensors.lower_median(held.of(is_used).with_nan(), 0).var(0).sum())
     return noise > _MOST_NOISE[kind] ** 2 * spread + 2 * held.floor
+
+
+def _has_moving_pair(held: Recording, is_loose: Tensor, noise: float) -> bool:
+    """Whether two markers keep their distance as they move. They may be all that shows the base."""
+    if is_loose.sum() < 2:
+        return False
+    markers = evenly(is_loose.nonzero()[:, 0], _NEIGHBOURHOODS)
+    sample = held.at(evenly(held.key_frames, _NEIGHBOURHOODS)).of(markers)
+    moved = tensors.lower_median(squared_length(sample.displacements()), 0)
+    change = distances(sample.with_nan(), held.floor)[1]
+    return bool(((change < BEYOND_NOISE**2 * noise) & (change < PLAY**2 * moved)).any())
 
 
 def _leaves_motion(pair: Pair, joint: Joint) -> bool:

@@ -249,7 +249,9 @@ def _judge_joint(
         groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
     frames = model.layout.frame_sums(is_seen[:, None].double()).count_nonzero(1)
     scatters = [scatter_of(group) for group in groups]
-    scatters = _with_common_noise(model.layout, scatters, scores, inverse, frames)
+    # With one group, the model of the noise is not yet corrected for errors that differ in size.
+    white = groups[0].cost * hessian.shape[-1] / groups[0].redundancy if len(groups) == 1 else None
+    scatters = _with_common_noise(model.layout, scatters, scores, inverse, frames, white)
     if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
         dilution = dilution_by_rests(model.vectors[:, 0], is_seen)
         hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
@@ -286,7 +288,12 @@ def _noise_by_group(
 
 
 def _with_common_noise(
-    layout: Layout, scatters: list[Tensor], scores: Tensor, inverse: Tensor, frames: Tensor
+    layout: Layout,
+    scatters: list[Tensor],
+    scores: Tensor,
+    inverse: Tensor,
+    frames: Tensor,
+    white: Tensor | None,
 ) -> list[Tensor]:
     """Widen the gradient's covariances if markers err together (Liang and Zeger 1986).
 
@@ -299,7 +306,10 @@ def _with_common_noise(
 
     sums, each = layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
     together, frames = sums.mT @ sums, frames[:, None, None]
-    effect = size(together) / size(each.mT @ each)
+    independent = size(each.mT @ each)
+    effect = size(together) / (
+        independent if white is None else independent.minimum(white[:, None, None])
+    )
     is_common = effect > 1 + _COMMON_SIGMAS * (2 / (frames * scores.shape[-1])).sqrt()
     trust = (frames / (frames + _PRIOR_OBSERVATIONS)).double()
     widened = [effect * x.lerp(together * size(x) / size(together), trust) for x in scatters]

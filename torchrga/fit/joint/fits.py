@@ -13,9 +13,9 @@ from ...geometry import kind_of
 from ...motor import Motor
 from .. import tensors
 from ..read import check_threshold, fastest_mode, read_tracks
-from ..results import AxisFit, Cause, JointFit, JointKind
+from ..results import AxisFit, JointFit, JointKind
 from ..tensors import ROUNDING
-from .doubts import axis_doubts, has_jumps, is_same_joint, joint_doubts, label_markers
+from .doubts import axis_doubts, joint_doubts, label_markers
 from .estimate import fit_tracks
 from .model import BY_NAME, REVOLUTE
 from .outliers import fit_despite_outliers
@@ -36,7 +36,7 @@ def fit_axis(
     *,
     angle: Numbers | None = None,
     weights: Numbers | None = None,
-    robust: bool = False,
+    robust: bool = True,
     threshold: float | None = None,
 ) -> AxisFit[Marker]: ...
 @overload
@@ -45,7 +45,7 @@ def fit_axis(
     *,
     angle: Numbers | None = None,
     weights: Numbers | None = None,
-    robust: bool = False,
+    robust: bool = True,
     threshold: float | None = None,
 ) -> AxisFit[Tensor]: ...
 def fit_axis(
@@ -53,7 +53,7 @@ def fit_axis(
     *,
     angle: Numbers | None = None,
     weights: Numbers | None = None,
-    robust: bool = False,
+    robust: bool = True,
     threshold: float | None = None,
 ) -> AxisFit[Point | Line | Plane | Motor | Tensor]:
     """The axis, the angles and the shape that best explain a motion as a rotation.
@@ -63,7 +63,7 @@ def fit_axis(
             ``(..., T, N)``. Or poses, as a Motor ``(..., T)``. NaN marks a gap.
         angle: ``(..., T)`` in radians, if it is known.
         weights: inverse variances that broadcast to the batch shape of ``tracks``.
-        robust: find the outliers, up to 40%, and leave them out.
+        robust: find the outliers, up to 40%, and leave them out. False is plain least squares.
         threshold: the largest residual of an inlier, in the data's units. It implies ``robust``.
 
     Returns:
@@ -80,17 +80,16 @@ def fit_axis(
     (tensor([0.0000, 0.5000, 1.0000]), tensor(True))
     """
     threshold = check_threshold(threshold)
-    is_robust = robust or threshold is not None
     x, w, is_seen, known, eps, output = read_tracks(tracks, weights, angle)
     with fastest_mode((x, w, known)):
         data, w = Tracks.of(kind_of(tracks), x, w, is_seen, eps)
         data = _oriented(data._replace(known=known), w)
-        if is_robust and len(w):
-            moves = is_moving(data.feet(), data.layout.is_seen())
+        moves = is_moving(data.feet(), data.layout.is_seen())
+        if (robust or threshold is not None) and len(w):
             joint = fit_despite_outliers(REVOLUTE, data, w, moves, threshold)
         else:
             joint = fit_tracks(REVOLUTE, data, w)
-        causes = axis_doubts(data, w, joint, is_robust)
+        causes = axis_doubts(joint, moves)
     return axis_result(data, joint, causes, isinstance(tracks, Value), output)
 
 
@@ -100,7 +99,7 @@ def fit_joint(
     base: Numbers | None = None,
     kind: JointKind | None = None,
     weights: Numbers | None = None,
-    robust: bool = False,
+    robust: bool = True,
 ) -> JointFit:
     """The two rigid parts of a recording, and the joint between them.
 
@@ -113,7 +112,7 @@ def fit_joint(
             less, or the world if there is one part.
         kind: forces "fixed", "prismatic", "revolute", "screw", "ball" or "free".
         weights: inverse variances that broadcast to ``(T, N)``, or to ``(T,)`` for poses.
-        robust: find the wrong observations, and leave them out.
+        robust: find the wrong observations, and leave them out. False is plain least squares.
 
     Returns:
         A JointFit, in the coordinates of the first frame that shows the base. It is differentiable
@@ -143,13 +142,6 @@ def fit_joint(
         joint = fit_pair(pair, forced, robust)
         labels = label_markers(pair, joint, parts)
         causes = joint_doubts(pair, joint, parts, labels, forced)
-        if not robust and has_jumps(recording, labels, joint):
-            # Where a track jumps, a plain fit is trusted only if a robust fit confirms it.
-            is_confirmed = False
-            if not any(causes.values()):
-                other = choose_pair(recording.constant, parts, given, True)
-                is_confirmed = is_same_joint(pair, joint, other, fit_pair(other, forced, True))
-            causes[Cause.OUTLIERS] = pair.base.new_tensor(not is_confirmed)
     labels = labels[:1] if isinstance(tracks, Motor) else labels
     return recording_result(pair, joint, labels, causes, output)
 

@@ -312,11 +312,26 @@ def joint_axes(state: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def whole_turns(angles: Tensor, has_data: Tensor) -> Tensor:
-    """The multiples of 2π whose removal leaves at most half a turn between frames with data."""
-    held = (angles * has_data).gather(1, tensors.latest(has_data))
-    steps = held.diff(dim=1, prepend=held[:, :1])
+    """The multiples of 2π ``(B, T)`` whose removal makes the angles continuous.
+
+    A step is at most half a turn, unless it spans a gap. If equally long stretches before and
+    after the gap both turn by more, and agree on the number of whole turns, those are added.
+    """
+    latest = tensors.latest(has_data)
+    held = (angles * has_data).gather(1, latest) / (2 * math.pi)
     # On CUDA, a cumulative sum of floats raises under deterministic algorithms.
-    turns = (steps / (2 * math.pi)).round().nan_to_num(0, 0, 0).long().cumsum(1)
+    turns = held.diff(dim=1, prepend=held[:, :1]).round().nan_to_num(0, 0, 0).long().cumsum(1)
+    if not has_data.all():
+        ends, start, held = latest, torch.nn.functional.pad(latest, (1, -1)), held - turns
+        span, step = ends - start, held - held.gather(1, start)
+
+        def lost(first: Tensor, last: Tensor) -> Tensor:
+            first, last = (latest.gather(1, x.clamp(0, len(latest[0]) - 1)) for x in (first, last))
+            speed = (held.gather(1, last) - held.gather(1, first)) / (last - first)
+            return (speed * span - step).round().nan_to_num(0, 0, 0).long()
+
+        before, after = lost(start - span, start), lost(ends, ends + span)
+        turns = turns - (before * (before == after) * (span > 1)).cumsum(1)
     return 2 * math.pi * turns.to(angles.dtype)
 
 

@@ -12,15 +12,17 @@ from torch import Tensor
 from ...elements import Point
 from ...formulas.vectors import concat
 from .. import solve, spatial, tensors
+from ..residuals import is_gaussian
 from ..results import Causes
 from ..robust import ROUNDS, SAMPLE, Gate, Sample, Sampler, ransac
 from ..solve import Effort
 from ..spatial import squared_length
+from ..tensors import NEGLIGIBLE
 from ..uncertainty import count_copies, grid_variance
 from . import starts
-from .estimate import Joint, Minimum, dof_and_drift, judged, least_squares
+from .estimate import Joint, dof_and_drift, fit_tracks, least_squares
 from .model import FIXED, JOINT, REVOLUTE, Kind, Model
-from .tracks import Layout, Tracks, without_long_rests
+from .tracks import Layout, Tracks, has_jumps, running_median, spare_rests, without_long_rests
 
 _MINIMAL = 4  # three observations of one marker, or two of three, are as hard to draw as four
 # The median of each marker must be an inlier, so few draws suffice wherever a fit can succeed.
@@ -29,18 +31,24 @@ _SCORED_MARKERS = 48  # on which hypotheses are scored
 _SAMPLE_STEPS = 5  # of descent for a hinge's minimal sample, whose algebraic start is nearly exact
 _SAMPLE_TOLERANCE = 0.01
 _CLEARLY_MORE = 0.1  # as a share of a marker's observations
+_MOST_PLAY = 0.5
 _LOCAL_PLAY = 0.1  # the share of its motion by which a real joint may leave its model in places
-_SEVERAL_MEDIANS = 9  # an error that every gate admits
+# A weight at which an observation gives its frame's coordinates, and counts for nothing else.
+_UNCOUNTED = NEGLIGIBLE / 10
+_QUIETER = 2  # by this factor in variance, a rest has clearly less noise than the motion
+_SECOND_MOTION = (
+    1 / 3
+)  # outliers on smooth paths that make this share of the motion are no accident
 _VOTES = 3  # rounds in which the shape and the frames' coordinates are estimated in turn
 
 
 class Inliers(NamedTuple):
     """The observations ``(B, N L)`` that a joint explains."""
 
-    minimum: Minimum  # for those observations
     mask: Tensor
     errors: Tensor  # of the outliers too, in the user's units
     dof: Tensor
+    drifts: Tensor
     chance: Tensor  # the probability that an outlier passes for an inlier
     causes: Causes
 
@@ -48,19 +56,48 @@ class Inliers(NamedTuple):
 def fit_despite_outliers(
     kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor, threshold: float | None = None
 ) -> Joint:
-    """The least-squares joint of the inliers."""
-    # With a threshold one round mostly suffices, so that round is made accurate at once.
-    effort = Effort.BETWEEN_GATES if threshold is None else Effort.FULL
-    inliers = find_inliers(kind, *tensors.detach((tracks, weights)), moves, effort, threshold)
-    found = inliers.minimum
-    if tensors.is_differentiated((tracks, weights)):
-        found = least_squares(kind, tracks, weights * inliers.mask, Effort.FULL)
-    elif effort is not Effort.FULL:
-        best = solve.minimise(found.model, found.state)
-        found = found._replace(state=best.state, best=best)
-    joint = judged(found, tracks)
-    causes = {**joint.causes, **inliers.causes}
-    return joint._replace(inliers=inliers.mask, causes=causes, errors=inliers.errors)
+    """The least-squares joint of the inliers. Residuals that are plain noise need no search."""
+    mask, joint = tensors.is_counted(weights), None
+    errors, items = torch.zeros_like(weights), has_jumps(tracks, mask)
+    if not items.all():  # least squares is slow on gross outliers, and is not tried there
+        joint = fit_tracks(kind, tracks, weights)
+        model, state, scaling = tensors.detach((joint.model, joint.state, joint.scaling))
+        errors = model.errors(state).sum(1).flatten(1)
+        items |= ~is_gaussian(errors, model.weights.flatten(1), mask, joint.verdict, scaling.floor)
+        errors = errors * scaling.size[:, None] ** 2
+        items |= threshold is not None and (mask & (errors > threshold**2)).any(1)
+        if not items.any():
+            return joint._replace(errors=errors)
+
+    few = tensors.select(tensors.detach((tracks, weights, moves)), items)
+    found, unchanged = find_inliers(kind, *few, Effort.BETWEEN_GATES, threshold), mask.double()
+    kept, factors = (found.mask, found.mask.double()) if threshold else _final_weights(found, *few)
+    mask, errors, factors = tensors.put(
+        (mask, errors, unchanged), items, (kept, found.errors, factors)
+    )
+    if joint is None or not torch.equal(factors, unchanged):
+        joint = fit_tracks(kind, tracks, weights * factors)
+    causes = {cause: items.masked_scatter(items, x) for cause, x in found.causes.items()}
+    return joint._replace(inliers=mask, causes={**joint.causes, **causes}, errors=errors)
+
+
+def _final_weights(
+    found: Inliers, tracks: Tracks, weights: Tensor, moves: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The inliers, and the factor on each weight."""
+    is_spare, drifts = spare_rests(tracks.layout, moves).flatten(1), found.drifts[:, None]
+    # Real sensors have a few larger errors. Least squares keeps them if they cost little.
+    usable = tensors.is_counted(weights)
+    costs = (weights * found.errors).where(usable & ~is_spare, 0)
+    is_cheap = costs.sum(1, keepdim=True) < 2 * (costs * found.mask).sum(1, keepdim=True)
+    is_near = found.errors < 4 * found.errors.where(found.mask, 0).amax(1, keepdim=True)
+    mask = found.mask | (usable & is_cheap & (drifts | is_near))
+    # A rest repeats one pose with that pose's error, unless all errors are one white noise.
+    at_rest, in_motion = (
+        tensors.median(found.errors, mask & x) for x in (is_spare, moves.flatten(1))
+    )
+    is_biased = drifts | (in_motion > _QUIETER * at_rest)
+    return mask, mask.double().masked_fill(mask & is_spare & is_biased, _UNCOUNTED)
 
 
 def find_inliers(
@@ -87,15 +124,14 @@ def find_inliers(
     inliers = first(_errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
     # A rough fit may stop while this share of its inliers still changes.
     changes = effort.value if effort is Effort.ROUGH else 0
+    thinned = weights.where(~spare_rests(tracks.layout, moves).flatten(1), _UNCOUNTED * weights)
     for _ in range(ROUNDS):
         fitted = inliers
-        found = least_squares(kind, tracks, weights * fitted, effort)
+        found = least_squares(kind, tracks, thinned * fitted, effort)
         dof, drifts = dof_and_drift(found, tracks)
         gate = gate._replace(dof=dof, area=found.scaling.size[:, None] ** 2)
         errors = _errors_of_a_fit(found.model, found.state, usable.view_as(moves), gate)
-        if threshold is None and drifts.any():
-            errors = tensors.where(drifts, _allowing_for_play(found.model, errors), errors)
-        inliers = gate(errors.flatten(1), fitted)
+        inliers = _next_inliers(found.model, errors, gate, moves, drifts)
         if ((inliers != fitted).sum(-1) <= changes * fitted.sum(-1)).all():
             break
 
@@ -104,7 +140,7 @@ def find_inliers(
     # One observation of each marker only fixes that marker's position in the shape.
     markers = (found.model.weights > 0).any(3).sum((1, 2))
     causes = gate.doubts(errors, fitted, chance, sample.minimal, markers)
-    return Inliers(found, fitted, errors, dof, chance, causes)
+    return Inliers(fitted, errors, dof, drifts, chance, causes)
 
 
 class Hypotheses(NamedTuple):
@@ -247,6 +283,8 @@ def _errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: Gate) ->
     if model.freedoms and not torch.equal(usable, is_inlier):
         across = model.kind.invariants(y) - model.kind.invariants(shape)
         voters = gate(squared_length(across).sum(1), is_inlier) & has_shape
+        has_voters = layout.at_observations(layout.frame_sums(voters[:, None].double()) > 0)
+        voters |= usable & has_shape & ~has_voters[:, 0]
         widest = errors.masked_fill(~is_inlier, 0).amax((1, 2), keepdim=True)
 
         def support(errors: Tensor) -> Tensor:
@@ -261,19 +299,56 @@ def _errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: Gate) ->
     return _checked(model, errors, usable, is_inlier, gate)
 
 
-def _allowing_for_play(model: Model, errors: Tensor) -> Tensor:
-    """The errors, with those of a slowly varying misfit lowered to an inlier's.
+def _next_inliers(
+    model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts: Tensor
+) -> Tensor:
+    """The inliers ``(B, N L)`` for the errors of a fit.
 
-    A real joint leaves its model by a small share of its motion, and does so gradually. A gate at
-    the noise would cut off the part of the travel in which that happens.
+    A body's errors are often smaller at rest, and a joint can be fitted to a rest and to a part of
+    the motion. So the motion sets the noise, with all its errors that are small beside it.
     """
-    typical = tensors.median(errors.flatten(1), model.weights.flatten(1) > 0)[..., None]
-    changes = errors.sqrt().diff(
-        dim=2, prepend=errors[..., :1].sqrt(), append=errors[..., -1:].sqrt()
-    )
-    is_gradual = changes[..., 1:].abs().maximum(changes[..., :-1].abs()) ** 2 < errors / 4
-    is_small = errors < _LOCAL_PLAY**2 * model.cost_at_rest()[:, None, None]
-    return torch.where(is_gradual & is_small, errors.minimum(_SEVERAL_MEDIANS * typical), errors)
+    fitted, flat = model.weights[:, 0] > 0, errors.flatten(1)
+    if gate.threshold is not None:
+        return gate(flat, fitted)
+    motion, is_smooth = model.cost_at_rest()[:, None, None], is_gradual(errors)
+    is_small, drifts = errors < _LOCAL_PLAY**2 * motion, drifts[:, None, None]
+    # If a real joint leaves out a long stretch of the motion, that stretch shows its errors.
+    is_left = drifts & leaves_a_motion(errors, fitted, moves)[:, None, None]
+    voters = gate.distinct & (moves & (is_smooth & ~fitted).where(is_left, is_small)).flatten(1)
+    voters &= voters.sum(1, keepdim=True) > _MINIMAL
+    in_motion = tensors.median(gate.weights * flat * gate.area / gate.ranks, voters)[:, 0]
+    inliers = gate._replace(floor=gate.floor.fmax(in_motion))(errors, fitted)
+    # A real joint leaves its model gradually. A gate at the noise would cut off that stretch.
+    is_play = drifts & is_small & is_smooth
+    is_lost = model.layout.at_observations(model.layout.frame_sums(inliers[:, None]) == 0)[:, 0]
+    is_lost = is_lost & gate.usable.view_as(moves) & (errors < _MOST_PLAY**2 * motion)
+    if model.kind is REVOLUTE and is_lost.any():
+        is_play |= is_lost & _grows_from_inliers(errors, inliers)
+    return gate.usable & (inliers | is_play).flatten(1)
+
+
+def _grows_from_inliers(errors: Tensor, inliers: Tensor) -> Tensor:
+    """Whether each error ``(B, N, L)`` is reached from an inlier's without a jump."""
+    lengths, found = running_median(errors.sqrt()), torch.zeros_like(inliers)
+    widest = errors.masked_fill(~inliers, 0).amax((1, 2), keepdim=True).sqrt()
+    for order in (Tensor.contiguous, lambda x: x.flip(2)):
+        series = order(lengths)
+        jumps = ~((series - series.roll(1, 2)).abs() < widest.maximum(series / 2))
+        found |= order(tensors.latest(order(inliers)) > tensors.latest(jumps))
+    return found & (errors < 4 * lengths**2)
+
+
+def leaves_a_motion(errors: Tensor, inliers: Tensor, moves: Tensor) -> Tensor:
+    """``(B,)``: whether much of the motion consists of outliers that follow smooth paths."""
+    left, kept = ((moves & x).sum((1, 2)) for x in (is_gradual(errors) & ~inliers, inliers))
+    return left > _SECOND_MOTION * (left + kept)
+
+
+def is_gradual(errors: Tensor) -> Tensor:
+    """Whether the length of each residual ``(B, N, L)`` is near that of both of its neighbours."""
+    lengths = errors.sqrt()
+    changes = lengths.diff(dim=2, prepend=lengths[..., :1], append=lengths[..., -1:]).abs()
+    return changes[..., 1:].maximum(changes[..., :-1]) < lengths / 2
 
 
 def _voted_coordinates(

@@ -20,7 +20,7 @@ from ..read import Output, read_tracks
 from ..spatial import squared_length
 from ..tensors import NEGLIGIBLE, SINGULAR, TINY
 from ..uncertainty import grid_variance
-from .tracks import Scaling, Tracks, is_moving, quantisation_noise, without_long_rests
+from .tracks import Scaling, Tracks, is_moving, key_frames, quantisation_noise
 
 MOST_MARKERS = 200_000
 MOST_OBSERVATIONS = 20_000_000  # frames times markers. At this limit a fit needs about 8 GB.
@@ -77,12 +77,7 @@ class Recording:
     @cached_property
     def key_frames(self) -> Tensor:
         """The frames with data, with the rests thinned to half as many as the motion."""
-        is_seen = self.weights > 0
-        frames = is_seen.any(1).nonzero()[:, 0]
-        shares = (self.by_frame(self.moves).sum(1) / is_seen.sum(1))[frames]
-        # Some markers always seem to move by chance, so compare with the quietest frames.
-        moves = shares > 2 * shares.sort().values[len(shares) // 10]
-        return frames[without_long_rests(moves, torch.ones_like(moves))]
+        return key_frames(self.packed[0].layout, self.moves)[0].nonzero()[:, 0]
 
     def by_frame(self, x: Tensor) -> Tensor:
         """From one number for each packed observation to ``(T, N)``, with 0 in the gaps."""

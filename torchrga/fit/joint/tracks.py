@@ -24,8 +24,8 @@ _FEWEST_MOVING = 5  # frames. Fewer may seem to move by chance, and then no fram
 _FEWEST_RESTING = 4  # the frames of a rest that are always kept
 _SHORTEST_THINNED = 48  # frames. A shorter track has too few to spare, if some are outliers.
 SHORTEST_PATH = 3  # frames. Outliers can form a shorter path by chance.
+_JUMPS = 100  # squared noise has a mean of 2.5 times its lower quartile, and outliers far more
 _LEAST_REPEATS = 0.1  # the share of exactly repeated observations that marks a quantised sensor
-_JUMP_OVER_MEDIAN = 5  # Gaussian noise exceeds five times its median length once in 10¹² draws
 
 
 class Layout(NamedTuple):
@@ -191,7 +191,7 @@ def is_moving(points: Tensor, usable: Tensor) -> Tensor:
     """
     points = _without_gaps(points.detach(), usable)
     steps = squared_length(points.diff(dim=2, prepend=points[:, :, :1]))
-    smooth, speed = _running_median(points), _running_median(steps)
+    smooth, speed = running_median(points), running_median(steps)
     wide = _padded(smooth, _REACH)
     covered = squared_length(wide[:, :, 2 * _REACH :] - wide[:, :, : -2 * _REACH])
     usual = tensors.lower_median(steps.masked_fill(~usable, torch.nan), 2, keepdim=True)
@@ -206,15 +206,31 @@ def is_moving(points: Tensor, usable: Tensor) -> Tensor:
     return moves | (usable & (_STEADY_STEPS**2 * covered > typical[:, None, None]))
 
 
-def without_long_rests(moves: Tensor, usable: Tensor) -> Tensor:
+def without_long_rests(moves: Tensor, usable: Tensor, ratio: float = 0.5) -> Tensor:
     """``usable`` ``(..., L)``, with the rests thinned evenly to half as many as the motion."""
     moves = moves & usable
     rests, count = usable & ~moves, moves.sum(-1, keepdim=True)
-    share = (count / 2).clamp_min(_FEWEST_RESTING) / rests.sum(-1, keepdim=True).clamp_min(1)
+    share = (count * ratio).clamp_min(_FEWEST_RESTING) / rests.sum(-1, keepdim=True).clamp_min(1)
     is_thinned = (count >= _FEWEST_MOVING) & (usable.sum(-1, keepdim=True) >= _SHORTEST_THINNED)
     order = rests.cumsum(-1)
     is_kept = (order * share).floor() > ((order - 1) * share).floor()
     return moves | (rests & (is_kept | ~is_thinned))
+
+
+def key_frames(layout: Layout, moves: Tensor, rests: float = 0.5) -> Tensor:
+    """``(B, T)``: the frames with data, with the rests thinned to half as many as the motion."""
+    moving, seen = (layout.frame_sums(x[:, None].double()) for x in (moves, layout.is_seen()))
+    # Some markers always seem to move by chance, so compare with the quietest frames.
+    shares, has_data = moving / seen, seen > 0
+    quiet = shares.sort().values.gather(1, has_data.sum(1, keepdim=True) // 10)
+    return without_long_rests(shares > 2 * quiet, has_data, rests)
+
+
+def spare_rests(layout: Layout, moves: Tensor) -> Tensor:
+    """``(B, N, L)``: the observations outside the key frames, if those are under half of all."""
+    is_seen = layout.is_seen()
+    is_spare = is_seen & ~layout.at_observations(key_frames(layout, moves, 0))[:, 0]
+    return is_spare & (3 * is_spare.sum((1, 2), True) > 2 * is_seen.sum((1, 2), True))
 
 
 def dilution_by_rests(points: Tensor, usable: Tensor) -> Tensor:
@@ -223,19 +239,14 @@ def dilution_by_rests(points: Tensor, usable: Tensor) -> Tensor:
     return torch.where((moving >= _FEWEST_MOVING) & (2 * moving < count), count / moving, 1.0)
 
 
-def largest_jump(points: Tensor, usable: Tensor) -> Tensor:
-    """``(B,)``: the largest second difference of tracks ``(B, N, L, 3)`` that is no noise.
-
-    It is given as a share of the motion's extent, the largest distance from a track's mean.
-    """
-    points, in_a_row = points.detach(), usable[..., 2:] & usable[..., 1:-1] & usable[..., :-2]
-    if not in_a_row.any():
-        return points.new_zeros(len(points))
-    changes = squared_length(points.diff(n=2, dim=2)).masked_fill(~in_a_row, torch.nan)
-    mean = tensors.share(usable.double())[..., None, :] @ points
-    extent = (squared_length(points - mean) * usable).amax((1, 2), keepdim=True)
-    is_jump = changes > _JUMP_OVER_MEDIAN**2 * tensors.lower_median(changes, 2, keepdim=True)
-    return torch.where(is_jump, changes / extent, 0.0).amax((1, 2)).sqrt()
+def has_jumps(tracks: Tracks, usable: Tensor) -> Tensor:
+    """``(B,)``: whether some second differences of a track are far beyond its smaller ones."""
+    frames = tracks.layout.frames.where(usable.view_as(tracks.layout.frames), -tracks.layout.length)
+    in_a_row = (frames.diff()[..., 1:] == 1) & (frames.diff()[..., :-1] == 1)
+    changes = squared_length(tracks.feet().detach().diff(n=2, dim=2)).where(in_a_row, torch.nan)
+    changes = torch.nn.functional.pad(changes, (0, 1), value=torch.nan)
+    lower = changes.where(changes <= tensors.lower_median(changes, 2, keepdim=True), torch.nan)
+    return (changes.nanmean(2) > _JUMPS * tensors.lower_median(lower, 2)).any(1)
 
 
 def quantisation_noise(points: Tensor, coarsest: Tensor) -> float:
@@ -292,7 +303,7 @@ def _without_gaps(points: Tensor, usable: Tensor) -> Tensor:
     return points.gather(2, index[..., None].expand_as(points))
 
 
-def _running_median(x: Tensor) -> Tensor:
+def running_median(x: Tensor) -> Tensor:
     """Over five observations of ``(B, N, L, ...)``, which removes outliers of one or two frames."""
     a, b, c, d, e = _padded(x, 2).unfold(2, 5, 1).unbind(-1)
     # Neither the least nor the greatest of four values can be the median of five.

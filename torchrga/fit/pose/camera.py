@@ -6,21 +6,25 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...elements import Point
 from ...formulas.incidence import homogeneous
 from ...formulas.p3p import real_roots
+from ...formulas.registration import residual_sums
 from ...formulas.residuals import LOST, segment_rows
 from ...formulas.vectors import concat, cross, dot, identity, norm, unit
 from ...kernel import dispatch, operations
 from .. import solve, spatial, tensors
 from ..read import Packed
+from ..residuals import has_outliers, is_mirrored
+from ..results import Cause
 from ..robust import Sampler
 from ..solve import Descent, Effort, Linear
 from ..spatial import Flat
-from ..uncertainty import Noise, Verdict, count_copies, grid_variance
+from ..uncertainty import MODEL_RATIO, Noise, Verdict, count_copies, grid_variance
 from .elements import Quadratic, Rows, Weighted, explore, solve_samples
-from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
+from .pose import Evidence, Frame, Group, Pose, attach_pose, best_pose, fingerprints, judge_pose
 
 # With six points or more, a pose whose cost is a hundredth of the pixels' variance in their
 # narrowest direction has no competing minimum other than its mirror image.
@@ -82,33 +86,35 @@ class Reprojection(NamedTuple):
     view: View
     weights: Tensor  # (B, N + M)
 
-    def totals(self, state: Tensor) -> list[Tensor]:
-        """(e, J)ᵀ W (e, J) ``(B, 7, 7)``, of the points and of the segments if there are any."""
+    def rows(self, state: Tensor) -> list[Tensor]:
+        """√w (e, J) ``(B, n, 2, 7)``, of the points and of the segments, where there are any."""
         view, matrices = self.view, self.view.matrices(state[:, None])
-        of_points, of_segments = self.weights.split(view.counts, -1)
+        of_points, of_segments = self.weights.sqrt().split(view.counts, -1)
         found = []
         if of_points.shape[1]:
-            data = matrices.flatten(2), view.points, view.pixels, of_points.sqrt()
-            rows = dispatch.run(operations.REPROJECTION_ROWS, *data)
-            found.append(rows.reshape(len(rows), 2 * rows.shape[1], 7))
+            data = matrices.flatten(2), view.points, view.pixels, of_points
+            found.append(dispatch.run(operations.REPROJECTION_ROWS, *data).unflatten(-1, (2, 7)))
         if of_segments.shape[1]:
             rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
-            found.append((rows * of_segments.sqrt()[..., None, None]).flatten(1, 2))
-        return [rows.mT @ rows for rows in found]
+            found.append(rows * of_segments[..., None, None])
+        return found
 
     def linearize(self, state: Tensor) -> Linear[Tensor]:
-        total, *others = self.totals(state)
-        total = sum(others, total)
-        return Linear(total[:, 0, 0], total[:, 0, 1:], total[:, 1:, 1:])
+        return _linear(tensors.concatenate(self.rows(state), 1))
 
     def move(self, state: Tensor, step: Tensor) -> Tensor:
         return spatial.move(state, step)
 
-    def noise(self, state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Noise]:
-        """The Noise of the points and of the segments, for the weights times ``factors``."""
+    def noise(self, state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
+        """For the points and for the segments, with the weights times ``factors``."""
         cost = self if factors is None else self._replace(weights=self.weights * factors)
-        counts = [x.sum(-1) for x in distinct.split(self.view.counts, -1) if x.shape[1]]
-        return [Noise(x[:, 0, 0], 2 * n, x[:, 1:, 1:]) for x, n in zip(cost.totals(state), counts)]
+        parts, found = [x for x in distinct.split(self.view.counts, -1) if x.shape[1]], []
+        for rows, part in zip(cost.rows(state), parts):
+            total, _, hessian = _linear(rows)
+            found.append(
+                (Noise(total, 2 * part.sum(-1), hessian), residual_sums(rows[..., 0], part))
+            )
+        return found
 
     def gradient(self, state: Tensor) -> Tensor:
         view, matrices = self.view, self.view.matrices(state[:, None])
@@ -119,6 +125,11 @@ class Reprojection(NamedTuple):
             rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
             parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
         return tensors.concatenate(parts, 1).sum(1)
+
+
+def _linear(rows: Tensor) -> Linear[Tensor]:
+    total = rows.flatten(1, 2).mT @ rows.flatten(1, 2)
+    return Linear(total[:, 0, 0], total[:, 0, 1:], total[:, 1:, 1:])
 
 
 class Camera(NamedTuple):
@@ -142,7 +153,7 @@ class Camera(NamedTuple):
         ((xyz, pixels), (segments, ends)), principal = packed.pairs, k[:, :2, 2]
         focal = (k[:, :2, :2].square().sum((1, 2)) / 2).sqrt()
         scale = 1 / focal[:, None, None]
-        lens = torch.nn.functional.pad(k[:, :2, :2] * scale, (0, 1, 0, 1))
+        lens = pad(k[:, :2, :2] * scale, (0, 1, 0, 1))
         lens = lens + torch.diag(k.new_tensor([0, 0, 1]))
         ends = (ends.unflatten(-1, (2, 2)) - principal[:, None, None]) * scale[:, None]
         groups = (
@@ -160,7 +171,7 @@ class Camera(NamedTuple):
         points, segments = self.groups
         if segments.length:
             return fingerprints(self.groups)
-        return points.source, torch.nn.functional.pad(points.target.detach(), (0, 1))
+        return points.source, pad(points.target.detach(), (0, 1))
 
     def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` near the answer makes P3P unnecessary."""
@@ -179,13 +190,50 @@ class Camera(NamedTuple):
 
         minima = _camera_minima(cost, init, start, self.search)
         state, verdict, causes = best_pose(cost, minima, verdict_at, init, floor)
+        best = state
         if tensors.is_differentiated(attached):
             state = attach_pose(attached.gradient, state, floor)
+        errors = attached.view.errors(state[:, None])[:, 0]
+        if start is None:
+            causes[Cause.OUTLIERS] = has_outliers(
+                errors.detach(),
+                cost.weights,
+                copies > 0,
+                verdict,
+                lambda kept: cost._replace(weights=kept).linearize(best),
+            )
         # A segment has two ends, and each counts as much as a point.
         of_points, of_segments = weights.split(cost.view.counts, -1)
         shares = tensors.share(concat(of_points, 2 * of_segments))
-        mean_error = (shares * attached.view.errors(state[:, None])[:, 0]).sum(-1) * self.focal**2
+        mean_error = (shares * errors).sum(-1) * self.focal**2
         return Pose(frame, state, mean_error, verdict, counted, causes)
+
+    def looks_mirrored(self, pose: Pose, weights: Tensor) -> Tensor:
+        """Whether the scene's mirror image fits the inliers better, or explains the outliers too.
+
+        Mirrored pixels fit any points that lie in one plane, which RANSAC takes for a consensus.
+        """
+        cost = Reprojection(self._view(pose.frame), tensors.share(weights * pose.inliers))
+        view, verdict = cost.view, pose.verdict
+        reflected = view._replace(points=-view.points, segments=-view.segments)
+        # Either reflection of ``_mirrored`` alone is a half turn of the negated scene.
+        (sight, normal), problem = _half_turns(cost, pose.state), cost._replace(view=reflected)
+        starts = [spatial.compose(sight, pose.state), spatial.compose(pose.state, normal)]
+        least, index = _costs(problem, torch.stack(starts, 1)).min(1, keepdim=True)
+        is_hopeless = least > _HOPELESS_POSE * verdict.cost[:, None]
+        if is_hopeless.all():
+            return ~is_hopeless[:, 0]
+        start = tensors.take(torch.stack(starts, 1), index).masked_fill(
+            is_hopeless[..., None], torch.nan
+        )
+        best = solve.lowest(solve.descend(problem, start, Effort.ROUGH))
+        found, is_left = is_mirrored(verdict, best.cost), (weights > 0) & ~pose.inliers
+        if is_left.any():
+            both = (view, pose.state[:, None]), (reflected, best.state[:, None])
+            ours, theirs = (x.errors(y)[:, 0] + verdict.cost[:, None] for x, y in both)
+            gained = (is_left & (ours > MODEL_RATIO**2 * theirs)).sum(1)
+            found = found | (gained > self.minimal + pose.inliers.sum(1) / 2)
+        return found
 
     def _positions(self) -> Tensor:
         points, segments = (group.source.detach() for group in self.groups)
@@ -307,12 +355,8 @@ def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
     return states.masked_fill(is_hopeless[..., None], torch.nan)
 
 
-def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
-    """The pose ``(B, 1, 8)`` in which a flat scene looks the same from afar.
-
-    It is the scene mirrored in its own plane and then along the line of sight (Schweighofer and
-    Pinz 2006), which is a half turn about the plane's normal and then one about that line.
-    """
+def _half_turns(problem: Reprojection, state: Tensor) -> tuple[Tensor, Tensor]:
+    """Half turns about the line of sight, and about the normal of the scene's plane."""
     view = problem.view
     of_points, of_segments = problem.weights.split(view.counts, -1)
     positions = torch.cat([view.points, view.segments.flatten(1, 2)], 1)
@@ -320,10 +364,18 @@ def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
     scatter = (positions * weights[..., None]).mT @ positions
     normals = cross(scatter, scatter.roll(1, 1))  # a flat scene's adjugate has its normal as rows
     normal = tensors.take(normals, dot(normals, normals)[..., 0].argmax(1))
-    sight = spatial.translation(state)
-    half_turns = [torch.nn.functional.pad(unit(x), (0, 5)) for x in (sight, normal)]
-    rotor = spatial.compose(spatial.compose(half_turns[0], state), half_turns[1])
-    mirror = spatial.motor(rotor[:, :4], sight)
+    return pad(unit(spatial.translation(state)), (0, 5)), pad(unit(normal), (0, 5))
+
+
+def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
+    """The pose ``(B, 1, 8)`` in which a flat scene looks the same from afar.
+
+    It is the scene mirrored in its own plane and then along the line of sight (Schweighofer and
+    Pinz 2006), which is a half turn about the plane's normal and then one about that line.
+    """
+    sight, normal = _half_turns(problem, state)
+    rotor = spatial.compose(spatial.compose(sight, state), normal)
+    mirror = spatial.motor(rotor[:, :4], spatial.translation(state))
     costs = _costs(problem, torch.stack([state, mirror], 1))
     is_hopeless = costs[:, 1:] > _HOPELESS_MIRROR * costs[:, :1]
     return mirror.masked_fill(is_hopeless, torch.nan)[:, None]
@@ -341,7 +393,7 @@ def _in_space(view: View) -> tuple[tuple[Rows, ...], ...]:
     """A pixel is a ray on which its point lies, and an image line a plane that holds both ends."""
 
     def rows(points: Tensor, normals: Tensor) -> Rows:
-        return Rows(homogeneous(points), torch.nn.functional.pad(normals.nan_to_num(), (0, 1)))
+        return Rows(homogeneous(points), pad(normals.nan_to_num(), (0, 1)))
 
     along = view.rays(view.pixels)
     normals = unit(cross(view.rays(view.ends[:, :, 0]), view.rays(view.ends[:, :, 1])))
@@ -360,7 +412,7 @@ def _in_front(problem: Reprojection, states: Tensor) -> Tensor:
     """The states, with the camera moved back where it would have data behind it."""
     is_light = problem.weights <= _MUST_BE_SEEN * problem.weights.amax(-1, keepdim=True)
     nearest = problem.view.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
-    back = torch.nn.functional.pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
+    back = pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
     return spatial.motor(states[..., :4], spatial.translation(states) + back)
 
 

@@ -10,13 +10,17 @@ from torch import Tensor
 
 from ...elements import Line, Plane, Point
 from ...formulas.incidence import homogeneous
+from ...formulas.registration import residual_sums
 from ...formulas.vectors import concat, cross, dot, identity, norm
 from .. import solve, spatial, tensors
+from ..residuals import has_outliers
+from ..results import Cause
 from ..robust import Sampler
 from ..solve import Effort, Linear
 from ..spatial import CONSTRAINTS, Flat
 from ..uncertainty import Noise, count_copies, grid_variance
 from .pose import (
+    Evidence,
     Frame,
     Group,
     Pose,
@@ -50,12 +54,16 @@ class Rows(NamedTuple):
     planes: Tensor  # (B, N, R, 4)
     inverse: bool = False  # the points are on the target's side, and M is the inverse pose
 
+    def residuals(self, state: Tensor) -> Tensor:
+        """``(B, N, R)``."""
+        move = spatial.matrix(spatial.reverse(state) if self.inverse else state)
+        return (self.planes * (self.points @ move.mT)[:, :, None]) @ state.new_ones(4)
+
     def errors(self, states: Tensor) -> Tensor:
         """``(B, K, N)``, for states ``(B, K, 8)``."""
-        moves = spatial.matrix(spatial.reverse(states) if self.inverse else states)
         if states.shape[1] == 1:
-            products = self.planes * (self.points @ moves[:, 0].mT)[:, :, None]
-            return (products @ states.new_ones(4)).square().sum(-1)[:, None]
+            return self.residuals(states[:, 0]).square().sum(-1)[:, None]
+        moves = spatial.matrix(spatial.reverse(states) if self.inverse else states)
         features = (self.planes[..., None] * self.points[:, :, None, None]).flatten(-2)
         residuals = moves.flatten(-2)[:, None] @ features.permute(0, 2, 3, 1)
         return residuals.square().sum(1)
@@ -166,15 +174,14 @@ class Elements(NamedTuple):
         attached = Quadratic.summed([term[:2] for term in terms])
         cost, constant, w = tensors.detach((attached, tuple(terms), weights))
 
-        def noise(state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Noise]:
+        def noise(state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
             """The cost is summed directly, since the Gram matrix would lose it to rounding."""
             found = []
             for rows, gram, data, rank in constant:
                 own = w[:, data] if factors is None else (w * factors)[:, data]
                 part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
-                total = torch.linalg.vecdot(own, rows.errors(state[:, None])[:, 0])
-                redundancy = rank * distinct[:, data].sum(-1)
-                found.append(Noise(total, redundancy, part.linearize(state).hessian))
+                sums, count = residual_sums(rows.residuals(state), own), distinct[:, data].sum(-1)
+                found.append((Noise(sums[:, 0], rank * count, part.linearize(state).hessian), sums))
             return found
 
         starts = [] if init is None else [init[:, None]]
@@ -186,8 +193,15 @@ class Elements(NamedTuple):
         )
         if tensors.is_differentiated(attached):
             state = attach_pose(lambda x: attached.linearize(x).gradient, state, floor)
-        mean_error = torch.linalg.vecdot(weights, _errors_of(groups, state[:, None])[:, 0])
-        return Pose(frame, state, mean_error * frame.size**2, verdict, counted, causes)
+        errors = _errors_of(groups, state[:, None])[:, 0]
+
+        def linearize(kept: Tensor) -> Linear[Tensor]:
+            others = Quadratic.of([(rows, kept[:, data]) for rows, _, data, _ in constant])
+            return others.linearize(state.detach())
+
+        causes[Cause.OUTLIERS] = has_outliers(errors.detach(), w, copies > 0, verdict, linearize)
+        mean_error = torch.linalg.vecdot(weights, errors) * frame.size**2
+        return Pose(frame, state, mean_error, verdict, counted, causes)
 
     def _sides(self) -> tuple[list[Flat], list[Flat]]:
         return [group.source for group in self.groups], [group.target for group in self.groups]

@@ -12,6 +12,7 @@ from ..._arguments.rigidity import check_finite
 from ..._arguments.types import Arg, Numbers
 from ..._values.base import Value
 from ...elements import Point, position
+from ...formulas.vectors import norm
 from ...geometry import Operand, kind_of
 from ...motor import Motor
 from .. import tensors
@@ -26,7 +27,7 @@ from ..read import (
     read_numbers,
     read_pairs,
 )
-from ..results import MotorFit
+from ..results import Cause, MotorFit
 from ..spatial import Flat
 from .camera import Camera
 from .elements import Elements, ranks_of
@@ -36,6 +37,7 @@ from .pose import Frame, Group, Pose, motor_result
 
 Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
 Matches: TypeAlias = tuple[Point | Numbers, Numbers] | list[Numbers]
+_ULPS = 8  # the rounding of a unit vector's length, in units of the last place
 _FLAT_LENS = 1e-6  # intrinsics whose focal lengths differ by a factor of a million are singular
 _ZERO = 1e-9  # relative to K[2, 2]: the rounding that a matrix inverse leaves in place of a zero
 
@@ -48,6 +50,7 @@ def fit_motor(
     init: Motor | None = None,
     search: bool = True,
     scale: bool = False,
+    translation: bool = True,
 ) -> MotorFit:
     """The motor that best puts each source on, or in, its target.
 
@@ -64,15 +67,17 @@ def fit_motor(
         search: False descends from ``init`` alone, and looks for no other answer.
         scale: True fits ``target ≈ motor.apply(s * source)``, for points onto points, and gives
             s as the result's ``scale``. Residuals are then in the target's units.
+        translation: False fits a rotation about the origin (Wahba's problem), for points or
+            directions onto others.
 
     Returns:
         A MotorFit, with ``inliers`` for all pairs end to end. Its ``motor``, ``scale`` and
         ``rms`` are differentiable in the data and the weights.
 
     Raises:
-        TypeError: if an argument is no pair, or holds a Motor, or if ``scale`` is no boolean.
+        TypeError: if an argument is no pair, or holds a Motor, or if a switch is no boolean.
         ValueError: for infinite numbers, negative weights, no data, or shapes that do not fit; for
-            ``scale=True`` with lines or planes.
+            ``scale=True`` or ``translation=False`` with lines or planes.
 
     >>> import torch, torchrga as rga
     >>> points = torch.tensor([[0.0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
@@ -81,7 +86,7 @@ def fit_motor(
     (tensor([5., 5., 5.]), tensor(True))
     """
     threshold = check_threshold(threshold)
-    data, packed, output = _read_elements(pairs, weights, init, search, scale)
+    data, packed, output = _read_elements(pairs, weights, init, search, scale, translation)
     pose = _fit_pose(data, packed.weights, robust, threshold)
     return motor_result(pose, packed, output)
 
@@ -137,8 +142,13 @@ def fit_camera(
 def _fit_pose(data: AnyData, weights: Tensor, robust: bool, threshold: float | None) -> Pose:
     with fastest_mode((data, weights)):
         if robust or threshold is not None:
-            return fit_despite_mismatches(data, weights, threshold)
-        return data.fit(weights)
+            pose = fit_despite_mismatches(data, weights, threshold)
+        else:
+            pose = data.fit(weights)
+        if isinstance(data, Camera) and data.search:
+            camera, constant, weights = tensors.detach((data, pose, weights))
+            pose.causes[Cause.MIRRORED] = camera.looks_mirrored(constant, weights)
+        return pose
 
 
 def _read_elements(
@@ -147,11 +157,12 @@ def _read_elements(
     init: Motor | None,
     search: bool,
     scale: bool,
+    translation: bool,
 ) -> tuple[Points | Elements, Packed, Output]:
     _check_pairs(pairs)
     given = [x for pair in pairs for x in pair]
     are_points = all(kind_of(x) is Point for x in given)
-    _check_scale(scale, are_points)
+    _check_switches(scale, translation, are_points)
     names = [f"{side} {i}" for i in range(len(pairs)) for side in ("source", "target")]
     is_listed = isinstance(weights, (tuple, list)) and len(weights) == len(pairs)
     listed = weights if is_listed and isinstance(weights, (tuple, list)) else [weights]
@@ -161,6 +172,8 @@ def _read_elements(
     # Plain points keep their dtype, which saves a copy.
     values = [x.double() for x in found] if scale or any(kinds) else found
     sides = list(map(Side, names, values, kinds))
+    if not translation:
+        sides = list(map(_as_vectors, sides))
     groups = {f"pair {i}": pair for i, pair in enumerate(zip(sides[::2], sides[1::2]))}
     for source, target in groups.values():
         if {source.kind, target.kind} <= {None, Point}:
@@ -176,7 +189,10 @@ def _read_elements(
     shared = Frame.identity(packed.weights), packed.init, search, rounding
     if are_points:
         p, q = tensors.concatenate([(source.foot, target.foot) for source, target in flats], 1)
-        return Points((Group(p, q, 3, p.shape[1]),), *shared, bool(scale)), packed, output
+        # Two vectors of equal length can differ only across their direction.
+        are_directions = not translation and torch.allclose(norm(p), norm(q), _ULPS * max(eps), 0)
+        group = Group(p, q, 2 if are_directions else 3, p.shape[1])
+        return Points((group,), *shared, bool(scale), bool(translation)), packed, output
     elements = [Group(a, b, sum(ranks_of(a.kind, b.kind)), a.foot.shape[1]) for a, b in flats]
     return Elements(tuple(elements), *shared), packed, output
 
@@ -221,17 +237,29 @@ def _check_pairs(pairs: Sequence[object]) -> None:
             raise TypeError(f"pair {index} holds a Motor, but must hold points, lines or planes.")
 
 
-def _check_scale(scale: object, are_points: bool) -> None:
-    if not isinstance(scale, (bool, np.bool_)):
-        raise TypeError(
-            f"scale must be True or False, but is {describe(scale)}. To apply a known scale, "
-            "multiply the source by it."
-        )
-    if scale and not are_points:
-        raise ValueError(
-            "scale=True is for points onto points, but the pairs hold lines or planes. Fit the "
-            "scale on points alone, and apply it to the sources first."
-        )
+def _check_switches(scale: object, translation: object, are_points: bool) -> None:
+    for name, value, default, fix in (
+        ("scale", scale, False, "multiply the source by it"),
+        ("translation", translation, True, "subtract it from the target"),
+    ):
+        if not isinstance(value, (bool, np.bool_)):
+            raise TypeError(
+                f"{name} must be True or False, but is {describe(value)}. To apply a known {name}, "
+                f"{fix}."
+            )
+        if value != default and not are_points:
+            raise ValueError(
+                f"{name}={value} is for points onto points, but the pairs hold lines or planes. "
+                "Pass points on them, or their directions with translation=False."
+            )
+
+
+def _as_vectors(side: Side) -> Side:
+    """A Point as its position, or as its direction if it lies at infinity."""
+    if side.kind is None:
+        return side
+    xyz, weight = side.tensor.split((3, 1), -1)
+    return Side(side.name, xyz / torch.where(weight == 0, 1.0, weight))
 
 
 def _refuse_point_column(source: Side, target: Side) -> None:

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...elements import Point
 from ...formulas.vectors import concat, cross, identity, norm
 from ...kernel import composites, dispatch, operations
 from .. import solve, spatial, tensors
+from ..residuals import has_outliers, is_mirrored, is_peaked
+from ..results import Cause
 from ..robust import Sampler
 from ..solve import Linear
 from ..spatial import Flat
 from ..uncertainty import Noise, Verdict, count_copies, grid_variance
-from .pose import Frame, Group, Pose, judge_pose, towards_init
-
-# A smaller cost, relative to the data's size, loses too many digits when it comes from the moments.
-_LOSES_DIGITS = 1e-5
+from .pose import Evidence, Frame, Group, Pose, judge_pose, towards_init
 
 
 class Moments(NamedTuple):
@@ -52,53 +52,89 @@ class Points(NamedTuple):
     search: bool
     eps: tuple[float, float]  # the relative rounding of the sources and of the targets
     has_scale: bool
+    has_translation: bool
 
     @property
     def minimal(self) -> int:
-        return 3
+        return 3 if self.has_translation else 2
 
     def keys(self) -> tuple[Tensor, Tensor]:
         return self.groups[0].source, self.groups[0].target
 
     def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
-        """The least-squares pose, which needs no ``start``."""
+        """The least-squares pose. A ``start`` only says that the outliers are already removed."""
         (source, target), weights = self.keys(), tensors.share(weights)
         counted, copies = count_copies((source, target), weights)
         if self.has_scale:
-            scale = _best_scale(source, target, weights, self.eps)
+            scale = self._best_scale(weights)
             source = scale[:, None, None] * source
-        attached, frame, floor = _moments(source, target, weights, self.eps)
+        attached, frame, floor = self._moments(source, target, weights)
         cost, fixed, source, target, w = tensors.detach((attached, frame, source, target, weights))
 
-        state, area = spatial.best_rotation(cost.outer), frame.size**2
-        misfit, _, hessian = cost.linearize(state)
-        if (misfit < _LOSES_DIGITS).any():
-            misfit = torch.linalg.vecdot(_misfits(source, target, fixed, state), w) / area
+        (state, eigenvalues), area = spatial.horn(cost.outer), frame.size**2
+        rough, _, hessian = cost.linearize(state)
+        motion = concat(fixed.source, fixed.target, spatial.matrix(state)[:, :3, :3].flatten(1))
 
-        def noise(distinct: Tensor, factors: Tensor | None) -> list[Noise]:
-            redundancy = 3 * distinct.sum(-1) - int(self.has_scale)
+        def sums_for(w: Tensor) -> Tensor:
+            """The cost is summed directly, since the moments would lose it to rounding."""
+            data = source, target, w[..., None], motion[:, None]
+            return dispatch.run(operations.POINT_SUMS, *data)[:, 0]
+
+        sums = sums_for(w)
+        misfit, unknowns = sums[:, 0] / area.detach(), self.has_scale + 3 * self.has_translation - 3
+
+        def noise(distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
+            redundancy = self.groups[0].rank * distinct.sum(-1) - unknowns
             if factors is None:
-                return [Noise(misfit, redundancy, hessian)]
-            total = (w * factors * _misfits(source, target, fixed, state)).sum(-1) / area
-            return [Noise(total, redundancy, _point_hessian(source, fixed, w * factors))]
+                return [(Noise(misfit, redundancy, hessian), sums)]
+            own, matrix = sums_for(w * factors), _point_hessian(source, fixed, w * factors)
+            return [(Noise(own[:, 0] / area.detach(), redundancy, matrix), own)]
 
         verdict = judge_pose(noise, copies, floor)
-        state = towards_init(cost, state, fixed.enter(self.init), verdict)
+        # The best reflection is the negative of the worst rotation.
+        worst = (cost.square - rough) * (eigenvalues[:, 0] - 1) / (eigenvalues[:, 3] - 1)
+        causes = {Cause.MIRRORED: is_mirrored(verdict, cost.square + worst + floor)}
+        if start is None and (items := is_peaked(sums[:, 0], sums[:, 1], 3)).any():
+            few = tensors.select((source, target, w, copies > 0, fixed, state, verdict), items)
+            causes[Cause.OUTLIERS] = items.masked_scatter(items, self._has_outliers(*few))
+        guess = self.init if self.init is not None or self.has_translation else _at_rest(state)
+        state = towards_init(cost, state, fixed.enter(guess), verdict)
         if tensors.is_differentiated(attached):
             state = attached.attach(state, hessian, floor)
             value = attached.linearize(state).cost
             misfit = misfit + (value - value.detach())
+        if not self.has_translation:
+            verdict = verdict._replace(covariance=pad(verdict.covariance[:, :3, :3], (0, 3, 0, 3)))
         if self.has_scale:
             state, verdict = concat(state, scale[:, None]), _with_scale(verdict, source, w, fixed)
-        return Pose(frame, state, misfit * area, verdict, counted, {})
+        return Pose(frame, state, misfit * area, verdict, counted, causes)
+
+    def _has_outliers(
+        self,
+        source: Tensor,
+        target: Tensor,
+        weights: Tensor,
+        distinct: Tensor,
+        frame: Frame,
+        state: Tensor,
+        verdict: Verdict,
+    ) -> Tensor:
+        def linearize(kept: Tensor) -> Linear[Tensor]:
+            cost, own, _ = self._moments(source, target, tensors.share(kept))
+            factor = kept.sum(1) * (own.size / frame.size) ** 2
+            return Moments(cost.outer * factor[:, None], cost.square * factor).linearize(state)
+
+        data = frame.leave(state)[:, None], source.double(), target.double()
+        errors = dispatch.run(operations.POINT_ERROR, *data) / frame.size[:, None] ** 2
+        return has_outliers(errors, weights, distinct, verdict, linearize)
 
     def sample_frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
         """The frame of the hypotheses, which is the user's own, and ``Sample.floor``."""
         source, target = self.keys()
         near = spatial.nearer_half([[Flat(Point, x, None)] for x in (source, target)], weights)
         if self.has_scale:
-            source = _best_scale(source, target, near, self.eps)[:, None, None] * source
-        _, frame, floor = _moments(source, target, near, self.eps)
+            source = self._best_scale(near)[:, None, None] * source
+        _, frame, floor = self._moments(source, target, near)
         first, second = (grid_variance(x, weights > 0, frame.size) for x in (source, target))
         return self.frame, floor * frame.size**2 + first + second
 
@@ -113,6 +149,8 @@ class Points(NamedTuple):
     def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
         drawn = sampler.draw(usable, count, self.minimal)
         source, target = (tensors.take(x, drawn) for x in self.keys())
+        if not self.has_translation:  # with their negatives, the points have the origin as centre
+            source, target = (torch.cat([x, -x], 2) for x in (source, target))
         if not self.has_scale:
             return spatial.align(source, target)
         scales = (target.var(2).sum(-1) / source.var(2).sum(-1)).sqrt()[..., None]
@@ -125,33 +163,54 @@ class Points(NamedTuple):
         motors = self.frame.leave(states[..., :8])[:, :, None]
         return dispatch.run(operations.POINT_ERROR, motors, source, target)
 
+    def _moments(
+        self, source: Tensor, target: Tensor, weights: Tensor
+    ) -> tuple[Moments, Frame, Tensor]:
+        """The cost with its derivatives, its frame, and the cost of rounding."""
+        (p, q, w), eps = tensors.detach((source, target, weights)), self.eps
+        sums = dispatch.run(operations.MOMENTS, p, q, w[..., None])[:, 0]
+        centers, outer, square = sums.split_with_sizes((6, 9, 1), -1)
+        if tensors.is_differentiated((source, target, weights)):
+            # The derivatives are those of sums about centres that are held constant.
+            inputs = source, target, weights.to(p.dtype), centers[:, None].to(p.dtype)
+            total = composites.attach_sum(
+                operations.MOMENT_TERMS, pad(sums[:, 6:], (6, 0)), *inputs
+            )
+            shifts, outer, square = total.split([6, 9, 1], -1)
+            centers, (outer, square) = centers + shifts, _shifted(outer, square, shifts, -1)
+        if not self.has_translation:
+            centers, (outer, square) = (
+                torch.zeros_like(centers),
+                _shifted(outer, square, centers, 1),
+            )
+        reach = torch.linalg.vector_norm(centers.detach().view(-1, 2, 3), dim=-1)
+        reach = reach @ reach.new_tensor([x / max(eps) for x in eps])
+        size, rounding = spatial.size_of(square[:, 0].detach() / 2, reach, max(eps))
+        area, frame = size**2, Frame(centers[:, :3], centers[:, 3:], size)
+        return Moments(outer / area[:, None], square[:, 0] / area), frame, rounding**2 / area
 
-def _moments(
-    source: Tensor, target: Tensor, weights: Tensor, eps: tuple[float, float]
-) -> tuple[Moments, Frame, Tensor]:
-    """The cost with its derivatives, its frame, and the cost of rounding."""
-    p, q, w = tensors.detach((source, target, weights))
-    sums = dispatch.run(operations.MOMENTS, p, q, w[..., None])[:, 0]
-    centers, outer, square = sums.split_with_sizes((6, 9, 1), -1)
-    reach = torch.linalg.vector_norm(centers.view(-1, 2, 3), dim=-1)
-    reach = reach @ reach.new_tensor([x / max(eps) for x in eps])
-    size, rounding = spatial.size_of(square[:, 0] / 2, reach, max(eps))
-    if tensors.is_differentiated((source, target, weights)):
-        # The derivatives are those of sums about centres that are held constant.
-        inputs = source, target, weights.to(p.dtype), centers[:, None].to(p.dtype)
-        total = torch.nn.functional.pad(sums[:, 6:], (6, 0))
-        total = composites.attach_sum(operations.MOMENT_TERMS, total, *inputs)
-        shifts, outer, square = total.split([6, 9, 1], -1)
-        outer = outer - (shifts[:, 3:, None] * shifts[:, None, :3]).flatten(1)
-        centers, square = centers + shifts, square - shifts.square().sum(-1, keepdim=True)
-    area, frame = size**2, Frame(centers[:, :3], centers[:, 3:], size)
-    return Moments(outer / area[:, None], square[:, 0] / area), frame, rounding**2 / area
+    def _best_scale(self, weights: Tensor) -> Tensor:
+        """s = Σ w (q − q̄) · R (p − p̄) / Σ w |p − p̄|², or 1 if the p coincide."""
+        cost, frame, floor = self._moments(*self.keys(), weights)
+        state = spatial.best_rotation(cost.outer.detach())
+        if tensors.is_differentiated(cost):
+            state = cost.attach(state, cost.linearize(state).hessian.detach(), floor)
+        alignment = (spatial.matrix(state)[:, :3, :3].flatten(1) * cost.outer).sum(
+            1
+        ) * frame.size**2
+        spread = _spread(self.groups[0].source, weights, frame)
+        has_size = spread > (self.eps[0] * norm(frame.source)[:, 0]) ** 2
+        return torch.where(has_size, alignment / torch.where(has_size, spread, 1.0), 1.0)
 
 
-def _misfits(source: Tensor, target: Tensor, frame: Frame, state: Tensor) -> Tensor:
-    """The errors ``(B, N)`` after a rotation about both centres."""
-    motion = concat(frame.source, frame.target, spatial.matrix(state)[:, :3, :3].flatten(1))
-    return dispatch.run(operations.MISFITS, source, target, motion[:, None])[..., 0]
+def _at_rest(like: Tensor) -> Tensor:
+    return identity(8, like)[3].expand_as(like)
+
+
+def _shifted(outer: Tensor, square: Tensor, centers: Tensor, sign: int) -> tuple[Tensor, Tensor]:
+    """The parallel axis theorem: from the ``centers`` ``(B, 6)`` to the origin, or back for −1."""
+    products = (centers[:, 3:, None] * centers[:, None, :3]).flatten(1)
+    return outer + sign * products, square + sign * centers.square().sum(-1, keepdim=True)
 
 
 def _point_hessian(source: Tensor, frame: Frame, weights: Tensor) -> Tensor:
@@ -162,33 +221,18 @@ def _point_hessian(source: Tensor, frame: Frame, weights: Tensor) -> Tensor:
     return (jacobian * weights[..., None, None]).flatten(1, 2).mT @ jacobian.flatten(1, 2)
 
 
-def _best_scale(
-    source: Tensor, target: Tensor, weights: Tensor, eps: tuple[float, float]
-) -> Tensor:
-    """s = Σ w (q − q̄) · R (p − p̄) / Σ w |p − p̄|², or 1 if the p coincide."""
-    cost, frame, floor = _moments(source, target, weights, eps)
-    state = spatial.best_rotation(cost.outer.detach())
-    if tensors.is_differentiated(cost):
-        state = cost.attach(state, cost.linearize(state).hessian.detach(), floor)
-    alignment = (spatial.matrix(state)[:, :3, :3].flatten(1) * cost.outer).sum(1) * frame.size**2
-    spread = _spread(source, weights)
-    has_size = spread > (eps[0] * norm(frame.source)[:, 0]) ** 2
-    return torch.where(has_size, alignment / torch.where(has_size, spread, 1.0), 1.0)
-
-
 def _with_scale(verdict: Verdict, source: Tensor, weights: Tensor, frame: Frame) -> Verdict:
     """Add the scale's error to the covariance.
 
     A relative error ε of the scale shifts the motor by −ε R p̄, where p̄ is the scaled source's
     centre. ε is independent of the step, and its variance is the centre's over the spread.
     """
-    variance = (verdict.covariance[:, 3, 3] / _spread(source, weights)).nan_to_num(0, 0)
-    lever = torch.nn.functional.pad(frame.source, (3, 0))
+    variance = (verdict.covariance[:, 3, 3] / _spread(source, weights, frame)).nan_to_num(0, 0)
+    lever = pad(frame.source, (3, 0))
     added = variance[:, None, None] * lever[:, :, None] * lever[:, None]
     return verdict._replace(covariance=verdict.covariance + added)
 
 
-def _spread(points: Tensor, weights: Tensor) -> Tensor:
+def _spread(source: Tensor, weights: Tensor, frame: Frame) -> Tensor:
     """Σ w |p − p̄|² ``(B,)``, for weights ``(B, N)`` that sum to 1."""
-    away = points - weights[:, None] @ points
-    return (weights * away.square().sum(-1)).sum(-1)
+    return (weights * spatial.squared_length(source - frame.source[:, None])).sum(-1)

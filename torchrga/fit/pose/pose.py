@@ -1,7 +1,7 @@
 """What all fits of a pose share. A state is a motor, and a step is a twist in its source frame."""
 
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,13 +13,14 @@ from ...kernel import dispatch, operations
 from ...motor import Motor
 from .. import solve, spatial, tensors
 from ..read import Output, Packed
-from ..results import Cause, Causes, MotorFit
+from ..results import Cause, MotorFit
 from ..solve import Cost, Descent, Effort
 from ..spatial import Flat
 from ..tensors import COST_RESOLUTION, ROUNDING
-from ..uncertainty import Curvature, Noise, Verdict, competes, judge, tie, with_copies
+from ..uncertainty import Curvature, Noise, Verdict, competes, judge, tie, with_copies, with_drift
 
 Element = TypeVar("Element", Flat, Tensor)
+Evidence: TypeAlias = tuple[Noise, Tensor]  # a group's Noise, and its ``residual_sums``
 
 _STEPS_TO_INIT = 6  # each covers most of the remaining angle, and a half turn needs this many
 
@@ -67,7 +68,7 @@ class Pose(NamedTuple):
     mean_error: Tensor  # weighted, and in the data's units
     verdict: Verdict
     inliers: Tensor  # (B, N)
-    causes: Causes  # all but DEGENERATE, which follows from the verdict
+    causes: dict[Cause, Tensor]  # all but DEGENERATE, which follows from the verdict
 
 
 def split_by_group(
@@ -85,22 +86,23 @@ def fingerprints(groups: Sequence[Group[Element]]) -> tuple[Tensor, Tensor]:
 
 
 def judge_pose(
-    noise: Callable[[Tensor, Tensor | None], list[Noise]],
+    noise: Callable[[Tensor, Tensor | None], list[Evidence]],
     copies: Tensor,
     floor: Tensor,
     units: Tensor | None = None,
 ) -> Verdict:
     """The verdict on a pose, in which exact copies of a correspondence count once.
 
-    ``noise(distinct, factors)`` returns the Noise of each group. ``distinct`` ``(B, N)`` is 1 for
+    ``noise(distinct, factors)`` returns each group's Evidence. ``distinct`` ``(B, N)`` is 1 for
     each correspondence that is no copy, and ``factors`` multiplies the weights unless it is None.
     """
     if copies.numel() and copies.max() > 1:
         distinct = copies.sign()
         rows = zip(noise(distinct, None), noise(distinct, copies**2), noise(distinct, distinct))
-        groups = [with_copies(group, merged.hessian, once.cost) for group, merged, once in rows]
+        found = [(with_copies(a, b.hessian, c.cost), sums) for (a, _), (b, _), (c, sums) in rows]
     else:
-        groups = noise(copies, None)
+        found = noise(copies, None)
+    groups = [with_drift(*group) for group in found]
     hessian = sum((group.hessian for group in groups[1:]), groups[0].hessian)
     return judge(Curvature.of(hessian, floor, units), groups)
 
@@ -111,7 +113,7 @@ def best_pose(
     verdict_at: Callable[[Tensor], Verdict],
     init: Tensor | None,
     floor: Tensor,
-) -> tuple[Tensor, Verdict, Causes]:
+) -> tuple[Tensor, Verdict, dict[Cause, Tensor]]:
     """The lowest minimum, its verdict, and whether it is unique and has converged.
 
     Among minima that fit equally well, it is the one whose rotation is nearest to ``init``, or else

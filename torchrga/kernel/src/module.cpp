@@ -67,7 +67,7 @@ PyObject* decline() {
   return Py_None;
 }
 
-// The inputs are (B, N, width) or (B, 1, width). The last one, like the result, holds doubles.
+// The inputs are (B, N, width) or (B, 1, width). The result, and all but points, hold doubles.
 PyObject* statistic(PyObject* operation, PyObject* tensors) {
   Owned name(PyObject_GetAttr(operation, fields.program));
   if (!name || !PyUnicode_Check(name.get())) return decline();
@@ -76,12 +76,12 @@ PyObject* statistic(PyObject* operation, PyObject* tensors) {
       [&](auto& s) { return PyUnicode_CompareWithASCIIString(name.get(), s.name) == 0; });
   if (found == std::end(kStatistics)) return decline();
   const Statistic& s = *found;
-  Tensor in[3], out;
-  Array arrays[3];
+  Tensor in[kMostStatisticInputs], out;
+  Array arrays[kMostStatisticInputs];
   for (int i = 0; i < s.inputs; i++) {
     PyObject* tensor = PyTuple_GetItem(tensors, i);
     if (!tensor || !read(tensor, {1, 1, s.widths[i]}, in[i]) || in[i].dims != 2 ||
-        in[i].is_64_bit != (i == s.inputs - 1 || in[0].is_64_bit) ||
+        in[i].is_64_bit != (s.widths[i] != 3 || in[0].is_64_bit) ||
         in[i].shape[0] != in[0].shape[0] ||
         in[i].shape[1] != (s.widths[i] > 3 ? 1 : in[0].shape[1]))
       return decline();

@@ -65,19 +65,35 @@ template <class T> void moments(const Array* in, Index b, Index size, double* ou
   *out = square;
 }
 
-template <class T> void misfits(const Array* in, Index b, Index size, double* out) {
+template <class T> void point_sums(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
-  const Rows<double> motion{in[2], b};
+  const Rows<double> weights{in[2], b}, motion{in[3], b};
   const Vector from = motion.vector(0);
   const Vector to = motion.vector(0, 3);
   const Vector x = motion.vector(0, 6);
   const Vector y = motion.vector(0, 9);
   const Vector z = motion.vector(0, 12);
+  double cost = 0, length = 0, product = 0, product_square = 0, pair_cost = 0;
+  double last_weight = 0, last_error = 0;
+  Vector last{};
   for (Index n = 0; n < size; n++) {
     const Vector p = source.vector(n) - from;
     const Vector e = Vector{dot(x, p), dot(y, p), dot(z, p)} - (target.vector(n) - to);
-    out[n] = dot(e, e);
+    const double weight = weights(n);
+    const double error = dot(e, e);
+    const double both = std::min(weight, last_weight);
+    const double term = both * dot(e, last);
+    cost += weight * error;
+    length += weight * std::sqrt(error);
+    product += term;
+    product_square += term * term;
+    pair_cost += both * (error + last_error);
+    last = e;
+    last_weight = weight;
+    last_error = error;
   }
+  for (const double sum : {cost, length, product, product_square, pair_cost})
+    *out++ = sum;
 }
 
 constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
@@ -203,15 +219,17 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
   }
 }
 
+constexpr int kMostStatisticInputs = 4;
+
 struct Statistic {
   const char* name;  // of its formula
-  int inputs, widths[3];
+  int inputs, widths[kMostStatisticInputs];
   int width;  // of the result for an item, or 0 for a number for each element
   void (*run[2])(const Array*, Index, Index, double*);  // on float and on double
 };
 constexpr Statistic kStatistics[] = {
     {"moments", 3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
-    {"misfits", 3, {3, 3, 15}, 0, {misfits<float>, misfits<double>}},
+    {"point_sums", 4, {3, 3, 1, 15}, 5, {point_sums<float>, point_sums<double>}},
     {"eigensystem", 1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
     {"copies", 3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
 

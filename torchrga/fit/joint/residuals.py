@@ -1,0 +1,155 @@
+"""Tests whether a joint explains its residuals, by more general models that are linearised there.
+
+Each test is a regression of the residuals on further columns of the Jacobian, and needs no fit.
+"""
+
+import torch
+from torch import Tensor
+
+from ...formulas.vectors import concat, cross, identity
+from .. import tensors
+from ..residuals import has_outliers, is_exact
+from ..results import Cause
+from ..tensors import TINY
+from ..uncertainty import MODEL_RATIO
+from .bodies import PLAY
+from .estimate import Joint
+from .model import PIVOT, PRISMATIC, REVOLUTE, Model, whole_turns
+
+_CHANGES_OF_HINGE = 1 / 3, 1 / 2, 2 / 3  # the shares of the motion after which a change is tried
+# By chance and by a weak drift, a model gains two variances for each unknown, and this many more.
+_BY_CHANCE = 8
+_MOST_INDEPENDENT = 1000  # residuals. Among more, any real recording shows some departure.
+# The share of a slide's motion that may be rotation. A door's share is the size of its markers'
+# cloud over their distance from the axis, however little it opens. Real drawers have under 0.01.
+_MOST_ROTATION = 0.03
+_MOST_BEND = 0.05  # the same for one marker. The path of a hand that pulls a drawer bends by 0.04.
+_ROTATION_SIGMAS = 2  # standard deviations, by which the rotation must be below that share
+
+
+def residual_doubts(joint: Joint, moves: Tensor) -> dict[Cause, Tensor]:
+    """The causes for which a more general model explains the residuals better.
+
+    ``moves`` ``(B, N, L)`` marks the observations in motion.
+    """
+    model, state, verdict = joint.model, joint.state, joint.verdict
+    floor = joint.scaling.floor
+    is_counted = tensors.is_counted(model.weights.flatten(1))
+    model, causes = model.weighted(model.weights * is_counted.view_as(model.weights)), {}
+    if joint.errors is None:  # the fit is plain least squares
+        causes[Cause.OUTLIERS] = has_outliers(
+            model.errors(state).sum(1).flatten(1),
+            model.weights.flatten(1),
+            is_counted,
+            verdict,
+            lambda kept: model.weighted(kept.view_as(model.weights)).linearize(state),
+        )
+    if model.kind is PRISMATIC:
+        causes[Cause.OTHER_KIND] = _may_rotate(
+            model, state, verdict.cost / verdict.dof.clamp_min(1)
+        )
+    if (
+        model.kind is REVOLUTE
+        and (drifts := (verdict.misfit > 1) & ~is_exact(verdict, floor)).any()
+    ):
+        causes[Cause.OTHER_MODEL] = drifts & _is_no_single_hinge(model, state, moves)
+    return causes
+
+
+def _may_rotate(model: Model, state: Tensor, variance: Tensor) -> Tensor:
+    """Whether a slide may be a hinge with a distant axis.
+
+    A rotation by κ for each unit of the travel q moves a marker s by κ × (q s + q² z / 2).
+    """
+    (back, rows, _), whole = model.rows(state), identity(3, state)
+    travel = model.layout.at_observations(model.coordinates(state))
+    travel, back = (x - (x * model.weights[..., None]).sum((2, 3), True) for x in (travel, back))
+    bends = cross(whole[:2], (travel * (back + travel / 2 * whole[2]))[..., None, :]).mT
+    gram = _grams(model, concat(rows, bends)).sum(1)
+    gain = (_unexplained(gram[:, :3, :3]) - _unexplained(gram)).clamp_min(0)
+    rotation = gain.sqrt() + _ROTATION_SIGMAS * variance.sqrt()
+    most = _MOST_ROTATION if model.weights.shape[2] > 1 else _MOST_BEND
+    return rotation > most * model.cost_at_rest().sqrt()
+
+
+def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor) -> Tensor:
+    """Whether a free body, a screw or two hinges explain the drift of the residuals.
+
+    Real hinges have a drift too. Those models leave much of it, whereas the right one leaves noise.
+    """
+    rows, layout = _rows_of_a_screw(model, state), model.layout
+    of_a_screw, residuals = _grams(model, rows), rows[..., 0] * model.weights[..., None]
+    each, (noise, count) = of_a_screw[..., :-1, :-1], _white_noise(model, rows[..., 0])
+    cost, markers = _unexplained(each.sum(1)), each.shape[1]
+
+    def is_beaten_by(other: Tensor, unknowns: int) -> Tensor:
+        misfit = (other - noise).clamp_min(0) + noise * (2 * unknowns + _BY_CHANCE) / count
+        return cost - other + misfit > MODEL_RATIO**2 * misfit
+
+    # A free body explains what all markers of a frame share.
+    shared = layout.frame_sums(residuals).square().sum(2) / (
+        layout.frame_sums(model.weights) + TINY
+    )
+    is_beaten = shared.sum(1) > PLAY**2 * model.cost_at_rest()
+    is_beaten |= is_beaten_by(_unexplained(of_a_screw.sum(1)), 1)
+
+    # The markers of two hinges side by side leave residuals of opposite signs.
+    is_worst = torch.nn.functional.one_hot(each[..., 0, 0].argmax(1), markers)
+    worst = layout.at_observations(layout.frame_sums(residuals * is_worst[:, None, :, None, None]))
+    first = (each * ((residuals * worst).sum((1, 3, 4)) > 0)[..., None, None]).sum(1)
+    is_beaten |= is_beaten_by(_unexplained(first) + _unexplained(each.sum(1) - first), 4)
+
+    # Frames at rest count a little, so that a motion without steady stretches is split too.
+    progress = layout.frame_sums(moves[:, None] * layout.length + 1).cumsum(1)
+    for share in _CHANGES_OF_HINGE:
+        is_early = layout.at_observations(progress < share * progress[:, -1:])
+        parts = (model.weighted(model.weights * x) for x in (is_early, ~is_early))
+        early, late = (_unexplained(_grams(x, rows[..., :-1]).sum(1)) for x in parts)
+        is_beaten |= is_beaten_by(early + late, 4 + 2 * markers)
+    return is_beaten
+
+
+def _rows_of_a_screw(model: Model, state: Tensor) -> Tensor:
+    """A hinge's residuals and Jacobian ``(B, V, N, L, 3, 6)``, with a column for the pitch.
+
+    Unless the angles are known, each observation gets an angle of its own, which removes its
+    component along its circle. Any subset of the observations can then have a hinge of its own.
+    """
+    (back, rows, own), angles = model.rows(state), model.coordinates(state)
+    if model.known is None:
+        angles = angles - whole_turns(angles[..., 0], model.counts() > 0)[..., None]
+    lifted = state.clone()
+    lifted[:, PIVOT.stop - 1] += 1  # the pivot moves along the axis
+    slide = model.taken_back(model.local(lifted), state, angles) - back
+    rows = concat(rows, (slide * model.layout.at_observations(angles))[..., None])
+    if not model.freedoms:
+        return rows
+    tangent = torch.nn.functional.pad(own, (0, 0, 0, 1))
+    along = (tangent * rows).sum((1, 4), True) / (tangent.square().sum((1, 4), True) + TINY)
+    return rows - tangent * along
+
+
+def _white_noise(model: Model, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of the cost that changes from frame to frame, and its independent components."""
+    weights = torch.nn.functional.pad(
+        model.weights[..., 1:].minimum(model.weights[..., :-1]), (1, 0)
+    )
+    steps = (residuals - residuals.roll(1, 3)) * weights.sqrt()[..., None]
+    total = steps.square().sum((1, 2, 3, 4))
+    # Markers that err together count as one.
+    together = (model.layout.frame_sums(steps).square().sum((1, 2)) / total).clamp_min(1)
+    count = (2 * weights.count_nonzero((1, 2, 3)) / together).clamp_max(_MOST_INDEPENDENT)
+    return total / weights.sum((1, 2, 3)) / 2, count
+
+
+def _grams(model: Model, rows: Tensor) -> Tensor:
+    """``(B, N, C, C)``: each marker's weighted scatter of ``rows`` ``(B, V, N, L, 3, C)``."""
+    away = model.deviation(rows) * model.weights.sqrt()[..., None, None]
+    away = away.movedim(2, 1).flatten(2, 4)
+    return away.mT @ away
+
+
+def _unexplained(gram: Tensor) -> Tensor:
+    """The cost that is left of the first column, after its regression on the others."""
+    step = tensors.damped_step(gram[..., 1:, 1:], gram[..., 0, 1:], gram.new_zeros(()))
+    return gram[..., 0, 0] + (step * gram[..., 0, 1:]).sum(-1)
