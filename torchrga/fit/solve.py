@@ -36,8 +36,7 @@ class Effort(Enum):
     """How far a descent goes. It stops once its predicted decrease is this share of the cost."""
 
     FULL = 0.0
-    BETWEEN_GATES = 1e-6  # for a fit that only selects the inliers of the next fit
-    ROUGH = 1e-3  # for a fit whose cost is only compared with other costs, by factors
+    ROUGH = 1e-3  # for a fit whose cost is only compared by factors, or that selects inliers
 
 
 class Blocks(NamedTuple):

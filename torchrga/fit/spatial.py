@@ -1,6 +1,5 @@
 """Motors, points, lines and planes as plain tensors, without the checks of the public classes."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,8 +17,6 @@ from .tensors import SINGULAR
 
 # The number of equations that put a point on an element.
 CONSTRAINTS: dict[type, int] = {Point: 3, Line: 2, Plane: 1}
-# Elements whose size is below this multiple of their rounding pass through one point.
-_NO_SIZE = 1e4
 # An angle is weighted by a length of at least this many times the noise in position. That noise
 # then rotates an answer by at most two degrees.
 _LEVER_OVER_NOISE = 30
@@ -172,18 +169,6 @@ def nearer_half(sides: Sequence[Sequence[Flat]], weights: Tensor) -> Tensor:
 
 def _is_lower_half(x: Tensor) -> Tensor:
     return x <= tensors.lower_median(x, 1, keepdim=True)
-
-
-def size_of(square: Tensor, reach: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """The size of data with a mean ``square`` distance from their centre, and their rounding.
-
-    ``reach`` is the centre's distance from the origin. Elements through one point have no size,
-    and are given one that is much larger than their rounding.
-    """
-    size = root(square)
-    rounding = eps * (reach + size).detach()
-    size = torch.maximum(size, rounding * (size < _NO_SIZE * rounding) / math.sqrt(eps))
-    return torch.where(size > 0, size, 1.0), rounding
 
 
 def lever(size: Tensor, misfit: Tensor) -> Tensor:

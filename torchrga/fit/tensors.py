@@ -46,14 +46,9 @@ def tree_map(function: Callable[..., Tensor], tree: T, *others: T) -> T:
 
 
 def leaves(tree: object) -> list[Tensor]:
-    found: list[Tensor] = []
-
-    def collect(x: Tensor) -> Tensor:
-        found.append(x)
-        return x
-
-    tree_map(collect, tree)
-    return found
+    if isinstance(tree, tuple):
+        return [x for part in tree for x in leaves(part)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def is_differentiated(tree: object) -> bool:

@@ -31,7 +31,7 @@ _DRIFT_SIGMAS = 2.5  # in standard deviations, 1 / √n, of the sample correlati
 _CORRELATED_SIGMAS = 3  # the same for a pose, where a batch of small fits would often have one
 # A random walk is one independent observation of a pose's six unknowns. After the fit, its
 # correlation suggests about this many more.
-_HIDDEN, _LEAST_INDEPENDENT = 12, 1
+_HIDDEN = 12
 _FEWEST_OBSERVATIONS = 6  # per marker, on average. Fewer do not tell drift from a wrong mean.
 _FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down
 _OFF_GRID = 0.02  # in grid steps. Numbers that were not rounded pass with a chance of 4% each.
@@ -47,6 +47,7 @@ class Noise(NamedTuple):
     # The gradient's covariance for unit noise, if repeats or drift make it differ from JᵀWJ.
     scatter: Tensor | None = None
     drift: Tensor | None = None  # the residuals' correlation in time, or 0 if it is not significant
+    gain: Tensor | float = 1.0  # a further factor on the covariance of the gradient
 
 
 class Curvature(NamedTuple):
@@ -114,9 +115,13 @@ def _times_units(matrix: Tensor, units: Tensor | None) -> Tensor:
 def _sandwich(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -> Tensor:
     """H⁻¹ S H⁻¹, where S is the covariance of the gradient."""
     if len(groups) == 1 and groups[0].scatter is None:  # S is σ² H
-        return inverse * (_small_sample(dof) * cost / dof.clamp_min(1))[:, None, None]
+        return (
+            inverse * (_small_sample(dof) * groups[0].gain * cost / dof.clamp_min(1))[:, None, None]
+        )
     variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
-    scatters = torch.stack([scatter_of(group) for group in groups], 1)
+    scatters = torch.stack(
+        [(scatter_of(group).movedim(0, -1) * group.gain).movedim(-1, 0) for group in groups], 1
+    )
     return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
 
 
@@ -161,9 +166,8 @@ def with_drift(noise: Noise, sums: Tensor) -> Noise:
     if not drifts.any():
         return noise
     rho = torch.where(drifts, 2 * product / pair_cost, 0.0)
-    independent = (noise.redundancy * (1 - rho) / (1 + rho) - _HIDDEN).clamp_min(_LEAST_INDEPENDENT)
-    gain = torch.where(drifts, noise.redundancy / independent, 1.0)
-    return noise._replace(scatter=scatter_of(noise) * gain[:, None, None], drift=rho)
+    independent = (noise.redundancy * (1 - rho) / (1 + rho) - _HIDDEN).clamp_min(1)
+    return noise._replace(drift=rho, gain=torch.where(drifts, noise.redundancy / independent, 1.0))
 
 
 def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
@@ -198,7 +202,7 @@ def _small_sample(dof: Tensor) -> Tensor:
     The 99% points of Student's t for one, two and three degrees of freedom are 63.7, 9.9 and 5.8.
     Their squares fall roughly as dof⁻⁴.
     """
-    return (3 / dof.clamp(1, 3)) ** 4
+    return 81 / dof.clamp(1, 3).square().square()
 
 
 def noise_of_series(

@@ -15,6 +15,8 @@ from .vectors import concat, cross, dot, identity, root, spread
 LOST = 100.0
 # Among rotations that fit equally well, this bias of a few roundings selects the identity.
 _TOWARDS_IDENTITY = 4e-15
+# Elements whose size is below this multiple of their rounding pass through one point.
+_NO_SIZE = 1e4
 _SHORTEST = 1e-50  # a segment that is seen end on is given this length in the image, to avoid 0 / 0
 
 
@@ -65,6 +67,39 @@ def point_terms(motor: Tensor, outer: Tensor) -> Tensor:
     angular = concat(trace[..., None] * whole - (s + s.mT) * 0.5, zeros)
     hessian = torch.cat([angular, concat(zeros, zeros + whole)], -2)
     return concat(trace * -2, cross(whole, s).sum(-2), zeros[..., 0], hessian.flatten(-2))
+
+
+def size_of(square: Tensor, reach: Tensor, eps: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The size of data with a mean ``square`` distance from their centre, and their rounding.
+
+    ``reach`` is the centre's distance from the origin. Elements through one point have no size,
+    and are given one that is much larger than their rounding.
+    """
+    size = root(square)
+    rounding = eps * (reach + size).detach()
+    least = rounding / (eps + 0 * rounding).sqrt()
+    size = torch.where(size < _NO_SIZE * rounding, torch.maximum(size, least), size)
+    return torch.where(size > 0, size, 1.0), rounding
+
+
+def unit_moments(centers: Tensor, outer: Tensor, square: Tensor, eps: Tensor) -> Tensor:
+    """``(..., 12)``: ``outer`` and ``square`` for points of size 1, the size, and rounding's cost.
+
+    ``eps`` ``(..., 2)`` is the relative rounding of the sources and of the targets.
+    """
+    (a, b), (first, second) = centers.detach().chunk(2, -1), eps.detach().split(1, -1)
+    eps = torch.maximum(first, second)
+    reach = (first * dot(a, a).sqrt() + second * dot(b, b).sqrt()) / eps
+    size, rounding = size_of(square.detach() * 0.5, reach, eps)
+    return concat(
+        outer / size / size, square / size / size, size, rounding / size * rounding / size
+    )
+
+
+def point_motion(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    """``(..., 15)``: two centres and the rows of the rotation, for ``registration.point_sums``."""
+    rows = transform_direction(inverse(motor)[..., None, :], identity(3, motor)).flatten(-2)
+    return concat(spread(source, rows), spread(target, rows), rows)
 
 
 def point_error(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ _QUIETER = 2  # by this factor in variance, a rest has clearly less noise than t
 _SECOND_MOTION = (
     1 / 3
 )  # outliers on smooth paths that make this share of the motion are no accident
+_STILL_CHANGING = 1e-3  # the share of the inliers that may change in the last round of gating
 _VOTES = 3  # rounds in which the shape and the frames' coordinates are estimated in turn
 
 
@@ -70,7 +71,7 @@ def fit_despite_outliers(
             return joint._replace(errors=errors)
 
     few = tensors.select(tensors.detach((tracks, weights, moves)), items)
-    found, unchanged = find_inliers(kind, *few, Effort.BETWEEN_GATES, threshold), mask.double()
+    found, unchanged = find_inliers(kind, *few, threshold), mask.double()
     kept, factors = (found.mask, found.mask.double()) if threshold else _final_weights(found, *few)
     mask, errors, factors = tensors.put(
         (mask, errors, unchanged), items, (kept, found.errors, factors)
@@ -86,12 +87,13 @@ def _final_weights(
 ) -> tuple[Tensor, Tensor]:
     """The inliers, and the factor on each weight."""
     is_spare, drifts = spare_rests(tracks.layout, moves).flatten(1), found.drifts[:, None]
-    # Real sensors have a few larger errors. Least squares keeps them if they cost little.
-    usable = tensors.is_counted(weights)
-    costs = (weights * found.errors).where(usable & ~is_spare, 0)
-    is_cheap = costs.sum(1, keepdim=True) < 2 * (costs * found.mask).sum(1, keepdim=True)
-    is_near = found.errors < 4 * found.errors.where(found.mask, 0).amax(1, keepdim=True)
-    mask = found.mask | (usable & is_cheap & (drifts | is_near))
+    # Real sensors have a few larger errors. Least squares keeps them if they cost less than the
+    # inliers do: those within twice the gate, and all of them if the residuals drift.
+    usable, mask, costs = tensors.is_counted(weights), found.mask, weights * found.errors
+    is_near = found.errors < 4 * found.errors.where(mask, 0).amax(1, keepdim=True)
+    most = 2 * costs.where(mask & ~is_spare, 0).sum(1, keepdim=True)
+    for more in (usable & is_near, usable & drifts):
+        mask = mask | more & (costs.where(more & ~is_spare, 0).sum(1, keepdim=True) < most)
     # A rest repeats one pose with that pose's error, unless all errors are one white noise.
     at_rest, in_motion = (
         tensors.median(found.errors, mask & x) for x in (is_spare, moves.flatten(1))
@@ -101,12 +103,7 @@ def _final_weights(
 
 
 def find_inliers(
-    kind: Kind,
-    tracks: Tracks,
-    weights: Tensor,
-    moves: Tensor,
-    effort: Effort,
-    threshold: float | None = None,
+    kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor, threshold: float | None = None
 ) -> Inliers:
     """RANSAC, then refitting and gating in turn until the inliers stay the same.
 
@@ -122,17 +119,15 @@ def find_inliers(
     gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
     first = gate.for_hypothesis(consensus)._replace(area=joints.size[:, None] ** 2)
     inliers = first(_errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
-    # A rough fit may stop while this share of its inliers still changes.
-    changes = effort.value if effort is Effort.ROUGH else 0
     thinned = weights.where(~spare_rests(tracks.layout, moves).flatten(1), _UNCOUNTED * weights)
     for _ in range(ROUNDS):
         fitted = inliers
-        found = least_squares(kind, tracks, thinned * fitted, effort)
+        found = least_squares(kind, tracks, thinned * fitted, Effort.ROUGH)
         dof, drifts = dof_and_drift(found, tracks)
         gate = gate._replace(dof=dof, area=found.scaling.size[:, None] ** 2)
         errors = _errors_of_a_fit(found.model, found.state, usable.view_as(moves), gate)
         inliers = _next_inliers(found.model, errors, gate, moves, drifts)
-        if ((inliers != fitted).sum(-1) <= changes * fitted.sum(-1)).all():
+        if ((inliers != fitted).sum(-1) <= _STILL_CHANGING * fitted.sum(-1)).all():
             break
 
     errors = errors.flatten(1) * gate.area
@@ -155,6 +150,8 @@ class Hypotheses(NamedTuple):
         model = self.model.with_angles(None)
         if not model.kind.samples:
             return starts.initial_joint(model, starts.plan(model)[0])[:, None]
+        if model.vectors.shape[1] == 1 and model.vectors.shape[2] >= 3:
+            count //= len(model.kind.samples)  # three points or more have samples of each shape
         anchor = sampler.draw(self.drawn.sum(2) > 1, count, 1)
         most = max(frames for _, frames in model.kind.samples)
         own = sampler.subset(tensors.take(self.drawn, anchor[..., 0]), most)

@@ -330,7 +330,7 @@ def _simplest_inliers(part: Recording, is_rigid: Tensor) -> tuple[Tensor, bool]:
             if not 3 * least > PLAY**2 * float(moved):
                 break
         used = part.only(is_rigid) if kind is BALL else part
-        found = find_inliers(kind, *used.packed, used.moves, Effort.ROUGH)
+        found = find_inliers(kind, *used.packed, used.moves)
         inliers, errors = used.by_frame(found.mask), used.by_frame(found.errors)
         variance = float((errors * part.weights)[inliers].sum() / found.dof.clamp_min(1))
         variance += part.floor / 3

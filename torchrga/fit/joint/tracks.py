@@ -10,6 +10,7 @@ from ...elements import Line, Plane, Point
 from ...formulas.incidence import line_through, plane_through
 from ...formulas.matrices import quaternion_of
 from ...formulas.registration import fingerprint
+from ...formulas.residuals import size_of
 from ...formulas.vectors import dot, norm, unit
 from ...motor import Motor
 from .. import spatial, tensors
@@ -161,7 +162,7 @@ class Tracks(NamedTuple):
         """For weights that sum to 1. The default centre is the point nearest to all elements."""
         center = spatial.locate([self.positions], [weights]) if center is None else center
         square = (weights * self.positions.squares(center)).sum(-1)
-        size, rounding = spatial.size_of(square, norm(center)[:, 0], self.eps)
+        size, rounding = size_of(square, norm(center)[:, 0], self.eps)
         return Scaling(center, size, torch.ones_like(size), rounding)
 
     def without_flips(self, usable: Tensor) -> "Tracks":

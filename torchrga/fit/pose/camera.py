@@ -12,7 +12,7 @@ from ...elements import Point
 from ...formulas.incidence import homogeneous
 from ...formulas.p3p import real_roots
 from ...formulas.registration import residual_sums
-from ...formulas.residuals import LOST, segment_rows
+from ...formulas.residuals import LOST, segment_rows, size_of
 from ...formulas.vectors import concat, cross, dot, identity, norm, unit
 from ...kernel import dispatch, operations
 from .. import solve, spatial, tensors
@@ -256,7 +256,7 @@ class Camera(NamedTuple):
             square = square + (weights[..., self.groups[0].length :] @ half_lengths.square()).sum(
                 (1, 2)
             )
-        size, rounding = spatial.size_of(square, center.norm(dim=-1), self.eps[0])
+        size, rounding = size_of(square, center.norm(dim=-1), self.eps[0])
         # A pixel's coordinates are about as large as the principal point's, or a focal length.
         largest = 1 + (self.principal_point.norm(dim=-1) / self.focal).detach()
         floor = (rounding / size) ** 2 + (self.eps[1] / 4 * largest) ** 2

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...elements import Line, Plane, Point
 from ...formulas.incidence import homogeneous
 from ...formulas.registration import residual_sums
+from ...formulas.residuals import size_of
 from ...formulas.vectors import concat, cross, dot, identity, norm
 from .. import solve, spatial, tensors
 from ..residuals import has_outliers
@@ -213,7 +214,7 @@ class Elements(NamedTuple):
         squares = concat(*(a.squares(source) + b.squares(target) for a, b, _, _ in self.groups))
         reach = (norm(source) * self.eps[0] + norm(target) * self.eps[1])[:, 0] / max(self.eps)
         square = torch.linalg.vecdot(weights, squares) / 2
-        size, rounding = spatial.size_of(square, reach, max(self.eps))
+        size, rounding = size_of(square, reach, max(self.eps))
         return Frame(source, target, size), rounding
 
     def sample_frame(self, weights: Tensor) -> tuple[Frame, Tensor]:

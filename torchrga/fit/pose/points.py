@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._arguments.constants import constant
 from ...elements import Point
 from ...formulas.vectors import concat, cross, identity, norm
 from ...kernel import composites, dispatch, operations
@@ -73,7 +74,7 @@ class Points(NamedTuple):
 
         (state, eigenvalues), area = spatial.horn(cost.outer), frame.size**2
         rough, _, hessian = cost.linearize(state)
-        motion = concat(fixed.source, fixed.target, spatial.matrix(state)[:, :3, :3].flatten(1))
+        motion = dispatch.run(operations.POINT_MOTION, state, fixed.source, fixed.target)
 
         def sums_for(w: Tensor) -> Tensor:
             """The cost is summed directly, since the moments would lose it to rounding."""
@@ -81,19 +82,20 @@ class Points(NamedTuple):
             return dispatch.run(operations.POINT_SUMS, *data)[:, 0]
 
         sums = sums_for(w)
-        misfit, unknowns = sums[:, 0] / area.detach(), self.has_scale + 3 * self.has_translation - 3
+        misfit, unknowns = sums[:, 0] / area, self.has_scale + 3 * self.has_translation - 3
 
         def noise(distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
             redundancy = self.groups[0].rank * distinct.sum(-1) - unknowns
             if factors is None:
                 return [(Noise(misfit, redundancy, hessian), sums)]
             own, matrix = sums_for(w * factors), _point_hessian(source, fixed, w * factors)
-            return [(Noise(own[:, 0] / area.detach(), redundancy, matrix), own)]
+            return [(Noise(own[:, 0] / area, redundancy, matrix), own)]
 
         verdict = judge_pose(noise, copies, floor)
-        # The best reflection is the negative of the worst rotation.
-        worst = (cost.square - rough) * (eigenvalues[:, 0] - 1) / (eigenvalues[:, 3] - 1)
-        causes = {Cause.MIRRORED: is_mirrored(verdict, cost.square + worst + floor)}
+        causes, (least, _, _, most) = {}, (eigenvalues - 1).unbind(1)
+        if (-least > most).any():  # the best reflection is the negative of the worst rotation
+            reflected = cost.square + (cost.square - rough) * least / most
+            causes[Cause.MIRRORED] = is_mirrored(verdict, reflected + floor)
         if start is None and (items := is_peaked(sums[:, 0], sums[:, 1], 3)).any():
             few = tensors.select((source, target, w, copies > 0, fixed, state, verdict), items)
             causes[Cause.OUTLIERS] = items.masked_scatter(items, self._has_outliers(*few))
@@ -167,10 +169,10 @@ class Points(NamedTuple):
         self, source: Tensor, target: Tensor, weights: Tensor
     ) -> tuple[Moments, Frame, Tensor]:
         """The cost with its derivatives, its frame, and the cost of rounding."""
-        (p, q, w), eps = tensors.detach((source, target, weights)), self.eps
+        p, q, w = tensors.detach((source, target, weights))
         sums = dispatch.run(operations.MOMENTS, p, q, w[..., None])[:, 0]
         centers, outer, square = sums.split_with_sizes((6, 9, 1), -1)
-        if tensors.is_differentiated((source, target, weights)):
+        if p is not source:
             # The derivatives are those of sums about centres that are held constant.
             inputs = source, target, weights.to(p.dtype), centers[:, None].to(p.dtype)
             total = composites.attach_sum(
@@ -183,11 +185,10 @@ class Points(NamedTuple):
                 torch.zeros_like(centers),
                 _shifted(outer, square, centers, 1),
             )
-        reach = torch.linalg.vector_norm(centers.detach().view(-1, 2, 3), dim=-1)
-        reach = reach @ reach.new_tensor([x / max(eps) for x in eps])
-        size, rounding = spatial.size_of(square[:, 0].detach() / 2, reach, max(eps))
-        area, frame = size**2, Frame(centers[:, :3], centers[:, 3:], size)
-        return Moments(outer / area[:, None], square[:, 0] / area), frame, rounding**2 / area
+        inputs = centers, outer, square, constant(self.eps, outer.dtype, outer.device)
+        outer, rest = dispatch.run(operations.UNIT_MOMENTS, *inputs).split_with_sizes((9, 3), -1)
+        square, size, floor = rest.unbind(1)
+        return Moments(outer, square), Frame(*centers.chunk(2, 1), size.detach()), floor.detach()
 
     def _best_scale(self, weights: Tensor) -> Tensor:
         """s = Σ w (q − q̄) · R (p − p̄) / Σ w |p − p̄|², or 1 if the p coincide."""

@@ -157,10 +157,10 @@ template <class T> void eigensystem(const Array* in, Index b, Index, double* out
   }
 }
 
-// The top bits of the result are a hash of the pair.
-inline std::uint64_t hash_of(Vector p, Vector q) {
+// The top bits of the result are a hash of the vector.
+inline std::uint64_t hash_of(Vector p) {
   constexpr std::uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // 2⁶⁴ / φ mixes the bits well
-  const double key = dot(p, {0.54, -0.42, -0.99}) + dot(q, {-0.65, 0.28, 0.96}) + 0.0;
+  const double key = dot(p, {0.5403023, -0.4161468, -0.9899925}) + 0.0;
   std::uint64_t bits;
   std::memcpy(&bits, &key, sizeof bits);
   return (bits ^ bits >> 32) * kGoldenRatio;
@@ -173,11 +173,12 @@ inline int bits_for(Index count) {
   return bits;
 }
 
-// Most data have no copies. So a first pass marks the hashes that occur twice in a set of bits,
+// Most data have no copies. So a first pass marks the sources' hashes that occur twice in a bit set,
 // and only the pairs with such a hash enter a hash table, which uses linear probing.
 template <class T> void copies(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> counted{in[2], b};
+  constexpr double kMixer = 0.7539023;  // no simple ratio, so that pairs on a grid do not collide
   struct Marks {
     std::uint32_t once, twice;
   };
@@ -188,7 +189,7 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
   for (Index n = 0; n < size; n++) {
     out[n] = counted(n);
     if (!out[n] || !marks || !hashes) continue;
-    hashes[n] = hash_of(source.vector(n), target.vector(n)) >> (64 - mark_bits);
+    hashes[n] = hash_of(source.vector(n)) >> (64 - mark_bits);
     Marks& word = marks[hashes[n] / 32];
     const std::uint32_t bit = 1u << hashes[n] % 32;
     repeats += (word.once & bit) != 0;
@@ -204,7 +205,7 @@ template <class T> void copies(const Array* in, Index b, Index size, double* out
     if (!out[n] || !(marks[hashes[n] / 32].twice >> hashes[n] % 32 & 1)) continue;
     const Vector p = source.vector(n);
     const Vector q = target.vector(n);
-    Index slot = hash_of(p, q) >> (64 - bits);
+    Index slot = hash_of(p + kMixer * q) >> (64 - bits);
     auto is_other = [&](Index first) {
       return p != source.vector(first) || q != target.vector(first);
     };
