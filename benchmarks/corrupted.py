@@ -36,10 +36,10 @@ def corrupt(source, faults, seed):
 
 
 def attempt(case):
-    """The verdicts without and with robust=True, and a summary of each fit."""
+    """The verdicts by default and with robust=False, and a summary of each fit."""
     torch.set_num_threads(1)
     tracks, joint = corrupt(*case)
-    fits = [rga.fit_joint(tracks, robust=robust) for robust in (False, True)]
+    fits = rga.fit_joint(tracks), rga.fit_joint(tracks, robust=False)
     notes = [f"{x.kind} for {joint.kind}: {x.explain()[:40]}" for x in fits]
     return [measurements.verdict(x, joint) for x in fits], notes
 
@@ -69,10 +69,10 @@ def main():
             has_answer = "shuffle" not in names
             for family in [*names, source, "all recordings" if faults else "all video"]:
                 counts[family].update(["cases", *["answers"] * has_answer])
-                counts[family].update((robust, x) for robust, x in enumerate(verdicts))
-            if options.v and ("wrong" in verdicts or (has_answer and verdicts[1] != "right")):
+                counts[family].update(enumerate(verdicts))
+            if options.v and ("wrong" in verdicts or (has_answer and verdicts[0] != "right")):
                 print("   ", source, names, seed, verdicts, notes, flush=True)
-    columns = "cases", "sure and wrong", "with `robust`", "right and determined", "with `robust`"
+    columns = "cases", "sure and wrong", "`robust=False`", "right and determined", "`robust=False`"
     table("Corrupted real data", "family", *columns)
     for family, count in sorted(counts.items()):
         right = [

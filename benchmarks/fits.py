@@ -148,7 +148,7 @@ def measurements(folder):
         x, name = np.load(path).astype(np.float64), f"{path.parent.name}/{path.stem}"
         poses = name.endswith("_poses")
         tracks = Motor.from_quaternion(x[:, 3:], x[:, :3], order="xyzw") if poses else x
-        fit = rga.fit_axis(tracks, robust="wheel" in name)
+        fit = rga.fit_axis(tracks)
         theirs = off = "–"
         if answer := answers.get(name.removesuffix("_poses")):
             axis = rga.Line.from_point_direction(
@@ -182,7 +182,7 @@ def prepare(fit, *shape):
             return lambda: rga.fit_axis(tracks)
         if fit.startswith("fit_joint"):
             tracks = recordings.recording("revolute", sizes[0], sizes[1] // 2, sizes[1] // 2)
-            return lambda: rga.fit_joint(tracks, robust="robust" in fit)
+            return lambda: rga.fit_joint(tracks, robust="robust=False" not in fit)
         if fit == "fit_camera":
             data = problems.scene(batch, *sizes, 0, noise=1.0)[0]
             return lambda: rga.fit_camera(problems.INTRINSICS, **data)
@@ -206,7 +206,7 @@ def growth():
             (1, 100, 20_000),
             (1, 1000, 2000),
         ],
-        "fit_joint, robust": [(1, 100, 2000), (1, 100, 20_000)],
+        "fit_joint(robust=False)": [(1, 100, 2000), (1, 100, 20_000)],
         "fit_motor": [(1, 100_000), (1, 1_000_000), (10, 100_000)],
         "fit_camera": [(1, 100_000), (1, 1_000_000), (1, 2_000_000), (10, 100_000)],
     }

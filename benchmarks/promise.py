@@ -23,6 +23,14 @@ def spoil(x, share, size):
     return torch.where(torch.rand(*x.shape[:-1], 1) < share, size * torch.randn_like(x) + x, x)
 
 
+def motion(angle, pitch, second):
+    """A screw about z. Its second half is about a parallel axis at the distance ``second``."""
+    middle = angle[len(angle) // 2]
+    other = Line.from_point_direction([0, second, 0], [0, 0, 1], dtype=F64)
+    first = Motor.screw(Z, angle.minimum(middle), pitch * angle)
+    return Motor.rotation(other, (angle - middle).clamp_min(0)) @ first
+
+
 def axis(kind="point", frames=30, markers=4, arc=1.0, noise=0.003, drift=0.0, distance=2.0, **more):
     """For each draw: the errors, their stated deviations, and whether it is determined."""
     scale, origin = more.get("unit", 1), more.get("origin", 0)
@@ -34,12 +42,15 @@ def axis(kind="point", frames=30, markers=4, arc=1.0, noise=0.003, drift=0.0, di
     flat = torch.tensor([1, more.get("flatness", 1), 1])
     body = randn(DRAWS, 1, markers, 3) * flat + torch.tensor([distance, 0, 0])
     direction = unit(randn(DRAWS, 1, markers, 3) * torch.tensor([1, 1, more.get("flatness", 1)]))
-    turn, shape = Motor.rotation(Z, angle), (DRAWS, len(angle), markers, 3)
+    turn, shape = (
+        motion(angle, more.get("pitch", 0), more.get("second", 0)),
+        (DRAWS, len(angle), markers, 3),
+    )
     p = turn.apply(body) + noise * drifting(shape, drift, 1)
     tilt = Motor.from_rotvec(noise * drifting(shape, drift, 1))
     p = spoil(p, more.get("outliers", 0), 1.0)
     if kind == "pose":
-        tracks = (world @ Motor.translation(scale * p) @ tilt @ Motor.rotation(Z, angle))[..., 0]
+        tracks = (world @ Motor.translation(scale * p) @ tilt @ turn)[..., 0]
     else:
         direction = (tilt @ turn).apply_direction(direction)
         tracks = world.apply(element(kind, scale * p, direction))
@@ -60,14 +71,23 @@ def pose(kind="point", count=20, noise=0.01, flatness=1.0, thinness=1.0, distanc
     scale, origin = more.get("unit", 1), more.get("origin", 0)
     frame = Motor.translation(origin * unit(randn(DRAWS, 1, 3))) @ motors(DRAWS, 1)
     body = (2 * torch.rand(DRAWS, count, 3) - 1) * torch.tensor([1, thinness, flatness], dtype=F64)
+    if "drift" in more:  # the points then lie in the order of a path
+        body = body.take_along_dim(body[..., :1].argsort(1), 1)
     tilt = Motor.from_rotvec(torch.tensor([0.5, 0.5, 2]) * randn(DRAWS, 1, 3).clamp(-2, 2))
     truth = Motor.translation([0, 0, scale * distance], dtype=F64) @ tilt @ frame.inverse()
     source = frame.apply(scale * body)
     target, outliers = truth.apply(source), more.get("outliers", 0)
     if kind == "camera":
-        target = spoil(project(truth, source) + 100 * noise * randn(DRAWS, count, 2), outliers, 100)
+        target, size = project(truth, source), 100
     else:
-        target = spoil(target + scale * noise * torch.randn_like(target), outliers, scale)
+        size = scale
+    drift = more.get("drift", 0)
+    errors = randn(*target.shape).cumsum(1) if drift == 1 else drifting(target.shape, drift, 1)
+    target = spoil(target + size * noise * errors, outliers, size)
+    wrong = more.get("mismatches", 0)
+    target[:, :wrong] = target[:, count - wrong :].clone()
+    if more.get("mirrored"):
+        source = frame.apply(scale * body * torch.tensor([1, 1, -1]))
     target[torch.rand(DRAWS, count) < more.get("gaps", 0)] = math.nan
     index = torch.arange(count).repeat_interleave(more.get("repeats", 1))
     options = {"robust": "outliers" in more}
@@ -129,18 +149,31 @@ SWEEPS = {
     "`fit_motor`, onto planes": (pose, "plane", POSE),
     "`fit_camera`": (pose, "camera", CAMERA),
 }
+# These data are not clean, so a fit may refuse them. It must not be sure and wrong.
+MISMATCHES = [{"mismatches": k, "count": n} for k, n in ((1, 10), (1, 20), (3, 20), (5, 100))]
+WRONG_HINGE = vary("pitch", [0.03, 0.1, 0.3, 1], frames=60) + vary("second", [0.3, 1, 3], frames=60)
+MIRRORED = vary("flatness", [1, 0.3, 0.1], mirrored=True, noise=0.003)
+DRIFT = vary("drift", [0.5, 0.9, 0.98, 1], count=100) + vary(
+    "drift", [1], thinness=0.1, flatness=0.1, count=100, noise=0.001
+)
+FAULTS = {
+    "a few mismatches": [(pose, kind, MISMATCHES) for kind in ("point", "line", "plane", "camera")],
+    "a wrong model": [(axis, kind, WRONG_HINGE) for kind in ("point", "line", "plane", "pose")]
+    + [(pose, kind, MIRRORED) for kind in ("point", "camera")],
+    "errors that drift": [(pose, kind, DRIFT) for kind in ("point", "line", "plane", "camera")],
+}
 
 
 def family(function, kind, settings):
-    """The counts of draws, of the sure and wrong, of the well-posed, and of those refused."""
-    counts = torch.zeros(4)
+    """The counts of draws, the sure and wrong, the well-posed, those refused, and the sure."""
+    counts = torch.zeros(5)
     for setting in settings:
         errors, stated, determined = function(kind, **setting)
         errors, stated = torch.stack(errors), torch.stack(stated)
         wrong = (determined & (errors > 5 * stated).any(0)).sum()
         is_well_posed = (errors < 0.05).all(0).double().mean() >= 0.95
         refused = (~determined).sum() * is_well_posed
-        counts += torch.tensor([DRAWS, wrong, DRAWS * is_well_posed, refused])
+        counts += torch.tensor([DRAWS, wrong, DRAWS * is_well_posed, refused, determined.sum()])
         if "-v" in sys.argv and (wrong > 1 or refused > 5):
             print(
                 "   ", kind, setting, f"wrong {wrong}, refused {refused}, sure {determined.sum()}"
@@ -150,11 +183,17 @@ def family(function, kind, settings):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    table(
+        "Data that the model does not explain", "family", "problems", "determined", "sure and wrong"
+    )
+    for name, parts in FAULTS.items():
+        draws, wrong, _, _, sure = sum(family(*part) for part in parts)
+        row(name, f"{draws:,.0f}", f"{sure / draws:.1%}", f"{wrong / draws:.2%}")
     columns = "problems", "sure and wrong", "in its worst family", "well-posed and refused"
     table("The promise", "fit", *columns)
     for name, (function, kind, families) in SWEEPS.items():
         found = {key: family(function, kind, settings) for key, settings in families.items()}
         worst = max(found, key=lambda key: found[key][1] / found[key][0])
-        draws, wrong, well_posed, refused = sum(found.values())
+        draws, wrong, well_posed, refused, _ = sum(found.values())
         most = f"{found[worst][1] / found[worst][0]:.2%} ({worst})"
         row(name, f"{draws:,.0f}", f"{wrong / draws:.2%}", most, f"{refused / well_posed:.1%}")

@@ -45,7 +45,7 @@ def test_a_few_gross_faults_need_robust_or_are_refused(fault, seed):
     fit = fit_joint(tracks, robust=True)
     assert is_the_hinge(fit) and fit.part.tolist() == LABELS and fit.explain() == ""
     assert is_the_hinge(fit_axis(tracks[:, 4:], robust=True))
-    for plain in (fit_joint(tracks), fit_axis(tracks[:, 4:])):
+    for plain in (fit_joint(tracks, robust=False), fit_axis(tracks[:, 4:], robust=False)):
         assert is_the_hinge(plain) or "robust=True" in plain.explain()
 
 
@@ -147,8 +147,8 @@ def test_corrupted_real_recordings(data, source, fault):
     joint = measurements.joints(data)[source][0]
     tracks = fault(np.random.default_rng(0), joint.tracks, joint.noise)
     expected = "refused" if fault is corruptions.shuffle else "right"
-    assert measurements.verdict(fit_joint(tracks, robust=True), joint) == expected
-    assert measurements.verdict(fit_joint(tracks), joint) != "wrong"
+    assert measurements.verdict(fit_joint(tracks), joint) == expected
+    assert measurements.verdict(fit_joint(tracks, robust=False), joint) != "wrong"
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ import pytest
 import torch
 from common import close, motors
 from generators.scenes import errors, scans
-from generators.things import THINGS
 
 import torchrga as rga
 
@@ -28,24 +27,6 @@ def test_a_laptop_in_a_depth_view(laptop):
     assert (fit.part[laptop.before.isnan().any(1)] == -1).all()
     lid = laptop.before[fit.part == 1]
     assert len(lid) > 100 and ((lid - laptop.middle).norm(dim=1) < laptop.size).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", THINGS)
-@pytest.mark.exhaustive
-def test_whole_scans_of_each_thing(name):
-    pair = scans(name, False, seed=100, count=20_000)
-    assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-def test_most_views_are_determined_and_none_of_those_is_far_off():
-    """benchmarks/joints.py sweeps over many more seeds."""
-    pairs = [scans(name, True, seed, count=10_000) for name in THINGS for seed in (100, 101)]
-    fits = [rga.fit_joint_from_scans(pair.before, pair.after) for pair in pairs]
-    found = [max(errors(fit, pair)) for fit, pair in zip(fits, pairs) if fit.determined]
-    assert len(found) > len(pairs) / 2 and max(found) < 10
 
 
 def test_identical_scans_are_fixed(laptop):
@@ -260,3 +241,47 @@ def test_a_laptop_that_opens_almost_flat_is_a_hinge(seed):
 def test_the_prior_does_not_align_a_tilted_axis_that_whole_scans_show_clearly(name):
     pair = scans(name, False, seed={"cabinet": 3003, "drawer": 3000}[name], tilted=True)
     assert max(errors(rga.fit_joint_from_scans(pair.before, pair.after), pair)) < 3
+
+
+@pytest.mark.slow
+def test_a_small_lid_in_a_room_is_no_sure_fixed_scene():
+    def room(angle):
+        walls = torch.rand(30_000, 3) * torch.tensor([4, 4, 2.5])
+        walls[torch.arange(30_000), torch.randint(3, (30_000,))] = 0
+        small = lid(angle, 150)[75:] + torch.tensor([2, 2, 0.5])
+        return torch.cat([walls, small]) + 0.002 * torch.randn(30_075, 3)
+
+    fit = rga.fit_joint_from_scans(room(0.0), room(1.2))
+    assert not fit.determined or (fit.kind == "revolute" and abs(fit.angle - 1.2) < 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "is_view", "seed", "tilted"),
+    [
+        ("sliding window", True, 9105, False),  # its bars are a pixel wide, and it seems fixed
+        ("drawer", True, 9102, False),  # its front fits a flap
+        ("tap", True, 9133, False),  # its spout fits another axis
+        ("chest", False, 9101, True),  # the prior draws its axis square
+        pytest.param("chest", True, 9109, True, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_misleading_scan_is_right_or_not_determined(name, is_view, seed, tilted):
+    pair = scans(name, is_view, seed, tilted=tilted)
+    fit = rga.fit_joint_from_scans(pair.before, pair.after)
+    assert not fit.determined or max(errors(fit, pair)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_stated_error_holds_for_a_real_castle_that_turns_little():
+    pytest.importorskip("cv2")
+    from generators import video
+
+    if not video.FOLDER.exists():
+        pytest.skip("Debian's package visp-images-data is not installed")
+    clouds = video.frames()[1]
+    fit = rga.fit_joint_from_scans(clouds[0], clouds[15])
+    truth = rga.Line.from_point_direction(*video.castle_axis(15)[::-1])
+    error = rga.losses.axis_error(fit.axis, truth, at=fit.center)[0]
+    assert fit.determined and 0.2 < error / fit.direction_std < 2

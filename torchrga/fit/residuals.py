@@ -93,5 +93,8 @@ def has_outliers(
     # Residuals that drift are a misfit, which is much larger in some places than in others.
     ratio = MODEL_RATIO**2 * verdict.misfit
     is_better = ratio * cost * verdict.dof < verdict.cost * (verdict.dof - spent)
-    is_better &= _is_significant(verdict, cost, spent, log_choose(count, suspects))
+    # Weights that are no inverse variances leave fewer effective data (Kish 1965).
+    share = (1 / (weights.square().sum(1) * count)).clamp_max(1)
+    fewer = verdict._replace(dof=verdict.dof - (1 - share) * rank * count)
+    is_better &= _is_significant(fewer, cost, share * spent, log_choose(count, suspects))
     return is_suspected & is_better & (step.abs() > _MOVED).any(1)

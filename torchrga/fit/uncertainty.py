@@ -28,9 +28,8 @@ _BORROWED = 0.1
 _CORRELATIONS = 40
 _LEAST_CHANGE = 1e-3
 _DRIFT_SIGMAS = 2.5  # in standard deviations, 1 / √n, of the sample correlation of white noise
-_CORRELATED_SIGMAS = 3  # the same for a pose, where a batch of small fits would often have one
-# A random walk is one independent observation of a pose's six unknowns. After the fit, its
-# correlation suggests about this many more.
+# A pose absorbs the slowest part of a drift. A random walk, which is one independent observation,
+# then seems to hold about this many more.
 _HIDDEN = 12
 _FEWEST_OBSERVATIONS = 6  # per marker, on average. Fewer do not tell drift from a wrong mean.
 _FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down
@@ -156,17 +155,11 @@ def with_copies(noise: Noise, merged: Tensor, distinct_cost: Tensor) -> Noise:
 
 
 def with_drift(noise: Noise, sums: Tensor) -> Noise:
-    """Widen the Noise of residuals that are correlated along their order, from ``residual_sums``.
-
-    With a correlation ρ between neighbours, n residuals hold the information of n (1 − ρ) / (1 + ρ)
-    independent ones. The fit absorbs the slowest part of a drift, and so hides some of them.
-    """
-    _, _, product, product_square, pair_cost = sums.unbind(1)
-    drifts = product > _CORRELATED_SIGMAS * product_square.sqrt()
-    if not drifts.any():
+    """Widen the Noise of residuals that drift along their order, from ``residual_sums``."""
+    rho, share = dispatch.run(operations.DRIFT, sums).unbind(1)
+    if not (drifts := share < 1).any():
         return noise
-    rho = torch.where(drifts, 2 * product / pair_cost, 0.0)
-    independent = (noise.redundancy * (1 - rho) / (1 + rho) - _HIDDEN).clamp_min(1)
+    independent = (share * noise.redundancy - _HIDDEN).clamp_min(1)
     return noise._replace(drift=rho, gain=torch.where(drifts, noise.redundancy / independent, 1.0))
 
 

@@ -20,23 +20,26 @@ def moments(source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
 
 
 def residual_sums(residuals: Tensor, weights: Tensor) -> Tensor:
-    """``(B, 5)``: the sums from which residuals e ``(B, N, C)`` are tested for outliers and drift.
+    """``(B, 7)``: the sums from which residuals e ``(B, N, C)`` are tested for outliers and drift.
 
-    They are Σ w |e|² and Σ w |e|, and then Σ t, Σ t² and Σ m (|e|² + |e′|²). Here e′ is the
-    previous residual, m is the lesser of the two weights ``(B, N)``, and t = m e · e′.
+    - For outliers: Σ w |e|² and Σ w |e|, for the weights w ``(B, N)``.
+    - For neighbours e and e′ with the lesser weight m: Σ t and Σ t², where t = m e · e′, and
+      Σ m (|e|² + |e′|²).
+    - For a slow drift: |Σ w e|² over each quarter, summed, and its value for noise, Σ w² |e|².
     """
     ones, both = residuals.new_ones(residuals.shape[-1]), weights[:, 1:].minimum(weights[:, :-1])
-    errors, terms = (
-        residuals.square() @ ones,
-        both * ((residuals[:, 1:] * residuals[:, :-1]) @ ones),
-    )
-    pair_costs = both * (errors[:, 1:] + errors[:, :-1])
-    parts = weights * errors, weights * errors.sqrt(), terms, terms.square(), pair_costs
+    errors, products = residuals.square() @ ones, (residuals[:, 1:] * residuals[:, :-1]) @ ones
+    costs, terms = weights * errors, both * products
+    ends = [residuals.shape[1] * quarter // 4 for quarter in (1, 2, 3)]
+    quarters = zip(weights.tensor_split(ends, 1), residuals.tensor_split(ends, 1))
+    slow = concat(*((w[:, None] @ e)[:, 0] for w, e in quarters)).square()
+    near = terms, terms.square(), both * (errors[:, 1:] + errors[:, :-1])
+    parts = costs, weights * errors.sqrt(), *near, slow, weights * costs
     return torch.stack([part.sum(1) for part in parts], 1)
 
 
 def point_sums(source: Tensor, target: Tensor, weights: Tensor, motion: Tensor) -> Tensor:
-    """``residual_sums`` ``(B, 1, 5)`` after a motion ``(B, 1, 15)``: both centres, and R."""
+    """``residual_sums`` ``(B, 1, 7)`` after a motion ``(B, 1, 15)``: both centres, and R."""
     a, b, rotation = motion.split_with_sizes((3, 3, 9), -1)
     residuals = (source.double() - a) @ rotation.reshape(-1, 3, 3).mT - (target.double() - b)
     return residual_sums(residuals, weights[..., 0])[:, None]

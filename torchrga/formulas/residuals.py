@@ -17,6 +17,8 @@ LOST = 100.0
 _TOWARDS_IDENTITY = 4e-15
 # Elements whose size is below this multiple of their rounding pass through one point.
 _NO_SIZE = 1e4
+_CORRELATED_SIGMAS = 3  # the standard deviations by which neighbours must be alike to count
+_SLOW_DRIFT = 3.5  # noise makes the sums over quarters this much larger once in 100,000
 _SHORTEST = 1e-50  # a segment that is seen end on is given this length in the image, to avoid 0 / 0
 
 
@@ -100,6 +102,22 @@ def point_motion(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
     """``(..., 15)``: two centres and the rows of the rotation, for ``registration.point_sums``."""
     rows = transform_direction(inverse(motor)[..., None, :], identity(3, motor)).flatten(-2)
     return concat(spread(source, rows), spread(target, rows), rows)
+
+
+def drift_of(sums: Tensor) -> Tensor:
+    """``(..., 2)``, from ``registration.residual_sums``: the correlation ρ of neighbours, and the
+    share of the residuals that are independent. They are 0 and 1 unless a drift is significant.
+
+    The share is (1 − ρ) / (1 + ρ) for an autoregression. White noise on top of a slow drift lowers
+    ρ, and then the sums over quarters show the drift (the method of batch means). Their share is
+    halved, since such a drift may outlast a quarter.
+    """
+    _, _, product, product_square, pair_cost, slow, fast = sums.split(1, -1)
+    is_correlated = _CORRELATED_SIGMAS * product_square.sqrt() < product
+    rho = torch.where(is_correlated, 2 * product / pair_cost, 0.0)
+    by_neighbours = (1 - rho) / (1 + rho)
+    by_quarters = torch.where(_SLOW_DRIFT * fast < slow, 0.5 * fast / slow, 1.0)
+    return concat(rho, torch.where(by_quarters < by_neighbours, by_quarters, by_neighbours))
 
 
 def point_error(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:

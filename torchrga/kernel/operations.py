@@ -290,6 +290,7 @@ UNIT_MOMENTS = fuse(
     "unit_moments", residuals.unit_moments, {"centers": 6, "outer": 9, "square": 1, "eps": 2}
 )
 POINT_MOTION = fuse("point_motion", residuals.point_motion, {"motor": 8, **_MATCH}, derivatives=0)
+DRIFT = fuse("drift_of", residuals.drift_of, {"sums": 7}, derivatives=0)
 POINT_ERROR = fuse("point_error", residuals.point_error, {"motor": 8, **_MATCH}, derivatives=0)
 MOMENT_TERMS = fuse("moment_terms", residuals.moment_terms, {**_MATCH, "weight": (), "center": 6})
 INVERSE_6X6 = fuse("inverse_6x6", symmetric.inverse, {"definite": (6, 6)}, derivatives=0)

@@ -17,8 +17,9 @@ from .estimate import Joint
 from .model import PIVOT, PRISMATIC, REVOLUTE, Model, whole_turns
 
 _CHANGES_OF_HINGE = 1 / 3, 1 / 2, 2 / 3  # the shares of the motion after which a change is tried
-# By chance and by a weak drift, a model gains two variances for each unknown, and this many more.
-_BY_CHANCE = 8
+_BY_CHANCE = 16  # the variances that a second hinge gains by chance and by a weak drift
+_PITCH_SIGMAS = 4.5  # standard deviations, by which a pitch must differ from 0
+_WHITE_SIGMAS = 3  # and by which the cost of white noise may exceed its estimate
 _MOST_INDEPENDENT = 1000  # residuals. Among more, any real recording shows some departure.
 # The share of a slide's motion that may be rotation. A door's share is the size of its markers'
 # cloud over their distance from the axis, however little it opens. Real drawers have under 0.01.
@@ -33,7 +34,6 @@ def residual_doubts(joint: Joint, moves: Tensor) -> dict[Cause, Tensor]:
     ``moves`` ``(B, N, L)`` marks the observations in motion.
     """
     model, state, verdict = joint.model, joint.state, joint.verdict
-    floor = joint.scaling.floor
     is_counted = tensors.is_counted(model.weights.flatten(1))
     model, causes = model.weighted(model.weights * is_counted.view_as(model.weights)), {}
     if joint.errors is None:  # the fit is plain least squares
@@ -48,11 +48,9 @@ def residual_doubts(joint: Joint, moves: Tensor) -> dict[Cause, Tensor]:
         causes[Cause.OTHER_KIND] = _may_rotate(
             model, state, verdict.cost / verdict.dof.clamp_min(1)
         )
-    if (
-        model.kind is REVOLUTE
-        and (drifts := (verdict.misfit > 1) & ~is_exact(verdict, floor)).any()
-    ):
-        causes[Cause.OTHER_MODEL] = drifts & _is_no_single_hinge(model, state, moves)
+    if model.kind is REVOLUTE:
+        is_beaten = _is_no_single_hinge(model, state, moves, verdict.misfit > 1)
+        causes[Cause.OTHER_MODEL] = is_beaten & ~is_exact(verdict, joint.scaling.floor)
     return causes
 
 
@@ -72,7 +70,7 @@ def _may_rotate(model: Model, state: Tensor, variance: Tensor) -> Tensor:
     return rotation > most * model.cost_at_rest().sqrt()
 
 
-def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor) -> Tensor:
+def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor, drifts: Tensor) -> Tensor:
     """Whether a free body, a screw or two hinges explain the drift of the residuals.
 
     Real hinges have a drift too. Those models leave much of it, whereas the right one leaves noise.
@@ -82,22 +80,29 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor) -> Tensor:
     each, (noise, count) = of_a_screw[..., :-1, :-1], _white_noise(model, rows[..., 0])
     cost, markers = _unexplained(each.sum(1)), each.shape[1]
 
-    def is_beaten_by(other: Tensor, unknowns: int) -> Tensor:
-        misfit = (other - noise).clamp_min(0) + noise * (2 * unknowns + _BY_CHANCE) / count
+    def is_beaten_by(other: Tensor, chance: float) -> Tensor:
+        misfit = (other - noise).clamp_min(0) + noise * chance / count
         return cost - other + misfit > MODEL_RATIO**2 * misfit
+
+    # A pitch that is too small to show as a drift may still tilt the axis beyond its stated errors.
+    as_a_screw = _unexplained(of_a_screw.sum(1))
+    is_significant = (cost - as_a_screw) * (count - 5) > _PITCH_SIGMAS**2 * as_a_screw
+    is_white = as_a_screw < noise * (1 + _WHITE_SIGMAS / count.sqrt())
+    is_screw = is_significant & is_white | drifts & is_beaten_by(as_a_screw, _BY_CHANCE / 2)
+    if not drifts.any():
+        return is_screw
 
     # A free body explains what all markers of a frame share.
     shared = layout.frame_sums(residuals).square().sum(2) / (
         layout.frame_sums(model.weights) + TINY
     )
     is_beaten = shared.sum(1) > PLAY**2 * model.cost_at_rest()
-    is_beaten |= is_beaten_by(_unexplained(of_a_screw.sum(1)), 1)
 
     # The markers of two hinges side by side leave residuals of opposite signs.
     is_worst = torch.nn.functional.one_hot(each[..., 0, 0].argmax(1), markers)
     worst = layout.at_observations(layout.frame_sums(residuals * is_worst[:, None, :, None, None]))
     first = (each * ((residuals * worst).sum((1, 3, 4)) > 0)[..., None, None]).sum(1)
-    is_beaten |= is_beaten_by(_unexplained(first) + _unexplained(each.sum(1) - first), 4)
+    is_beaten |= is_beaten_by(_unexplained(first) + _unexplained(each.sum(1) - first), _BY_CHANCE)
 
     # Frames at rest count a little, so that a motion without steady stretches is split too.
     progress = layout.frame_sums(moves[:, None] * layout.length + 1).cumsum(1)
@@ -105,8 +110,8 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor) -> Tensor:
         is_early = layout.at_observations(progress < share * progress[:, -1:])
         parts = (model.weighted(model.weights * x) for x in (is_early, ~is_early))
         early, late = (_unexplained(_grams(x, rows[..., :-1]).sum(1)) for x in parts)
-        is_beaten |= is_beaten_by(early + late, 4 + 2 * markers)
-    return is_beaten
+        is_beaten |= is_beaten_by(early + late, _BY_CHANCE + 4 * markers)
+    return is_screw | is_beaten & drifts
 
 
 def _rows_of_a_screw(model: Model, state: Tensor) -> Tensor:
@@ -138,7 +143,8 @@ def _white_noise(model: Model, residuals: Tensor) -> tuple[Tensor, Tensor]:
     total = steps.square().sum((1, 2, 3, 4))
     # Markers that err together count as one.
     together = (model.layout.frame_sums(steps).square().sum((1, 2)) / total).clamp_min(1)
-    count = (2 * weights.count_nonzero((1, 2, 3)) / together).clamp_max(_MOST_INDEPENDENT)
+    rank = residuals.shape[1] + 1  # without the angle: 2 for a point, 3 for a line, 5 for a pose
+    count = (rank * weights.count_nonzero((1, 2, 3)) / together).clamp_max(_MOST_INDEPENDENT)
     return total / weights.sum((1, 2, 3)) / 2, count
 
 

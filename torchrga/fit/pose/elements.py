@@ -55,6 +55,11 @@ class Rows(NamedTuple):
     planes: Tensor  # (B, N, R, 4)
     inverse: bool = False  # the points are on the target's side, and M is the inverse pose
 
+    def offsets(self, state: Tensor) -> Tensor:
+        """The residuals as vectors ``(B, N, 3)``, which do not depend on a plane's sign."""
+        residuals = self.residuals(state)
+        return residuals * self.planes[:, :, 0, :3] if residuals.shape[2] == 1 else residuals
+
     def residuals(self, state: Tensor) -> Tensor:
         """``(B, N, R)``."""
         move = spatial.matrix(spatial.reverse(state) if self.inverse else state)
@@ -181,7 +186,7 @@ class Elements(NamedTuple):
             for rows, gram, data, rank in constant:
                 own = w[:, data] if factors is None else (w * factors)[:, data]
                 part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
-                sums, count = residual_sums(rows.residuals(state), own), distinct[:, data].sum(-1)
+                sums, count = residual_sums(rows.offsets(state), own), distinct[:, data].sum(-1)
                 found.append((Noise(sums[:, 0], rank * count, part.linearize(state).hessian), sums))
             return found
 

@@ -23,6 +23,9 @@ from ..spatial import Flat
 from ..uncertainty import Noise, Verdict, count_copies, grid_variance
 from .pose import Evidence, Frame, Group, Pose, judge_pose, towards_init
 
+# Among the rotations that align a single vector, this bias towards the identity selects the least.
+_SHORTEST_ARC = 1e-8
+
 
 class Moments(NamedTuple):
     """The cost of a rotation about the centres, from sums over the data."""
@@ -67,12 +70,13 @@ class Points(NamedTuple):
         (source, target), weights = self.keys(), tensors.share(weights)
         counted, copies = count_copies((source, target), weights)
         if self.has_scale:
-            scale = self._best_scale(weights)
+            scale = self._best_scale(source, target, weights)
             source = scale[:, None, None] * source
         attached, frame, floor = self._moments(source, target, weights)
         cost, fixed, source, target, w = tensors.detach((attached, frame, source, target, weights))
 
-        (state, eigenvalues), area = spatial.horn(cost.outer), frame.size**2
+        bias = _SHORTEST_ARC * identity(3, w).flatten() if w.shape[1] == 1 else 0
+        (state, eigenvalues), area = spatial.horn(cost.outer + bias), frame.size**2
         rough, _, hessian = cost.linearize(state)
         motion = dispatch.run(operations.POINT_MOTION, state, fixed.source, fixed.target)
 
@@ -99,8 +103,7 @@ class Points(NamedTuple):
         if start is None and (items := is_peaked(sums[:, 0], sums[:, 1], 3)).any():
             few = tensors.select((source, target, w, copies > 0, fixed, state, verdict), items)
             causes[Cause.OUTLIERS] = items.masked_scatter(items, self._has_outliers(*few))
-        guess = self.init if self.init is not None or self.has_translation else _at_rest(state)
-        state = towards_init(cost, state, fixed.enter(guess), verdict)
+        state = towards_init(cost, state, fixed.enter(self.init), verdict)
         if tensors.is_differentiated(attached):
             state = attached.attach(state, hessian, floor)
             value = attached.linearize(state).cost
@@ -122,7 +125,9 @@ class Points(NamedTuple):
         verdict: Verdict,
     ) -> Tensor:
         def linearize(kept: Tensor) -> Linear[Tensor]:
-            cost, own, _ = self._moments(source, target, tensors.share(kept))
+            shares = tensors.share(kept)
+            scale = self._best_scale(source, target, shares)[:, None, None] if self.has_scale else 1
+            cost, own, _ = self._moments(scale * source, target, shares)
             factor = kept.sum(1) * (own.size / frame.size) ** 2
             return Moments(cost.outer * factor[:, None], cost.square * factor).linearize(state)
 
@@ -135,7 +140,7 @@ class Points(NamedTuple):
         source, target = self.keys()
         near = spatial.nearer_half([[Flat(Point, x, None)] for x in (source, target)], weights)
         if self.has_scale:
-            source = self._best_scale(near)[:, None, None] * source
+            source = self._best_scale(source, target, near)[:, None, None] * source
         _, frame, floor = self._moments(source, target, near)
         first, second = (grid_variance(x, weights > 0, frame.size) for x in (source, target))
         return self.frame, floor * frame.size**2 + first + second
@@ -190,22 +195,18 @@ class Points(NamedTuple):
         square, size, floor = rest.unbind(1)
         return Moments(outer, square), Frame(*centers.chunk(2, 1), size.detach()), floor.detach()
 
-    def _best_scale(self, weights: Tensor) -> Tensor:
+    def _best_scale(self, source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
         """s = Σ w (q − q̄) · R (p − p̄) / Σ w |p − p̄|², or 1 if the p coincide."""
-        cost, frame, floor = self._moments(*self.keys(), weights)
+        cost, frame, floor = self._moments(source, target, weights)
         state = spatial.best_rotation(cost.outer.detach())
         if tensors.is_differentiated(cost):
             state = cost.attach(state, cost.linearize(state).hessian.detach(), floor)
         alignment = (spatial.matrix(state)[:, :3, :3].flatten(1) * cost.outer).sum(
             1
         ) * frame.size**2
-        spread = _spread(self.groups[0].source, weights, frame)
+        spread = _spread(source, weights, frame)
         has_size = spread > (self.eps[0] * norm(frame.source)[:, 0]) ** 2
         return torch.where(has_size, alignment / torch.where(has_size, spread, 1.0), 1.0)
-
-
-def _at_rest(like: Tensor) -> Tensor:
-    return identity(8, like)[3].expand_as(like)
 
 
 def _shifted(outer: Tensor, square: Tensor, centers: Tensor, sign: int) -> tuple[Tensor, Tensor]:

@@ -73,26 +73,32 @@ template <class T> void point_sums(const Array* in, Index b, Index size, double*
   const Vector x = motion.vector(0, 6);
   const Vector y = motion.vector(0, 9);
   const Vector z = motion.vector(0, 12);
-  double cost = 0, length = 0, product = 0, product_square = 0, pair_cost = 0;
+  double cost = 0, length = 0, product = 0, product_square = 0, pair_cost = 0, slow = 0, fast = 0;
   double last_weight = 0, last_error = 0;
   Vector last{};
-  for (Index n = 0; n < size; n++) {
-    const Vector p = source.vector(n) - from;
-    const Vector e = Vector{dot(x, p), dot(y, p), dot(z, p)} - (target.vector(n) - to);
-    const double weight = weights(n);
-    const double error = dot(e, e);
-    const double both = std::min(weight, last_weight);
-    const double term = both * dot(e, last);
-    cost += weight * error;
-    length += weight * std::sqrt(error);
-    product += term;
-    product_square += term * term;
-    pair_cost += both * (error + last_error);
-    last = e;
-    last_weight = weight;
-    last_error = error;
+  for (int quarter = 0; quarter < 4; quarter++) {
+    Vector total{};
+    for (Index n = size * quarter / 4; n < size * (quarter + 1) / 4; n++) {
+      const Vector p = source.vector(n) - from;
+      const Vector e = Vector{dot(x, p), dot(y, p), dot(z, p)} - (target.vector(n) - to);
+      const double weight = weights(n);
+      const double error = dot(e, e);
+      const double both = std::min(weight, last_weight);
+      const double term = both * dot(e, last);
+      cost += weight * error;
+      length += weight * std::sqrt(error);
+      product += term;
+      product_square += term * term;
+      pair_cost += both * (error + last_error);
+      total = total + weight * e;
+      fast += weight * (weight * error);
+      last = e;
+      last_weight = weight;
+      last_error = error;
+    }
+    slow += dot(total, total);
   }
-  for (const double sum : {cost, length, product, product_square, pair_cost})
+  for (const double sum : {cost, length, product, product_square, pair_cost, slow, fast})
     *out++ = sum;
 }
 
@@ -230,7 +236,7 @@ struct Statistic {
 };
 constexpr Statistic kStatistics[] = {
     {"moments", 3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
-    {"point_sums", 4, {3, 3, 1, 15}, 5, {point_sums<float>, point_sums<double>}},
+    {"point_sums", 4, {3, 3, 1, 15}, 7, {point_sums<float>, point_sums<double>}},
     {"eigensystem", 1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
     {"copies", 3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
 
