@@ -70,7 +70,7 @@ def test_no_frame_of_a_clean_recording_with_a_moving_base_is_lost():
 def test_clean_points_stay_determined_whatever_their_weights(count):
     points = pair(("point", "point"), motors(500), count, 0.01)
     for weights in (None, (2 * randn(500, count)).softmax(1)):
-        assert "robust=True." not in fit_motor(points, weights=weights).explain()
+        assert "Pass robust=True" not in fit_motor(points, weights=weights).explain()
     assert fit_motor(points).determined.sum() >= 495
 
 
@@ -117,14 +117,14 @@ def test_one_mismatch_in_twenty_is_named_or_has_done_no_harm(name):
         fit.determined.sum() <= 3
         and (pose_error(fit.motor, truth)[0] * fit.determined).max() < 0.02
     )
-    assert sum("Pass robust=True." in x.explain() for x in fit) >= 95
+    assert sum("Pass robust=True" in x.explain() for x in fit) >= 95
 
 
 def test_real_matches_are_determined_until_some_are_exchanged(data):
     source, target = (np.load(data / "room/matches.npz")[x][::20] for x in ("source", "target"))
     assert fit_motor((source, target)).determined
     target[::20] += [3, 0, 0]
-    assert "Pass robust=True." in fit_motor((source, target)).explain()
+    assert "Pass robust=True" in fit_motor((source, target)).explain()
 
 
 # A wrong model

@@ -16,7 +16,7 @@ CALLS = {
 }
 
 
-@pytest.fixture(scope="module", params=["2-fits.pt", "3-fits.pt"])
+@pytest.fixture(scope="module", params=["2-fits.pt", "3-fits.pt", "4-fits.pt"])
 def stored(request):
     """The tracks of a door, its three fits, and the fields of each as plain lists."""
     return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)

@@ -20,7 +20,7 @@ FRESH = {
 }
 
 
-@pytest.fixture(params=["1.pt", "2.pt", "3.pt"])
+@pytest.fixture(params=["1.pt", "2.pt", "3.pt", "4.pt"])
 def stored(request):
     return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)
 

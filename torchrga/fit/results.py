@@ -33,7 +33,7 @@ class Cause(Enum):
     )
     OUTLIERS = (
         "A few residuals are far beyond the others, and such outliers mislead least squares. Pass "
-        "robust=True."
+        "robust=True, or leave them out."
     )
     UNEXPLAINED_MARKERS = (
         "Too many markers are on neither part: several parts move, or the markers are not rigid. "

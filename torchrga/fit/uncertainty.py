@@ -118,9 +118,9 @@ def _sandwich(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -
             inverse * (_small_sample(dof) * groups[0].gain * cost / dof.clamp_min(1))[:, None, None]
         )
     variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
-    scatters = torch.stack(
-        [(scatter_of(group).movedim(0, -1) * group.gain).movedim(-1, 0) for group in groups], 1
-    )
+    for index, group in enumerate(groups):
+        variances[:, index] *= group.gain
+    scatters = torch.stack([scatter_of(group) for group in groups], 1)
     return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
 
 

@@ -8,8 +8,8 @@ from ..results import Cause, Causes
 from ..spatial import squared_length
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies, distances
 from .estimate import Joint
+from .gating import leaves_a_motion
 from .model import BALL, FIXED, FREE, Kind, Model
-from .outliers import leaves_a_motion
 from .recording import Recording, evenly
 from .residuals import residual_doubts
 from .select import Pair, outliers_move

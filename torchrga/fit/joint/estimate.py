@@ -248,10 +248,7 @@ def _judge_joint(
         spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
         groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
     frames = model.layout.frame_sums(is_seen[:, None].double()).count_nonzero(1)
-    scatters = [scatter_of(group) for group in groups]
-    # With one group, the model of the noise is not yet corrected for errors that differ in size.
-    white = groups[0].cost * hessian.shape[-1] / groups[0].redundancy if len(groups) == 1 else None
-    scatters = _with_common_noise(model.layout, scatters, scores, inverse, frames, white)
+    scatters = _with_common_noise(model.layout, groups, scores, inverse, frames)
     if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
         dilution = dilution_by_rests(model.vectors[:, 0], is_seen)
         hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
@@ -288,12 +285,7 @@ def _noise_by_group(
 
 
 def _with_common_noise(
-    layout: Layout,
-    scatters: list[Tensor],
-    scores: Tensor,
-    inverse: Tensor,
-    frames: Tensor,
-    white: Tensor | None,
+    layout: Layout, groups: list[Noise], scores: Tensor, inverse: Tensor, frames: Tensor
 ) -> list[Tensor]:
     """Widen the gradient's covariances if markers err together (Liang and Zeger 1986).
 
@@ -306,10 +298,11 @@ def _with_common_noise(
 
     sums, each = layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
     together, frames = sums.mT @ sums, frames[:, None, None]
-    independent = size(each.mT @ each)
-    effect = size(together) / (
-        independent if white is None else independent.minimum(white[:, None, None])
-    )
+    expected, scatters = size(each.mT @ each), [scatter_of(group) for group in groups]
+    if len(groups) == 1:  # the scores also show if errors are smaller at rest than in motion
+        variance = groups[0].cost / groups[0].redundancy
+        expected = expected.minimum(scores.shape[-1] * variance[:, None, None])
+    effect = size(together) / expected
     is_common = effect > 1 + _COMMON_SIGMAS * (2 / (frames * scores.shape[-1])).sqrt()
     trust = (frames / (frames + _PRIOR_OBSERVATIONS)).double()
     widened = [effect * x.lerp(together * size(x) / size(together), trust) for x in scatters]

@@ -3,8 +3,8 @@
 Each test is a regression of the residuals on further columns of the Jacobian, and needs no fit.
 """
 
-import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from ...formulas.vectors import concat, cross, identity
 from .. import tensors
@@ -14,12 +14,12 @@ from ..tensors import TINY
 from ..uncertainty import MODEL_RATIO
 from .bodies import PLAY
 from .estimate import Joint
-from .model import PIVOT, PRISMATIC, REVOLUTE, Model, whole_turns
+from .model import PIVOT, PRISMATIC, REVOLUTE, SCREW, Model, whole_turns
 
 _CHANGES_OF_HINGE = 1 / 3, 1 / 2, 2 / 3  # the shares of the motion after which a change is tried
 _BY_CHANCE = 16  # the variances that a second hinge gains by chance and by a weak drift
 _PITCH_SIGMAS = 4.5  # standard deviations, by which a pitch must differ from 0
-_WHITE_SIGMAS = 3  # and by which the cost of white noise may exceed its estimate
+_WHITE_SIGMAS = 3  # standard deviations, by which the cost of white noise may exceed its estimate
 _MOST_INDEPENDENT = 1000  # residuals. Among more, any real recording shows some departure.
 # The share of a slide's motion that may be rotation. A door's share is the size of its markers'
 # cloud over their distance from the axis, however little it opens. Real drawers have under 0.01.
@@ -45,9 +45,8 @@ def residual_doubts(joint: Joint, moves: Tensor) -> dict[Cause, Tensor]:
             lambda kept: model.weighted(kept.view_as(model.weights)).linearize(state),
         )
     if model.kind is PRISMATIC:
-        causes[Cause.OTHER_KIND] = _may_rotate(
-            model, state, verdict.cost / verdict.dof.clamp_min(1)
-        )
+        variance = verdict.cost / verdict.dof.clamp_min(1)
+        causes[Cause.OTHER_KIND] = _may_rotate(model, state, variance)
     if model.kind is REVOLUTE:
         is_beaten = _is_no_single_hinge(model, state, moves, verdict.misfit > 1)
         causes[Cause.OTHER_MODEL] = is_beaten & ~is_exact(verdict, joint.scaling.floor)
@@ -86,20 +85,19 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor, drifts: Tens
 
     # A pitch that is too small to show as a drift may still tilt the axis beyond its stated errors.
     as_a_screw = _unexplained(of_a_screw.sum(1))
-    is_significant = (cost - as_a_screw) * (count - 5) > _PITCH_SIGMAS**2 * as_a_screw
+    variance = as_a_screw / (count - len(SCREW.parameters)).clamp_min(0)
+    is_significant = cost - as_a_screw > _PITCH_SIGMAS**2 * variance
     is_white = as_a_screw < noise * (1 + _WHITE_SIGMAS / count.sqrt())
     is_screw = is_significant & is_white | drifts & is_beaten_by(as_a_screw, _BY_CHANCE / 2)
     if not drifts.any():
         return is_screw
 
     # A free body explains what all markers of a frame share.
-    shared = layout.frame_sums(residuals).square().sum(2) / (
-        layout.frame_sums(model.weights) + TINY
-    )
-    is_beaten = shared.sum(1) > PLAY**2 * model.cost_at_rest()
+    shared, totals = layout.frame_sums(residuals).square().sum(2), layout.frame_sums(model.weights)
+    is_beaten = (shared / (totals + TINY)).sum(1) > PLAY**2 * model.cost_at_rest()
 
     # The markers of two hinges side by side leave residuals of opposite signs.
-    is_worst = torch.nn.functional.one_hot(each[..., 0, 0].argmax(1), markers)
+    is_worst = one_hot(each[..., 0, 0].argmax(1), markers)
     worst = layout.at_observations(layout.frame_sums(residuals * is_worst[:, None, :, None, None]))
     first = (each * ((residuals * worst).sum((1, 3, 4)) > 0)[..., None, None]).sum(1)
     is_beaten |= is_beaten_by(_unexplained(first) + _unexplained(each.sum(1) - first), _BY_CHANCE)
@@ -129,16 +127,14 @@ def _rows_of_a_screw(model: Model, state: Tensor) -> Tensor:
     rows = concat(rows, (slide * model.layout.at_observations(angles))[..., None])
     if not model.freedoms:
         return rows
-    tangent = torch.nn.functional.pad(own, (0, 0, 0, 1))
+    tangent = pad(own, (0, 0, 0, 1))
     along = (tangent * rows).sum((1, 4), True) / (tangent.square().sum((1, 4), True) + TINY)
     return rows - tangent * along
 
 
 def _white_noise(model: Model, residuals: Tensor) -> tuple[Tensor, Tensor]:
     """The part of the cost that changes from frame to frame, and its independent components."""
-    weights = torch.nn.functional.pad(
-        model.weights[..., 1:].minimum(model.weights[..., :-1]), (1, 0)
-    )
+    weights = pad(model.weights[..., 1:].minimum(model.weights[..., :-1]), (1, 0))
     steps = (residuals - residuals.roll(1, 3)) * weights.sqrt()[..., None]
     total = steps.square().sum((1, 2, 3, 4))
     # Markers that err together count as one.

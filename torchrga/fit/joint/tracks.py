@@ -208,7 +208,7 @@ def is_moving(points: Tensor, usable: Tensor) -> Tensor:
 
 
 def without_long_rests(moves: Tensor, usable: Tensor, ratio: float = 0.5) -> Tensor:
-    """``usable`` ``(..., L)``, with the rests thinned evenly to half as many as the motion."""
+    """``usable`` ``(..., L)``, with the rests thinned evenly to this ratio to the motion."""
     moves = moves & usable
     rests, count = usable & ~moves, moves.sum(-1, keepdim=True)
     share = (count * ratio).clamp_min(_FEWEST_RESTING) / rests.sum(-1, keepdim=True).clamp_min(1)
@@ -218,17 +218,17 @@ def without_long_rests(moves: Tensor, usable: Tensor, ratio: float = 0.5) -> Ten
     return moves | (rests & (is_kept | ~is_thinned))
 
 
-def key_frames(layout: Layout, moves: Tensor, rests: float = 0.5) -> Tensor:
-    """``(B, T)``: the frames with data, with the rests thinned to half as many as the motion."""
+def key_frames(layout: Layout, moves: Tensor, ratio: float = 0.5) -> Tensor:
+    """``(B, T)``: the frames with data, with the rests thinned to this ratio to the motion."""
     moving, seen = (layout.frame_sums(x[:, None].double()) for x in (moves, layout.is_seen()))
     # Some markers always seem to move by chance, so compare with the quietest frames.
     shares, has_data = moving / seen, seen > 0
     quiet = shares.sort().values.gather(1, has_data.sum(1, keepdim=True) // 10)
-    return without_long_rests(shares > 2 * quiet, has_data, rests)
+    return without_long_rests(shares > 2 * quiet, has_data, ratio)
 
 
 def spare_rests(layout: Layout, moves: Tensor) -> Tensor:
-    """``(B, N, L)``: the observations outside the key frames, if those are under half of all."""
+    """``(B, N, L)``: all but a few observations at rest, if they are over two thirds of all."""
     is_seen = layout.is_seen()
     is_spare = is_seen & ~layout.at_observations(key_frames(layout, moves, 0))[:, 0]
     return is_spare & (3 * is_spare.sum((1, 2), True) > 2 * is_seen.sum((1, 2), True))

@@ -30,6 +30,7 @@ from ..read import (
 from ..results import Cause, MotorFit
 from ..spatial import Flat
 from .camera import Camera
+from .camera_search import looks_mirrored
 from .elements import Elements, ranks_of
 from .mismatches import AnyData, fit_despite_mismatches
 from .points import Points
@@ -146,8 +147,8 @@ def _fit_pose(data: AnyData, weights: Tensor, robust: bool, threshold: float | N
         else:
             pose = data.fit(weights)
         if isinstance(data, Camera) and data.search:
-            camera, constant, weights = tensors.detach((data, pose, weights))
-            pose.causes[Cause.MIRRORED] = camera.looks_mirrored(constant, weights)
+            constant = tensors.detach((data.view(pose.frame), pose, weights))
+            pose.causes[Cause.MIRRORED] = looks_mirrored(*constant)
         return pose
 
 

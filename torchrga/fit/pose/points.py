@@ -1,4 +1,4 @@
-"""Points onto points, with or without a scale, which has a closed form.
+"""Points onto points, with or without a scale and a translation, which has a closed form.
 
 With a scale the model is q ≈ R (s p) + t (Umeyama 1991). The best rotation does not depend on s.
 So s is found first, and what remains is the rigid problem of the scaled source.
@@ -86,7 +86,8 @@ class Points(NamedTuple):
             return dispatch.run(operations.POINT_SUMS, *data)[:, 0]
 
         sums = sums_for(w)
-        misfit, unknowns = sums[:, 0] / area, self.has_scale + 3 * self.has_translation - 3
+        misfit = sums[:, 0] / area
+        unknowns = self.has_scale - (0 if self.has_translation else 3)  # beyond a pose's six
 
         def noise(distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
             redundancy = self.groups[0].rank * distinct.sum(-1) - unknowns
@@ -177,23 +178,21 @@ class Points(NamedTuple):
         p, q, w = tensors.detach((source, target, weights))
         sums = dispatch.run(operations.MOMENTS, p, q, w[..., None])[:, 0]
         centers, outer, square = sums.split_with_sizes((6, 9, 1), -1)
-        if p is not source:
+        if tensors.is_differentiated((source, target, weights)):
             # The derivatives are those of sums about centres that are held constant.
             inputs = source, target, weights.to(p.dtype), centers[:, None].to(p.dtype)
-            total = composites.attach_sum(
-                operations.MOMENT_TERMS, pad(sums[:, 6:], (6, 0)), *inputs
-            )
+            total = pad(sums[:, 6:], (6, 0))
+            total = composites.attach_sum(operations.MOMENT_TERMS, total, *inputs)
             shifts, outer, square = total.split([6, 9, 1], -1)
             centers, (outer, square) = centers + shifts, _shifted(outer, square, shifts, -1)
         if not self.has_translation:
-            centers, (outer, square) = (
-                torch.zeros_like(centers),
-                _shifted(outer, square, centers, 1),
-            )
+            outer, square = _shifted(outer, square, centers, 1)
+            centers = torch.zeros_like(centers)
         inputs = centers, outer, square, constant(self.eps, outer.dtype, outer.device)
         outer, rest = dispatch.run(operations.UNIT_MOMENTS, *inputs).split_with_sizes((9, 3), -1)
         square, size, floor = rest.unbind(1)
-        return Moments(outer, square), Frame(*centers.chunk(2, 1), size.detach()), floor.detach()
+        frame = Frame(centers[:, :3], centers[:, 3:], size.detach())
+        return Moments(outer, square), frame, floor.detach()
 
     def _best_scale(self, source: Tensor, target: Tensor, weights: Tensor) -> Tensor:
         """s = Σ w (q − q̄) · R (p − p̄) / Σ w |p − p̄|², or 1 if the p coincide."""
@@ -201,9 +200,8 @@ class Points(NamedTuple):
         state = spatial.best_rotation(cost.outer.detach())
         if tensors.is_differentiated(cost):
             state = cost.attach(state, cost.linearize(state).hessian.detach(), floor)
-        alignment = (spatial.matrix(state)[:, :3, :3].flatten(1) * cost.outer).sum(
-            1
-        ) * frame.size**2
+        rotation = spatial.matrix(state)[:, :3, :3].flatten(1)
+        alignment = (rotation * cost.outer).sum(1) * frame.size**2
         spread = _spread(source, weights, frame)
         has_size = spread > (self.eps[0] * norm(frame.source)[:, 0]) ** 2
         return torch.where(has_size, alignment / torch.where(has_size, spread, 1.0), 1.0)

@@ -1,0 +1,199 @@
+"""The search for a camera's pose: from P3P, from mirror images, and from all orientations."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...formulas.incidence import homogeneous
+from ...formulas.p3p import real_roots
+from ...formulas.vectors import cross, dot, identity, unit
+from ...kernel import dispatch, operations
+from .. import solve, spatial, tensors
+from ..residuals import is_mirrored
+from ..solve import Descent, Effort
+from ..uncertainty import MODEL_RATIO
+from .elements import Quadratic, Rows, Weighted, explore
+from .pose import Pose
+from .reprojection import Reprojection, View
+
+# With six points or more, a pose whose cost is a hundredth of the pixels' variance in their
+# narrowest direction has no competing minimum other than its mirror image.
+ENOUGH_POINTS = 6
+_UNIQUE_COST = 0.01
+# A start whose cost is over this many times the best is dropped. The mirrored pose is kept much
+# longer, since with two degrees of freedom two answers can tie at a ratio of 100.
+_HOPELESS_POSE = 10
+_HOPELESS_MIRROR = 1000
+_CAMERA_ORIENTATIONS = 32  # starts of the search in space
+_MOST_POSES = 8  # three points have up to four poses, and three lines up to eight
+_MUST_BE_SEEN = 1e-3  # data with more than this share of the largest weight must be in front
+_BEHIND = 1e3  # is added to the cost if the scene, of size 1, is behind the camera
+
+
+def camera_minima(
+    cost: Reprojection, init: Tensor | None, start: Tensor | None, search: bool
+) -> Descent:
+    """The stages are: the guess and P3P; the mirror image; all orientations; their mirror image."""
+    starts = [] if init is None else [_in_front(cost, init[:, None])]
+    if start is not None:
+        starts.append(start[:, None])
+    elif search and cost.view.counts[0]:
+        starts.append(_from_a_wide_triangle(cost))
+    nothing = cost.weights.new_full((len(cost.weights), 1, 8), torch.nan)
+    minima = solve.descend(cost, torch.cat(starts or [nothing], 1), Effort.FULL)
+    if not search:
+        return minima
+    items = torch.ones_like(minima.cost[:, 0], dtype=torch.bool)
+    mirror = _mirrored(cost, solve.lowest(minima).state)
+    minima = solve.with_more_starts(minima, items, cost, mirror, Effort.FULL)
+    if (items := ~_is_unique(cost, minima.cost.amin(1))).any():
+        few = tensors.select(cost, items)
+        minima = solve.with_more_starts(minima, items, few, _from_everywhere(few), Effort.FULL)
+        mirror = _mirrored(few, solve.lowest(minima).state[items])
+        minima = solve.with_more_starts(minima, items, few, mirror, Effort.FULL)
+    return minima
+
+
+def _is_unique(problem: Reprojection, cost: Tensor) -> Tensor:
+    """Whether a pose of this cost has no competing minimum other than its mirror image."""
+    view = problem.view
+    weights = tensors.share(problem.weights[:, : view.counts[0]])[..., None]
+    away = view.pixels - weights.mT @ view.pixels
+    (xx, xy), (_, yy) = ((weights * away).mT @ away).movedim(0, -1)
+    narrow = (xx * yy - xy**2) / (xx + yy)  # within a factor of 2 of the least eigenvalue
+    effective_count = 1 / weights.square().sum((1, 2))
+    return (effective_count > ENOUGH_POINTS - 0.5) & (cost < _UNIQUE_COST * narrow)
+
+
+def _costs(problem: Reprojection, states: Tensor) -> Tensor:
+    costs = (problem.view.errors(states) @ problem.weights[..., None])[..., 0]
+    return costs.masked_fill(states[..., 0].isnan(), torch.inf)
+
+
+def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
+    """The poses ``(B, 4, 8)`` by P3P, for three heavily weighted points that lie far apart."""
+    view = problem.view
+    points, weights = view.points, problem.weights[:, : view.counts[0]]
+
+    def farthest(away: Tensor) -> Tensor:
+        return (weights * dot(away, away)[..., 0]).argmax(1, keepdim=True)
+
+    first = farthest(points)
+    from_first = points - tensors.take(points, first)
+    second = farthest(from_first)
+    third = farthest(cross(from_first, tensors.take(from_first, second)))
+    index = torch.cat([first, second, third], 1)
+    states = p3p(tensors.take(points, index), view.rays(tensors.take(view.pixels, index)))
+    costs = _costs(problem, states)
+    is_hopeless = costs > _HOPELESS_POSE * costs.amin(1, keepdim=True)
+    return states.masked_fill(is_hopeless[..., None], torch.nan)
+
+
+def _half_turns(problem: Reprojection, state: Tensor) -> tuple[Tensor, Tensor]:
+    """Half turns about the line of sight, and about the normal of the scene's plane."""
+    view = problem.view
+    of_points, of_segments = problem.weights.split(view.counts, -1)
+    positions = torch.cat([view.points, view.segments.flatten(1, 2)], 1)
+    weights = torch.cat([of_points, of_segments.repeat_interleave(2, -1)], 1)
+    scatter = (positions * weights[..., None]).mT @ positions
+    normals = cross(scatter, scatter.roll(1, 1))  # a flat scene's adjugate has its normal as rows
+    normal = tensors.take(normals, dot(normals, normals)[..., 0].argmax(1))
+    return pad(unit(spatial.translation(state)), (0, 5)), pad(unit(normal), (0, 5))
+
+
+def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
+    """The pose ``(B, 1, 8)`` in which a flat scene looks the same from afar.
+
+    It is the scene mirrored in its own plane and then along the line of sight (Schweighofer and
+    Pinz 2006), which is a half turn about the plane's normal and then one about that line.
+    """
+    sight, normal = _half_turns(problem, state)
+    rotor = spatial.compose(spatial.compose(sight, state), normal)
+    mirror = spatial.motor(rotor[:, :4], spatial.translation(state))
+    costs = _costs(problem, torch.stack([state, mirror], 1))
+    is_hopeless = costs[:, 1:] > _HOPELESS_MIRROR * costs[:, :1]
+    return mirror.masked_fill(is_hopeless, torch.nan)[:, None]
+
+
+def looks_mirrored(view: View, pose: Pose, weights: Tensor) -> Tensor:
+    """Whether the scene's mirror image fits the inliers better, or explains the outliers too.
+
+    Mirrored pixels fit any points that lie in one plane, which RANSAC takes for a consensus.
+    """
+    reflected = view._replace(points=-view.points, segments=-view.segments)
+    problem = Reprojection(reflected, tensors.share(weights * pose.inliers))
+    state, noise = pose.state, pose.verdict.cost
+    # Either reflection of ``_mirrored`` alone is a half turn of the negated scene.
+    sight, normal = _half_turns(problem, state)
+    starts = torch.stack([spatial.compose(sight, state), spatial.compose(state, normal)], 1)
+    least, index = _costs(problem, starts).min(1, keepdim=True)
+    is_hopeless = least > _HOPELESS_POSE * noise[:, None]
+    if is_hopeless.all():
+        return ~is_hopeless[:, 0]
+    start = tensors.take(starts, index).masked_fill(is_hopeless[..., None], torch.nan)
+    best = solve.lowest(solve.descend(problem, start, Effort.ROUGH))
+    found, is_left = is_mirrored(pose.verdict, best.cost), (weights > 0) & ~pose.inliers
+    if not is_left.any():
+        return found
+    ours, theirs = view.errors(state[:, None]), reflected.errors(best.state[:, None])
+    gained = (is_left & (ours[:, 0] > MODEL_RATIO**2 * (theirs[:, 0] + noise[:, None]))).sum(1)
+    return found | (2 * gained > ENOUGH_POINTS + pose.inliers.sum(1))
+
+
+def _from_everywhere(problem: Reprojection) -> Tensor:
+    """The minima of the distances from rays and planes in space, from all orientations."""
+    parts = [part for part in problem.weights.split(problem.view.counts, -1) if part.shape[1]]
+    terms = [(rows, w) for group, w in zip(in_space(problem.view), parts) for rows in group]
+    states = explore(Quadratic.of(terms), _CAMERA_ORIENTATIONS, _MOST_POSES, penalty(terms))
+    return _in_front(problem, states)
+
+
+def in_space(view: View) -> tuple[tuple[Rows, ...], ...]:
+    """A pixel is a ray on which its point lies, and an image line a plane that holds both ends."""
+
+    def rows(points: Tensor, normals: Tensor) -> Rows:
+        return Rows(homogeneous(points), pad(normals.nan_to_num(), (0, 1)))
+
+    along = view.rays(view.pixels)
+    normals = unit(cross(view.rays(view.ends[:, :, 0]), view.rays(view.ends[:, :, 1])))
+    rays = (rows(view.points, identity(3, along) - along[..., None] * along[..., None, :]),)
+    planes = tuple(rows(end, normals[:, :, None]) for end in view.segments.unbind(2))
+    return tuple(group for group, count in zip((rays, planes), view.counts) if count)
+
+
+def penalty(terms: Weighted) -> Callable[[Tensor], Tensor]:
+    """Penalise a scene behind the camera, which the lines through the pixels fit as well."""
+    center = torch.stack([weights[:, None] @ rows.points for rows, weights in terms]).sum(0)
+    return lambda states: _BEHIND * (dot(spatial.matrix(states)[..., 2, :], center)[..., 0] <= 0)
+
+
+def _in_front(problem: Reprojection, states: Tensor) -> Tensor:
+    """The states, with the camera moved back where it would have data behind it."""
+    is_light = problem.weights <= _MUST_BE_SEEN * problem.weights.amax(-1, keepdim=True)
+    nearest = problem.view.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
+    back = pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
+    return spatial.motor(states[..., :4], spatial.translation(states) + back)
+
+
+def without_padding(states: Tensor) -> Tensor:
+    """Most triples have two poses or none, and scoring the missing ones would waste time."""
+    is_missing = states[..., 0].isnan()
+    most = max(1, int((~is_missing).sum(1).max()))
+    return tensors.take(states, is_missing.byte().argsort(dim=1, stable=True)[:, :most])
+
+
+def p3p(points: Tensor, rays: Tensor) -> Tensor:
+    """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN."""
+    roots = real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays))
+    depths = dispatch.run(
+        operations.P3P_DEPTHS, points[..., None, :, :], rays[..., None, :, :], roots
+    )
+    is_valid = ((depths > 0) & depths.isfinite()).all(-1)
+    seen = depths[..., None] * rays[..., None, :, :]
+    motors = seen.new_full((*is_valid.shape, 8), torch.nan)
+    motors[is_valid] = spatial.align(
+        points[..., None, :, :].expand_as(seen)[is_valid], seen[is_valid]
+    )
+    return motors

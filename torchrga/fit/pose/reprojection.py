@@ -1,0 +1,108 @@
+"""The cost of a pinhole camera's pose: the reprojection errors of points and segments."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...formulas.incidence import homogeneous
+from ...formulas.registration import residual_sums
+from ...formulas.residuals import segment_rows
+from ...formulas.vectors import concat, unit
+from ...kernel import dispatch, operations
+from .. import spatial, tensors
+from ..solve import Linear
+from ..uncertainty import Noise
+from .pose import Evidence
+
+
+class View(NamedTuple):
+    """The scene and its image. There may be no points, or no segments."""
+
+    lens: Tensor  # (B, 3, 3): the intrinsics, without the principal point and the focal length
+    points: Tensor  # (B, N, 3)
+    pixels: Tensor  # (B, N, 2)
+    segments: Tensor  # (B, M, 2, 3)
+    ends: Tensor  # (B, M, 2, 2), in the image
+
+    @property
+    def counts(self) -> list[int]:
+        return [self.points.shape[1], self.segments.shape[1]]
+
+    def rays(self, pixels: Tensor) -> Tensor:
+        """The unit directions ``(B, n, 3)`` in the camera's frame, of pixels ``(B, n, 2)``."""
+        return unit(homogeneous(pixels) @ torch.linalg.inv(self.lens).mT)
+
+    def matrices(self, states: Tensor) -> Tensor:
+        """From the scene to homogeneous pixels, ``(B, K, 3, 4)``, for states ``(B, K, 8)``."""
+        # The states lie side by side, since one product is far quicker than one for each state.
+        rows = spatial.matrix(states)[..., :3, :].transpose(1, 2)
+        return (self.lens @ rows.flatten(2)).view(rows.shape).transpose(1, 2)
+
+    def depths(self, states: Tensor) -> Tensor:
+        """``(B, K, N + M)``. A segment is in front of the camera if either of its ends is."""
+        row = spatial.matrix(states)[..., 2, :]
+        ends = (row @ homogeneous(self.segments).flatten(1, 2).mT).unflatten(-1, (-1, 2))
+        return concat(row @ homogeneous(self.points).mT, ends.amax(-1))
+
+    def errors(self, states: Tensor) -> Tensor:
+        """``(B, K, N + M)``. The error of a segment is the mean over its two ends."""
+        matrices = self.matrices(states)
+        data = self.points[:, None], self.pixels[:, None]
+        errors = dispatch.run(operations.REPROJECTION_ERROR, matrices.flatten(2)[:, :, None], *data)
+        if not self.segments.shape[1]:
+            return errors
+        residuals = segment_rows(matrices, self.segments, self.ends, with_jacobian=False)
+        return concat(errors, residuals.square().mean((-2, -1)))
+
+
+class Reprojection(NamedTuple):
+    """The cost of the reprojection errors, in pixels divided by the focal length."""
+
+    view: View
+    weights: Tensor  # (B, N + M)
+
+    def rows(self, state: Tensor) -> list[Tensor]:
+        """√w (e, J) ``(B, n, 2, 7)``, of the points and of the segments, where there are any."""
+        view, matrices = self.view, self.view.matrices(state[:, None])
+        of_points, of_segments = self.weights.sqrt().split(view.counts, -1)
+        found = []
+        if of_points.shape[1]:
+            data = matrices.flatten(2), view.points, view.pixels, of_points
+            found.append(dispatch.run(operations.REPROJECTION_ROWS, *data).unflatten(-1, (2, 7)))
+        if of_segments.shape[1]:
+            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
+            found.append(rows * of_segments[..., None, None])
+        return found
+
+    def linearize(self, state: Tensor) -> Linear[Tensor]:
+        return _linear(tensors.concatenate(self.rows(state), 1))
+
+    def move(self, state: Tensor, step: Tensor) -> Tensor:
+        return spatial.move(state, step)
+
+    def noise(self, state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
+        """For the points and for the segments, with the weights times ``factors``."""
+        cost = self if factors is None else self._replace(weights=self.weights * factors)
+        parts, found = [x for x in distinct.split(self.view.counts, -1) if x.shape[1]], []
+        for rows, part in zip(cost.rows(state), parts):
+            total, _, hessian = _linear(rows)
+            found.append(
+                (Noise(total, 2 * part.sum(-1), hessian), residual_sums(rows[..., 0], part))
+            )
+        return found
+
+    def gradient(self, state: Tensor) -> Tensor:
+        view, matrices = self.view, self.view.matrices(state[:, None])
+        of_points, of_segments = self.weights.split(view.counts, -1)
+        data = matrices.flatten(2), view.points, view.pixels, of_points
+        parts = [dispatch.run(operations.REPROJECTION_GRADIENT, *data)]
+        if of_segments.shape[1]:
+            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
+            parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
+        return tensors.concatenate(parts, 1).sum(1)
+
+
+def _linear(rows: Tensor) -> Linear[Tensor]:
+    total = rows.flatten(1, 2).mT @ rows.flatten(1, 2)
+    return Linear(total[:, 0, 0], total[:, 0, 1:], total[:, 1:, 1:])
