@@ -61,8 +61,10 @@ def sample(name, batch, size):
         return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
     if name == "root":  # of P3P, which needs a positive depth
         return torch.rand(batch, dtype=F64)
-    if name == "scale":
-        return 0.5 + torch.rand(batch, dtype=F64)
+    if name in ("scale", "square"):
+        return 0.5 + torch.rand((*batch, *size), dtype=F64)
+    if name == "eps":
+        return 1e-7 * (0.5 + torch.rand(*batch, 2, dtype=F64))
     if name in ("motor", "other"):
         return Motor.random(batch, dtype=F64).tensor + 0.05 * randn(*batch, 8)
     return randn(*batch, *size)

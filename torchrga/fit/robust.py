@@ -28,9 +28,6 @@ _CANDIDATES = 32
 ROUNDS = 12  # of refitting and gating. Three are usual.
 # LMedS overstates the variance by at least this factor, since its hypothesis is noisy too.
 _LMEDS_EXCESS = 2
-# The variance is itself estimated. At those odds, Student's t is about 1 + 8 / dof times the
-# normal quantile.
-_STUDENT = 8
 _SHELLS = 5  # the number of times that a gate may double in width to include a heavy tail
 _FULL_SHELL = 10  # fewer errors in a shell do not show whether a tail thins out
 _FALSE_ALARMS = 0.01  # the accepted probability that a lucky subset passes for all the inliers
@@ -184,6 +181,11 @@ def cutoff(rank: Tensor) -> Tensor:
     return 21 + 3.2 * rank
 
 
+def student(dof: Tensor) -> Tensor:
+    """The factor on a far quantile of χ² if the variance is itself estimated, from ``dof``."""
+    return (1 + 8 / dof) ** 2
+
+
 class Gate(NamedTuple):
     """The test for inliers among the N data of each item: by a threshold, or by their own noise."""
 
@@ -210,7 +212,7 @@ class Gate(NamedTuple):
         if self.threshold is not None:
             return (self.usable & (flat <= self.threshold**2)).view_as(errors)
         flat, dof = self.weights * flat, self.dof.clamp_min(1)[:, None]
-        widest = cutoff(self.ranks) * (1 + _STUDENT / dof) ** 2
+        widest = cutoff(self.ranks) * student(dof)
         if fitted is None:
             return (self.usable & (flat <= widest * self.floor[:, None])).view_as(errors)
         voters = fitted.flatten(1) & self.distinct

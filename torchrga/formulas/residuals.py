@@ -93,15 +93,16 @@ def unit_moments(centers: Tensor, outer: Tensor, square: Tensor, eps: Tensor) ->
     eps = torch.maximum(first, second)
     reach = (first * dot(a, a).sqrt() + second * dot(b, b).sqrt()) / eps
     size, rounding = size_of(square.detach() * 0.5, reach, eps)
-    return concat(
-        outer / size / size, square / size / size, size, rounding / size * rounding / size
-    )
+    area, outer = size * size, outer / (size * size)
+    floor = rounding * rounding / area
+    _, *rest = torch.broadcast_tensors(outer[..., :1], square / area, size, floor)
+    return concat(outer, *rest)
 
 
 def point_motion(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
     """``(..., 15)``: two centres and the rows of the rotation, for ``registration.point_sums``."""
     rows = transform_direction(inverse(motor)[..., None, :], identity(3, motor)).flatten(-2)
-    return concat(spread(source, rows), spread(target, rows), rows)
+    return concat(*torch.broadcast_tensors(source, target, *rows.chunk(3, -1)))
 
 
 def drift_of(sums: Tensor) -> Tensor:

@@ -70,6 +70,8 @@ def _final_weights(
     # Real sensors have a few larger errors. Least squares keeps them if they cost less than the
     # inliers do: those within twice the gate, and all of them if the residuals drift.
     usable, mask, costs = tensors.is_counted(weights), found.mask, weights * found.errors
+    by_marker = [x.view_as(moves).sum(2, keepdim=True).expand_as(moves) for x in (mask, usable)]
+    usable = usable & (2 * by_marker[0] > by_marker[1]).flatten(1)  # of the markers on the joint
     is_near = found.errors < 2**2 * found.errors.where(mask, 0).amax(1, keepdim=True)
     most = 2 * costs.where(mask & ~is_spare, 0).sum(1, keepdim=True)
     for more in (usable & is_near, usable & drifts):

@@ -10,6 +10,7 @@ from ...formulas.vectors import concat, cross, identity
 from .. import tensors
 from ..residuals import has_outliers, is_exact
 from ..results import Cause
+from ..robust import student
 from ..tensors import TINY
 from ..uncertainty import MODEL_RATIO
 from .bodies import PLAY
@@ -85,8 +86,8 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor, drifts: Tens
 
     # A pitch that is too small to show as a drift may still tilt the axis beyond its stated errors.
     as_a_screw = _unexplained(of_a_screw.sum(1))
-    variance = as_a_screw / (count - len(SCREW.parameters)).clamp_min(0)
-    is_significant = cost - as_a_screw > _PITCH_SIGMAS**2 * variance
+    dof = (count - len(SCREW.parameters)).clamp_min(0)
+    is_significant = cost - as_a_screw > _PITCH_SIGMAS**2 * student(dof) * as_a_screw / dof
     is_white = as_a_screw < noise * (1 + _WHITE_SIGMAS / count.sqrt())
     is_screw = is_significant & is_white | drifts & is_beaten_by(as_a_screw, _BY_CHANCE / 2)
     if not drifts.any():
