@@ -256,6 +256,15 @@ def test_the_stated_errors_of_a_pose_know_that_errors_drift_along_a_road(errors)
     assert 0.4 < ratios.square().mean().sqrt() < 1.3 and ratios.max() < 5
 
 
+def test_a_drift_shows_though_neighbouring_planes_constrain_different_directions():
+    points, truth = randn(100, 100, 3), motors(100)
+    moved = truth[:, None].apply(points) + 0.001 * randn(100, 100, 3).cumsum(1)
+    fit = fit_motor((points, element("plane", moved, randn(100, 100, 3))))
+    twist = (fit.motor @ truth.inverse()).log()
+    ratios = twist.square().sum(1) / fit.covariance.diagonal(0, 1, 2).sum(1)
+    assert ratios.median() > 0.05 and (ratios > 5**2).sum() <= 3
+
+
 # Gaps
 
 

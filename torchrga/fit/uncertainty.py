@@ -160,7 +160,8 @@ def with_drift(noise: Noise, sums: Tensor) -> Noise:
     if not (drifts := share < 1).any():
         return noise
     independent = (share * noise.redundancy - _HIDDEN).clamp_min(1)
-    return noise._replace(drift=rho, gain=torch.where(drifts, noise.redundancy / independent, 1.0))
+    gain = torch.where(drifts, noise.redundancy / independent, 1.0)
+    return noise._replace(drift=rho.clamp_max(1), gain=gain)
 
 
 def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:

@@ -42,6 +42,8 @@ _STILL_FALLING = 1e-3
 _SAME = math.cos(0.02)  # two quaternions within about two degrees have found the same minimum
 _SAMPLE_ORIENTATIONS = 12  # the starts for a minimal sample
 _MOST_SAMPLES = 4096  # that are solved at once
+_NEIGHBOURS = 256  # elements from which the likeness of neighbours is estimated
+_PAIR_COST = 4  # the position among the sums by which the neighbours' products are divided
 _CHUNK = 2**13  # data whose products are summed at once, so that they stay in the cache
 
 
@@ -55,10 +57,16 @@ class Rows(NamedTuple):
     planes: Tensor  # (B, N, R, 4)
     inverse: bool = False  # the points are on the target's side, and M is the inverse pose
 
-    def offsets(self, state: Tensor) -> Tensor:
-        """The residuals as vectors ``(B, N, 3)``, which do not depend on a plane's sign."""
-        residuals = self.residuals(state)
-        return residuals * self.planes[:, :, 0, :3] if residuals.shape[2] == 1 else residuals
+    def sums(self, state: Tensor, weights: Tensor) -> Tensor:
+        """The ``residual_sums`` of the offsets in space, which do not depend on a plane's sign."""
+        offsets, normals = self.residuals(state), self.planes[..., :3]
+        offsets = offsets * normals[:, :, 0] if normals.shape[2] == 1 else offsets
+        sums = residual_sums(offsets, weights)
+        # Two neighbours show only that share of a common offset which both of them constrain.
+        some = normals[:, :_NEIGHBOURS]
+        common = (some[:, 1:] @ some[:, :-1].mT).square().sum((1, 2, 3))
+        sums[:, _PAIR_COST] *= common / some[:, 1:].square().sum((1, 2, 3))
+        return sums
 
     def residuals(self, state: Tensor) -> Tensor:
         """``(B, N, R)``."""
@@ -186,7 +194,7 @@ class Elements(NamedTuple):
             for rows, gram, data, rank in constant:
                 own = w[:, data] if factors is None else (w * factors)[:, data]
                 part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
-                sums, count = residual_sums(rows.offsets(state), own), distinct[:, data].sum(-1)
+                sums, count = rows.sums(state, own), distinct[:, data].sum(-1)
                 found.append((Noise(sums[:, 0], rank * count, part.linearize(state).hessian), sums))
             return found
 
