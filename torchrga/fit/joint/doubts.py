@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import tensors
+from ..residuals import is_gaussian
 from ..results import Cause, Causes
 from ..spatial import squared_length
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies, distances
@@ -13,7 +14,7 @@ from .model import BALL, FIXED, FREE, Kind, Model
 from .recording import Recording, evenly
 from .residuals import residual_doubts
 from .select import Pair, outliers_move
-from .tracks import SHORTEST_PATH, is_on_a_path
+from .tracks import SHORTEST_PATH, Tracks, has_jumps, is_on_a_path
 
 _MOST_STRAYS = 0.2  # the share of the markers that may be strays in a scene that counts as fixed
 # These kinds have no motion against which to judge the noise, so the markers' spread serves.
@@ -26,14 +27,29 @@ _ALIKE = 2.7  # two paths are alike if they are this many times as long as their
 _SHARED_ERROR = 2.7  # a part deforms if its errors are this many times those between neighbours
 
 
-def axis_doubts(joint: Joint, moves: Tensor) -> Causes:
+def axis_doubts(tracks: Tracks, joint: Joint, moves: Tensor) -> Causes:
     """The fit's own causes, with those for which one hinge does not explain the tracks."""
     joint = tensors.detach(joint)
     causes = {**joint.causes, **residual_doubts(joint, moves)}
-    if joint.errors is not None:
+    if joint.errors is None:
+        causes[Cause.OUTLIERS] |= may_follow_jumps(joint, tracks, joint.inliers)
+    else:
         errors, inliers = joint.errors.view_as(moves), joint.inliers.view_as(moves)
         causes[Cause.UNEXPLAINED_MOTION] = leaves_a_motion(errors, inliers, moves)
     return causes | {Cause.UNLINKED: ~_is_linked(joint.model)}
+
+
+def may_follow_jumps(joint: Joint, tracks: Tracks, usable: Tensor) -> Tensor:
+    """Whether least squares may have passed through outliers, which then leave no large residual.
+
+    Tracks that jump are trusted only if a joint with one coordinate leaves nothing but noise.
+    """
+    model, scaling, state, verdict, *_ = tensors.detach(joint)
+    if model.freedoms > 1:  # a ball can follow even small outliers
+        return has_jumps(tracks, usable, 0)
+    errors, weights = model.errors(state).sum(1).flatten(1), model.weights.flatten(1)
+    is_noise = is_gaussian(errors, weights, joint.inliers, verdict, scaling.floor)
+    return has_jumps(tracks, usable) & ~is_noise
 
 
 def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
@@ -54,6 +70,10 @@ def joint_doubts(
     is_rigid = kind is FIXED or int((pair.moving & ~_in_a_part(pair, parts)).sum()) < 3
     is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
     has_strays = not is_rigid or _leaves_markers(held, labels, kind, noise)
+    # A pixel on an edge flickers between two depths, and so seems to slide along its ray.
+    if kind is not FIXED and pair.moving.sum() == 1 and pair.base.sum() >= 3:
+        is_on_course = is_on_a_path(pair.part.constant.points, pair.part.weights > 0)
+        has_strays = has_strays or int(is_on_course.sum()) < SHORTEST_PATH
     is_minority = 2 * joint.inliers.sum() < (pair.part.weights > 0).sum()
     is_in_the_world = kind is not FIXED and not pair.base.any()
     doubts = {

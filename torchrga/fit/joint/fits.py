@@ -13,9 +13,9 @@ from ...geometry import kind_of
 from ...motor import Motor
 from .. import tensors
 from ..read import check_threshold, fastest_mode, read_tracks
-from ..results import AxisFit, JointFit, JointKind
+from ..results import AxisFit, Cause, JointFit, JointKind
 from ..tensors import ROUNDING
-from .doubts import axis_doubts, joint_doubts, label_markers
+from .doubts import axis_doubts, joint_doubts, label_markers, may_follow_jumps
 from .estimate import fit_tracks
 from .model import BY_NAME, REVOLUTE
 from .outliers import fit_despite_outliers
@@ -89,7 +89,7 @@ def fit_axis(
             joint = fit_despite_outliers(REVOLUTE, data, w, moves, threshold)
         else:
             joint = fit_tracks(REVOLUTE, data, w)
-        causes = axis_doubts(joint, moves)
+        causes = axis_doubts(data, joint, moves)
     return axis_result(data, joint, causes, isinstance(tracks, Value), output)
 
 
@@ -142,6 +142,9 @@ def fit_joint(
         joint = fit_pair(pair, forced, robust)
         labels = label_markers(pair, joint, parts)
         causes = joint_doubts(pair, joint, parts, labels, forced)
+        if not robust:
+            used, w = recording.constant.of(labels >= 0).packed
+            causes[Cause.OUTLIERS] |= may_follow_jumps(joint, used, w > 0)[0]
     labels = labels[:1] if isinstance(tracks, Motor) else labels
     return recording_result(pair, joint, labels, causes, output)
 

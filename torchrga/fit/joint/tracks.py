@@ -25,6 +25,7 @@ _FEWEST_MOVING = 5  # frames. Fewer may seem to move by chance, and then no fram
 _FEWEST_RESTING = 4  # the frames of a rest that are always kept
 _SHORTEST_THINNED = 48  # frames. A shorter track has too few to spare, if some are outliers.
 SHORTEST_PATH = 3  # frames. Outliers can form a shorter path by chance.
+_LARGE_JUMP = 0.2  # as a share of the largest distance from the mean of a track
 _JUMPS = 100  # squared noise has a mean of 2.5 times its lower quartile, and outliers far more
 _LEAST_REPEATS = 0.1  # the share of exactly repeated observations that marks a quantised sensor
 
@@ -240,14 +241,18 @@ def dilution_by_rests(points: Tensor, usable: Tensor) -> Tensor:
     return torch.where((moving >= _FEWEST_MOVING) & (2 * moving < count), count / moving, 1.0)
 
 
-def has_jumps(tracks: Tracks, usable: Tensor) -> Tensor:
-    """``(B,)``: whether some second differences of a track are far beyond its smaller ones."""
-    frames = tracks.layout.frames.where(usable.view_as(tracks.layout.frames), -tracks.layout.length)
+def has_jumps(tracks: Tracks, usable: Tensor, least: float = _LARGE_JUMP) -> Tensor:
+    """``(B,)``: whether a track has second differences that are large, and far beyond its usual."""
+    feet, usable = tracks.feet().detach(), usable.view_as(tracks.layout.frames)
+    frames = tracks.layout.frames.where(usable, -tracks.layout.length)
     in_a_row = (frames.diff()[..., 1:] == 1) & (frames.diff()[..., :-1] == 1)
-    changes = squared_length(tracks.feet().detach().diff(n=2, dim=2)).where(in_a_row, torch.nan)
+    changes = squared_length(feet.diff(n=2, dim=2)).where(in_a_row, torch.nan)
     changes = torch.nn.functional.pad(changes, (0, 1), value=torch.nan)
     lower = changes.where(changes <= tensors.lower_median(changes, 2, keepdim=True), torch.nan)
-    return (changes.nanmean(2) > _JUMPS * tensors.lower_median(lower, 2)).any(1)
+    mean = tensors.share(usable.double())[..., None, :] @ feet
+    extent = (squared_length(feet - mean) * usable).amax((1, 2))[:, None]
+    is_large = changes.nan_to_num().amax(2) > least**2 * extent
+    return (is_large & (changes.nanmean(2) > _JUMPS * tensors.lower_median(lower, 2))).any(1)
 
 
 def quantisation_noise(points: Tensor, coarsest: Tensor) -> float:
