@@ -192,6 +192,24 @@ def test_real_drawers_are_sure_slides(data):
         assert fit.kind == "prismatic" and fit.determined
 
 
+def test_a_pixel_that_flickers_between_depths_is_no_sure_slide():
+    scene = 0.1 * randn(30, 3) + torch.tensor([0, 0, 0.5])
+    tracks = scene + 1e-4 * randn(40, 30, 3)
+    tracks[:, 0] = scene[0] * (1 + 0.05 * torch.randint(3, (40, 1)))
+    fit = fit_joint(tracks)
+    assert fit.kind == "fixed" or not fit.determined
+
+
+@pytest.mark.parametrize("mistake", ["zeros", "swapped labels"])
+def test_a_plain_joint_does_not_take_outliers_for_another_kind(data, mistake):
+    tracks = np.load(data / "wheel/wheel.npy")[::4]
+    if mistake == "zeros":
+        tracks[100:150] = 0
+    else:
+        tracks[100:150] = tracks[100:150, [1, 0, 2, 3]]
+    assert "Pass robust=True" in fit_joint(tracks, robust=False).explain()
+
+
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("mistake", ["row and column", "y up"])
 def test_mirrored_pixels_are_named(mistake, robust):

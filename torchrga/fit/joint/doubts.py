@@ -70,10 +70,8 @@ def joint_doubts(
     is_rigid = kind is FIXED or int((pair.moving & ~_in_a_part(pair, parts)).sum()) < 3
     is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
     has_strays = not is_rigid or _leaves_markers(held, labels, kind, noise)
-    # A pixel on an edge flickers between two depths, and so seems to slide along its ray.
-    if kind is not FIXED and pair.moving.sum() == 1 and pair.base.sum() >= 3:
-        is_on_course = is_on_a_path(pair.part.constant.points, pair.part.weights > 0)
-        has_strays = has_strays or int(is_on_course.sum()) < SHORTEST_PATH
+    if kind is not FIXED and pair.moving.sum() == 1 and pair.base.any():
+        has_strays = has_strays or _flickers(pair.part.constant)
     is_minority = 2 * joint.inliers.sum() < (pair.part.weights > 0).sum()
     is_in_the_world = kind is not FIXED and not pair.base.any()
     doubts = {
@@ -138,6 +136,19 @@ def _has_moving_pair(held: Recording, is_loose: Tensor, noise: float) -> bool:
     moved = tensors.lower_median(squared_length(sample.displacements()), 0)
     change = distances(sample.with_nan(), held.floor)[1]
     return bool(((change < BEYOND_NOISE**2 * noise) & (change < PLAY**2 * moved)).any())
+
+
+def _flickers(marker: Recording) -> bool:
+    """Whether a marker follows no path, or keeps returning to exactly the same positions.
+
+    A pixel on an edge does so between two depths, and then seems to slide along its ray.
+    """
+    is_seen = marker.weights > 0
+    positions = len(marker.points[is_seen].unique(dim=0))
+    returns = int((marker.is_new() & is_seen).sum()) - positions
+    return (
+        2 * returns > positions or int(is_on_a_path(marker.points, is_seen).sum()) < SHORTEST_PATH
+    )
 
 
 def _leaves_motion(pair: Pair, joint: Joint) -> bool:

@@ -78,7 +78,7 @@ def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
     points, weights = view.points, problem.weights[:, : view.counts[0]]
 
     def farthest(away: Tensor) -> Tensor:
-        return (weights * dot(away, away)[..., 0]).argmax(1, keepdim=True)
+        return (weights * spatial.squared_length(away)).argmax(1, keepdim=True)
 
     first = farthest(points)
     from_first = points - tensors.take(points, first)

@@ -65,7 +65,8 @@ class Reprojection(NamedTuple):
     def rows(self, state: Tensor) -> list[Tensor]:
         """√w (e, J) ``(B, n, 2, 7)``, of the points and of the segments, where there are any."""
         view, matrices = self.view, self.view.matrices(state[:, None])
-        of_points, of_segments = self.weights.sqrt().split(view.counts, -1)
+        factors = tensors.unexpanded(self.weights).sqrt().expand_as(self.weights)
+        of_points, of_segments = factors.split(view.counts, -1)
         found = []
         if of_points.shape[1]:
             data = matrices.flatten(2), view.points, view.pixels, of_points
@@ -86,10 +87,8 @@ class Reprojection(NamedTuple):
         cost = self if factors is None else self._replace(weights=self.weights * factors)
         parts, found = [x for x in distinct.split(self.view.counts, -1) if x.shape[1]], []
         for rows, part in zip(cost.rows(state), parts):
-            total, _, hessian = _linear(rows)
-            found.append(
-                (Noise(total, 2 * part.sum(-1), hessian), residual_sums(rows[..., 0], part))
-            )
+            (total, _, hessian), sums = _linear(rows), residual_sums(rows[..., 0], part)
+            found.append((Noise(total, 2 * part.sum(-1), hessian), sums))
         return found
 
     def gradient(self, state: Tensor) -> Tensor:
