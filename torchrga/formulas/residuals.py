@@ -79,7 +79,7 @@ def size_of(square: Tensor, reach: Tensor, eps: Tensor | float) -> tuple[Tensor,
     """
     size = root(square)
     rounding = eps * (reach + size).detach()
-    least = rounding / (eps + 0 * rounding).sqrt()
+    least = rounding / (eps + 0 * rounding).sqrt()  # eps may be a plain number
     size = torch.where(size < _NO_SIZE * rounding, torch.maximum(size, least), size)
     return torch.where(size > 0, size, 1.0), rounding
 
@@ -106,12 +106,12 @@ def point_motion(motor: Tensor, source: Tensor, target: Tensor) -> Tensor:
 
 
 def drift_of(sums: Tensor) -> Tensor:
-    """``(..., 2)``, from ``registration.residual_sums``: the correlation ρ of neighbours, and the
-    share of the residuals that are independent. They are 0 and 1 unless a drift is significant.
+    """``(..., 2)``: the correlation ρ of neighbouring residuals, and the independent share of all.
 
-    The share is (1 − ρ) / (1 + ρ) for an autoregression. White noise on top of a slow drift lowers
-    ρ, and then the sums over quarters show the drift (the method of batch means). Their share is
-    halved, since such a drift may outlast a quarter.
+    ``sums`` are from ``registration.residual_sums``. Without a significant drift the results are 0
+    and 1. The share is (1 − ρ) / (1 + ρ) for an autoregression. White noise on top of a slow drift
+    lowers ρ, and then the sums over quarters show the drift (the method of batch means). Their
+    share is halved, since such a drift may outlast a quarter.
     """
     _, _, product, product_square, pair_cost, slow, fast = sums.split(1, -1)
     is_correlated = _CORRELATED_SIGMAS * product_square.sqrt() < product

@@ -146,9 +146,8 @@ def _flickers(marker: Recording) -> bool:
     is_seen = marker.weights > 0
     positions = len(marker.points[is_seen].unique(dim=0))
     returns = int((marker.is_new() & is_seen).sum()) - positions
-    return (
-        2 * returns > positions or int(is_on_a_path(marker.points, is_seen).sum()) < SHORTEST_PATH
-    )
+    on_a_path = int(is_on_a_path(marker.points, is_seen).sum())
+    return 2 * returns > positions or on_a_path < SHORTEST_PATH
 
 
 def _leaves_motion(pair: Pair, joint: Joint) -> bool:

@@ -179,8 +179,8 @@ inline int bits_for(Index count) {
   return bits;
 }
 
-// Most data have no copies. So a first pass marks the sources' hashes that occur twice in a bit set,
-// and only the pairs with such a hash enter a hash table, which uses linear probing.
+// Most data have no copies. So a first pass marks, in a set of bits, the sources' hashes that occur
+// twice. Only the pairs with such a hash enter a hash table, which uses linear probing.
 template <class T> void copies(const Array* in, Index b, Index size, double* out) {
   const Rows<T> source{in[0], b}, target{in[1], b};
   const Rows<double> counted{in[2], b};
