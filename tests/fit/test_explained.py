@@ -152,6 +152,23 @@ def test_corrupted_real_recordings(data, source, fault):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "faults", "seed"),
+    [
+        ("handles", ("long_rests", "zeros"), 601),  # a sphere passes through the path and the zeros
+        ("beside a wall", ("dying_tracks", "long_rests"), 600),  # the base is lost at rest
+    ],
+)
+def test_a_recording_that_shows_too_little_is_not_sure_of_another_kind(data, source, faults, seed):
+    faults = [getattr(corruptions, name) for name in faults]
+    rng = np.random.default_rng([seed, *map(ord, source), *map(corruptions.ALL.index, faults)])
+    joints = measurements.joints(data)[source]
+    joint = joints[rng.integers(len(joints))]
+    tracks = faults[1](rng, faults[0](rng, joint.tracks, joint.noise), joint.noise)
+    assert measurements.verdict(fit_joint(tracks), joint) != "wrong"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("scene", ["still frames", "a noisy room"])
 def test_tracks_from_real_video(scene, seed):

@@ -62,7 +62,12 @@ def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
 
 
 def joint_doubts(
-    pair: Pair, joint: Joint, parts: Bodies | None, labels: Tensor, forced: Kind | None
+    recording: Recording,
+    pair: Pair,
+    joint: Joint,
+    parts: Bodies | None,
+    labels: Tensor,
+    forced: Kind | None,
 ) -> dict[Cause, Tensor]:
     """The fit's own causes, with those for which the joint does not explain its recording."""
     held, joint, kind = pair.held.constant, tensors.detach(joint), joint.model.kind
@@ -73,6 +78,8 @@ def joint_doubts(
     if kind is not FIXED and pair.moving.sum() == 1 and pair.base.any():
         has_strays = has_strays or _flickers(pair.part.constant)
     is_minority = 2 * joint.inliers.sum() < (pair.part.weights > 0).sum()
+    # The part may have moved in the frames that do not show the base's pose.
+    is_partial = kind is FIXED and held.weights.any(1).sum() < recording.weights.any(1).sum()
     is_in_the_world = kind is not FIXED and not pair.base.any()
     doubts = {
         Cause.OTHER_KIND: pair.comparison.is_in_doubt(forced),
@@ -80,7 +87,7 @@ def joint_doubts(
         Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, joint),
         Cause.UNPOSED_BASE: is_in_the_world and _has_moving_pair(held, ~pair.moving, noise),
         Cause.UNLINKED: not _is_linked(joint.model),
-        Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority),
+        Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority | is_partial),
     }
     causes = {**joint.causes, **residual_doubts(joint, pair.part.constant.moves)}
     causes = {cause: x[0] for cause, x in causes.items()}

@@ -141,7 +141,7 @@ def fit_joint(
         pair = choose_pair(recording, parts, given, robust)
         joint = fit_pair(pair, forced, robust)
         labels = label_markers(pair, joint, parts)
-        causes = joint_doubts(pair, joint, parts, labels, forced)
+        causes = joint_doubts(recording, pair, joint, parts, labels, forced)
         if not robust:
             used, w = recording.constant.of(labels >= 0).packed
             causes[Cause.OUTLIERS] |= may_follow_jumps(joint, used, w > 0)[0]
