@@ -228,11 +228,11 @@ def excess(minima: Descent) -> Tensor:
 
 def refine(cost: Cost, descent: Descent, effort: Effort) -> Descent:
     """Continue the descents that have run out of their trial steps."""
-    unfinished = descent.decrease > effort.value * descent.cost
+    unfinished = descent.decrease > 0
     if effort is Effort.ROUGH or not unfinished.any():
         return descent
     few, start = tensors.select((cost, descent.state), unfinished)
-    return tensors.put(descent, unfinished, minimise(few, start, tolerance=effort.value))
+    return tensors.put(descent, unfinished, minimise(few, start))
 
 
 def is_unfinished(descent: Descent) -> Tensor:

@@ -28,8 +28,8 @@ _BORROWED = 0.1
 _CORRELATIONS = 40
 _LEAST_CHANGE = 1e-3
 _DRIFT_SIGMAS = 2.5  # in standard deviations, 1 / √n, of the sample correlation of white noise
-# A pose absorbs the slowest part of a drift. A random walk, which is one independent observation,
-# then seems to hold about this many more.
+# A fitted pose absorbs the slowest part of a drift, so the residuals seem more independent than the
+# errors are. This number is subtracted from the estimated count of independent residuals.
 _HIDDEN = 12
 _FEWEST_OBSERVATIONS = 6  # per marker, on average. Fewer do not tell drift from a wrong mean.
 _FINEST_GRID = 6  # the decimal places that are tried, from a hundredth of the data's size down

@@ -71,24 +71,27 @@ def compare(before: Tensor, after: Tensor, eye: Tensor | None) -> list[Scan]:
         clearance = other.look(own.points)[1] if other else torch.nan * own.spacing
         in_a_plane = inside.any(0)
         is_doubtful = (clearance < 0) | (clearance.isnan() & in_a_plane)
-        doubt = torch.where(inside[is_background].any(0), _BACKGROUND ** (1 + is_view), DOUBTFUL)
-        novelty = doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
+        novelty = _novelty(is_changed, is_doubtful, inside[is_background].any(0), is_view)
         # A part may occlude all of the base that it touches, so occluded points count as base here.
-        is_part, gap = is_changed & ~(is_doubtful & is_view), torch.zeros_like(own.spacing)
-        if not is_part.all():
-            part = own.points[is_part]
-            gap[is_part] = (part - surface.closest(own.points[~is_part], part)).norm(dim=1)
-        gap = (gap - own.spacing).clamp_min(0)
-        # A sparse region is poorly measured, so its points count little more than others.
-        spacing = own.spacing.clamp_max(_CLEARLY_LARGER * own.spacing.median())
-        evidence = is_changed * novelty * spacing**2
-        if is_view:  # a part stays near its base, so distant changes may belong to another object
-            evidence = evidence * novelty / (1 + (gap / size) ** 2)
+        gap = _gaps(own, is_changed & ~(is_doubtful & is_view))
+        evidence = is_changed * _evidence(own, novelty, gap / size, is_view)
         is_base = ~is_changed | (is_doubtful & in_a_plane)
         masks = is_changed, is_changed & (clearance > 0), is_base
         scans.append(Scan(own, image, *masks, novelty, evidence, gap, large, middle, size))
     middle, size = _extent(both, [x.evidence for x in scans])
     return [x._replace(middle=middle, size=size) for x in scans]
+
+
+def _novelty(is_changed: Tensor, is_doubtful: Tensor, in_wall: Tensor, is_view: bool) -> Tensor:
+    doubt = torch.where(in_wall, _BACKGROUND**2 if is_view else _BACKGROUND, DOUBTFUL)
+    return doubt.double().where(is_doubtful, 1).where(is_changed, UNCHANGED)
+
+
+def _evidence(own: Surface, novelty: Tensor, relative_gap: Tensor, is_view: bool) -> Tensor:
+    # A sparse region is poorly measured, so its points count little more than others.
+    area = novelty * own.spacing.clamp_max(_CLEARLY_LARGER * own.spacing.median()) ** 2
+    # A part stays near its base, so distant changes in a view may belong to another object.
+    return area * novelty / (1 + relative_gap**2) if is_view else area
 
 
 def draw(weights: Tensor, count: int) -> Tensor:
@@ -104,6 +107,14 @@ def _extent(both: Sequence[Surface], weights: list[Tensor]) -> tuple[Tensor, flo
     points = torch.cat([x.points for x in both])[draw(torch.cat(weights), surface.SAMPLE)]
     middle = points.median(0).values
     return middle, float((points - middle).norm(dim=1).median().maximum(both[0].spacing.median()))
+
+
+def _gaps(own: Surface, mask: Tensor) -> Tensor:
+    """The distance from each point in the mask to the surface outside the mask."""
+    gaps, points = torch.zeros_like(own.spacing), own.points[mask]
+    if not mask.all():
+        gaps[mask] = (points - surface.closest(own.points[~mask], points)).norm(dim=1)
+    return (gaps - own.spacing).clamp_min(0)
 
 
 def _changed(own: Surface, other: Surface, image: DepthImage | None) -> tuple[Surface, Tensor]:

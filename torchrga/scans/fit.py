@@ -95,7 +95,11 @@ def _stages(is_shown: bool) -> Iterator[Callable[[str], None]]:
     if not is_shown:
         yield lambda _: None
         return
-    with importlib.import_module("tqdm.auto").tqdm(total=_STAGES, unit="stage", leave=False) as bar:
+    try:
+        tqdm = importlib.import_module("tqdm.auto").tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm.") from error
+    with tqdm(total=_STAGES, unit="stage", leave=False) as bar:
 
         def begin(stage: str) -> None:
             bar.update(1 if bar.desc else 0)
@@ -137,7 +141,7 @@ def _find(
         middle=best.part.middle[0],
         covariance=covariance,
         costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
-        part=torch.where(is_moving, 1, before.is_base.long() - 1),
+        part=torch.where(is_moving, 1, _labels(before)),
         causes=causes,
     )
 
@@ -159,9 +163,13 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
         costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),
-        part=before.is_base.long() - 1,
+        part=_labels(before),
         causes={cause: torch.tensor(x) for cause, x in causes.items()},
     )
+
+
+def _labels(scan: Scan) -> Tensor:
+    return torch.where(scan.is_base, 0, -1)
 
 
 def _match_all(joint: Joints, before: Scan, after: Scan) -> Matches:

@@ -90,7 +90,7 @@ def probes(before: Scan, after: Scan, count: int) -> list[Probe]:
 
 
 def even_probes(before: Scan, after: Scan, count: int) -> list[Probe]:
-    """Without the weights by novelty, which bias a part's outline away from unchanged points."""
+    """Probes that weight all matches equally. Weighting by novelty would bias a part's outline."""
     before, after = (x._replace(novelty=torch.ones_like(x.novelty)) for x in (before, after))
     return probes(before, after, count)
 

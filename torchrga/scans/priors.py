@@ -112,10 +112,14 @@ def _contact(found: Joints, sides: list[Side], part: Part) -> Tensor:
     unseen = first.tolerance.median() / (found.travel / 2).sin().abs() + first.spacing.median()
     from_axis = (part.radii - unseen.minimum(part.size[:, None])).clamp_min(0)
     gaps = from_axis.hypot(torch.cat([probe.gap_to_base for probe, _ in sides]))
-    # A match with an unchanged point counts too, since points near the axis hardly move.
-    fits = [y.support / x.target.novelty[y.nearest].clamp_min(UNCHANGED) for x, y in sides]
-    gap = gaps.where(torch.cat(fits, 1) > 1 / math.e, math.inf).amin(1)
+    is_explained = torch.cat([_is_explained(*side) for side in sides], 1)
+    gap = gaps.masked_fill(~is_explained, math.inf).amin(1)
     return _nearness(gap / (_NEAR * part.size.maximum(part.lever)))
+
+
+def _is_explained(probe: Probe, matches: Matches) -> Tensor:
+    """A match with an unchanged point counts too, since points near the axis hardly move."""
+    return matches.support > probe.target.novelty[matches.nearest].clamp_min(UNCHANGED) / math.e
 
 
 def alignment(found: Joints, large: Tensor, slack: float) -> Tensor:

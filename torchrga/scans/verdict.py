@@ -19,8 +19,9 @@ _BY_CHANCE = 0.15  # the share of the evidence that some joint explains in unrel
 # If a smaller share of a scan is unchanged, the scans show different things or are in different
 # frames.
 _LEAST_BASE = 0.2
-_HIDDEN_FACE = 1 / 3  # a slide explains less than this share of what a true hinge does in a view
-_SIGMAS = 1.5  # by which the prior may move a direction
+# In a view of a true hinge, the best slide explains less than this share of what the hinge does.
+_HIDDEN_FACE = 1 / 3
+_SIGMAS = 1.5  # the number of standard deviations by which the prior may move a direction
 _ROD = 0.45  # a part that is narrower than this share of its length is a rod
 _ALIGNED = 0.75  # midway between an axis that is parallel to one plane of the base, and to two
 _FEWEST_CHANGES = 100  # in both scans together, since fewer points show no outline
@@ -33,7 +34,8 @@ def judge(
     probes = matching.probes(before, after, MANY_POINTS)
     is_whole, changes = matching.is_whole(joint, probes), (before.is_changed, after.is_changed)
     covariance = covariance_of(joint, probes, float(best.part.size), is_whole)
-    # ICP has no prior on the direction. In a view it is inaccurate, and must also explain more.
+    # ICP has no prior, so a tilt from the joint to ICP's answer shows how far the prior has moved
+    # the direction. In a view ICP is inaccurate, and its answer counts only if it explains more.
     free = icp.converge(joint.held(False), matching.even_probes(before, after, 2 * FEW_POINTS))
     ours, theirs = score.evaluate(join(joint, free), probes).explained
     tilt = cross(joint.direction, free.direction).norm() / covariance[:3, :3].trace().sqrt()
@@ -101,20 +103,13 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
     Matches are selected for being close, which understates the errors. So the spacing sets a floor.
     """
     joint, size = joint.held(False), probes[0].size
-    # An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
-    # So each point is shifted by its spacing, in a random direction along the surface.
-    shifted, generator = [], torch.Generator().manual_seed(0)
-    for x in probes:
-        draws = torch.randn(x.points.shape, generator=generator, dtype=x.points.dtype)
-        shifts = x.spacing[:, None] * unit(cross(x.normals, draws))
-        shifted.append(replace(x, points=x.points + shifts))
-    jacobian = icp.linearize(joint, shifted)[0][0]
+    jacobian = icp.linearize(joint, [_shifted_sideways(x) for x in probes])[0][0]
     area = float(probes[0].spacing.median()) ** 2
     unknowns = 2 if joint.is_slide else 4
     covariance = torch.linalg.inv(jacobian.mT @ jacobian / area + identity(6, jacobian))
     least = covariance.new_full((6,), area / 16 / size**2)
     least[:2] = area / 16 / part_size**2
-    if not joint.is_slide:  # an error of the motion moves the axis the more, the less it rotates
+    if not joint.is_slide:  # the axis's error is the motion's error divided by 2 sin(angle / 2)
         least[:4] /= (2 * (joint.travel[0] / 2).sin()).square().clamp_max(1)
     if not is_whole:
         # The scans may show opposite faces of the part, whose thickness is then poorly known.
@@ -122,3 +117,14 @@ def covariance_of(joint: Joints, probes: list[Probe], part_size: float, is_whole
         least[2:4] += (thickness / joint.travel[0].abs().clamp_max(math.pi / 2).sin()) ** 2 / 2
     of_the_axis = joint.twists_of_the_axis(size)[0, :unknowns]
     return of_the_axis.mT @ (covariance + least.diag())[:unknowns, :unknowns] @ of_the_axis
+
+
+def _shifted_sideways(probe: Probe) -> Probe:
+    """The points, each shifted by its spacing in a random direction along the surface.
+
+    An outline adds to the Jacobian only where points lie beyond it, and a good fit may have none.
+    """
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(probe.points.shape, generator=generator, dtype=probe.points.dtype)
+    shifts = probe.spacing[:, None] * unit(cross(probe.normals, draws))
+    return replace(probe, points=probe.points + shifts)

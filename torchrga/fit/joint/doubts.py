@@ -21,6 +21,7 @@ _MOST_STRAYS = 0.2  # the share of the markers that may be strays in a scene tha
 _MOST_NOISE = {FIXED: JITTER, FREE: PLAY}
 _LARGE_PART = 12  # markers. The soft tissue of one limb carries fewer, and may deform.
 _NEIGHBOURHOODS = 48  # so few markers of a part lie too far apart to share a tracker's errors
+_PAIR_SAMPLE = 48  # the markers, and the frames, among which a rigid pair is sought
 _MOST_COMPARED = 256  # strays that are compared with each other
 _NEAR = 0.7  # the distance within which two markers are neighbours, relative to the scene's size
 _ALIKE = 2.7  # two paths are alike if they are this many times as long as their difference
@@ -47,9 +48,10 @@ def may_follow_jumps(joint: Joint, tracks: Tracks, usable: Tensor) -> Tensor:
     model, scaling, state, verdict, *_ = tensors.detach(joint)
     if model.freedoms > 1:  # a ball can follow even small outliers
         return has_jumps(tracks, usable, 0)
+    if not (jumps := has_jumps(tracks, usable)).any():
+        return jumps
     errors, weights = model.errors(state).sum(1).flatten(1), model.weights.flatten(1)
-    is_noise = is_gaussian(errors, weights, joint.inliers, verdict, scaling.floor)
-    return has_jumps(tracks, usable) & ~is_noise
+    return jumps & ~is_gaussian(errors, weights, joint.inliers, verdict, scaling.floor)
 
 
 def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
@@ -138,8 +140,8 @@ def _has_moving_pair(held: Recording, is_loose: Tensor, noise: float) -> bool:
     """Whether two markers keep their distance as they move. They may be all that shows the base."""
     if is_loose.sum() < 2:
         return False
-    markers = evenly(is_loose.nonzero()[:, 0], _NEIGHBOURHOODS)
-    sample = held.at(evenly(held.key_frames, _NEIGHBOURHOODS)).of(markers)
+    markers = evenly(is_loose.nonzero()[:, 0], _PAIR_SAMPLE)
+    sample = held.at(evenly(held.key_frames, _PAIR_SAMPLE)).of(markers)
     moved = tensors.lower_median(squared_length(sample.displacements()), 0)
     change = distances(sample.with_nan(), held.floor)[1]
     return bool(((change < BEYOND_NOISE**2 * noise) & (change < PLAY**2 * moved)).any())

@@ -67,7 +67,7 @@ class Joint(NamedTuple):
 
 
 def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
-    return judged(least_squares(kind, tracks, weights, Effort.FULL), tracks)
+    return _judged(least_squares(kind, tracks, weights, Effort.FULL), tracks)
 
 
 def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -> Minimum:
@@ -104,7 +104,7 @@ def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -
     return search(found.scaling._replace(stretch=stretch.clamp(1 / _MOST_STRETCH, _MOST_STRETCH)))
 
 
-def judged(found: Minimum, tracks: Tracks) -> Joint:
+def _judged(found: Minimum, tracks: Tracks) -> Joint:
     model, scaling, _, best, minima = tensors.detach(found)
     counted, copies = count_copies(tracks.keys(), model.weights.flatten(1))
     verdict = _judge_joint(model, scaling, best.state, tracks.ranks, copies)
@@ -299,7 +299,8 @@ def _with_common_noise(
     sums, each = layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
     together, frames = sums.mT @ sums, frames[:, None, None]
     expected, scatters = size(each.mT @ each), [scatter_of(group) for group in groups]
-    if len(groups) == 1:  # the scores also show if errors are smaller at rest than in motion
+    # If the errors are larger in motion than at rest, the scores exceed what one variance predicts.
+    if len(groups) == 1:
         variance = groups[0].cost / groups[0].redundancy
         expected = expected.minimum(scores.shape[-1] * variance[:, None, None])
     effect = size(together) / expected

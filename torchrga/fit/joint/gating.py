@@ -18,7 +18,7 @@ from .tracks import running_median
 
 _CLEARLY_MORE = 0.1  # as a share of a marker's observations
 _LOCAL_PLAY = 0.1  # the share of its motion by which a real joint may leave its model in places
-_MOST_PLAY = 0.5  # the same, where the error grows without a jump, as when a hand lets go
+_MOST_PLAY = 0.5  # the share that is allowed if the error grows from the inliers without a jump
 # Outliers on smooth paths are a second motion if they make up this share of all motion.
 _SECOND_MOTION = 1 / 3
 _VOTES = 3  # rounds in which the shape and the frames' coordinates are estimated in turn
@@ -88,7 +88,8 @@ def next_inliers(model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts
         return gate(flat, fitted)
     motion, is_smooth = model.cost_at_rest()[:, None, None], is_gradual(errors)
     is_small, drifts = errors < _LOCAL_PLAY**2 * motion, drifts[:, None, None]
-    # If a real joint leaves out a long stretch of the motion, that stretch shows its errors.
+    # If the residuals drift and a long stretch of the motion is rejected, the gate was too tight.
+    # The noise is then estimated from that stretch.
     is_left = drifts & leaves_a_motion(errors, fitted, moves)[:, None, None]
     voters = gate.distinct & (moves & (is_smooth & ~fitted).where(is_left, is_small)).flatten(1)
     voters &= voters.sum(1, keepdim=True) > MINIMAL

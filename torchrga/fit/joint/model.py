@@ -326,6 +326,7 @@ def whole_turns(angles: Tensor, has_data: Tensor) -> Tensor:
         span, step = ends - start, held - held.gather(1, start)
 
         def lost(first: Tensor, last: Tensor) -> Tensor:
+            """The whole turns that each step lacks, at the mean speed between the two frames."""
             first, last = (latest.gather(1, x.clamp(0, len(latest[0]) - 1)) for x in (first, last))
             speed = (held.gather(1, last) - held.gather(1, first)) / (last - first)
             return (speed * span - step).round().nan_to_num(0, 0, 0).long()

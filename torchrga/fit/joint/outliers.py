@@ -18,9 +18,10 @@ from .hypotheses import chance_of_an_inlier, joint_sample
 from .model import FIXED, Kind
 from .tracks import Tracks, has_jumps, spare_rests
 
-# A weight at which an observation gives its frame's coordinates, and counts for nothing else.
+# With this factor on its weight, an observation still determines its own frame's coordinates, but
+# does not affect the joint or the statistics.
 _UNCOUNTED = NEGLIGIBLE / 10
-_QUIETER = 2  # by this factor in variance, a rest has clearly less noise than the motion
+_QUIETER = 2  # a rest is quieter than the motion if its variance is smaller by this factor
 _STILL_CHANGING = 1e-3  # the share of the inliers that may change in the last round of gating
 
 
@@ -67,16 +68,18 @@ def _final_weights(
 ) -> tuple[Tensor, Tensor]:
     """The inliers, and the factor on each weight."""
     is_spare, drifts = spare_rests(tracks.layout, moves).flatten(1), found.drifts[:, None]
-    # Real sensors have a few larger errors. Least squares keeps them if they cost less than the
-    # inliers do: those within twice the gate, and all of them if the residuals drift.
+    # Real sensors have a few larger errors. Such outliers become inliers again if together they
+    # cost less than the inliers do. The first candidates are the outliers within twice the gate.
+    # If the residuals drift, all outliers are candidates. Markers off the joint stay outliers.
     usable, mask, costs = tensors.is_counted(weights), found.mask, weights * found.errors
     by_marker = [x.view_as(moves).sum(2, keepdim=True).expand_as(moves) for x in (mask, usable)]
-    usable = usable & (2 * by_marker[0] > by_marker[1]).flatten(1)  # of the markers on the joint
+    usable = usable & (2 * by_marker[0] > by_marker[1]).flatten(1)
     is_near = found.errors < 2**2 * found.errors.where(mask, 0).amax(1, keepdim=True)
     most = 2 * costs.where(mask & ~is_spare, 0).sum(1, keepdim=True)
     for more in (usable & is_near, usable & drifts):
         mask = mask | more & (costs.where(more & ~is_spare, 0).sum(1, keepdim=True) < most)
-    # A rest repeats one pose with that pose's error, unless all errors are one white noise.
+    # A long rest repeats the error of one pose, and so gets almost no weight. It keeps its weight
+    # if the residuals are white noise of the same size at rest and in motion.
     in_motion = tensors.median(found.errors, mask & moves.flatten(1))
     is_biased = drifts | (in_motion > _QUIETER * tensors.median(found.errors, mask & is_spare))
     return mask, mask.double().masked_fill(mask & is_spare & is_biased, _UNCOUNTED)

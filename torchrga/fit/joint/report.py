@@ -179,7 +179,7 @@ def joint_result(
     # Drift and the base's errors widen the covariance beyond what the fit itself has judged.
     direction_std, causes = std(tilts.mT), dict(found.causes)
     is_vague = direction_std > _MOST_DIRECTION_STD
-    if kind is BALL:  # the same for its centre, as seen from the moving part
+    if kind is BALL:  # its centre's error is taken as an angle, seen from the moving part
         reach = (center - origin - size * found.middle).norm().maximum(size)
         is_vague = std(shifts.mT) > _MOST_DIRECTION_STD * reach
     causes[Cause.DEGENERATE] = causes.get(Cause.DEGENERATE, False) | is_vague

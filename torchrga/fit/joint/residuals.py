@@ -21,11 +21,13 @@ _CHANGES_OF_HINGE = 1 / 3, 1 / 2, 2 / 3  # the shares of the motion after which 
 _BY_CHANCE = 16  # the variances that a second hinge gains by chance and by a weak drift
 _PITCH_SIGMAS = 4.5  # standard deviations, by which a pitch must differ from 0
 _WHITE_SIGMAS = 3  # standard deviations, by which the cost of white noise may exceed its estimate
-_MOST_INDEPENDENT = 1000  # residuals. Among more, any real recording shows some departure.
+# No more residuals than this count as independent. With more, every real hinge would be rejected.
+_MOST_INDEPENDENT = 1000
 # The share of a slide's motion that may be rotation. A door's share is the size of its markers'
 # cloud over their distance from the axis, however little it opens. Real drawers have under 0.01.
 _MOST_ROTATION = 0.03
-_MOST_BEND = 0.05  # the same for one marker. The path of a hand that pulls a drawer bends by 0.04.
+# That share for a single marker. The path of a hand that pulls a drawer bends by up to 0.04.
+_MOST_BEND = 0.05
 _ROTATION_SIGMAS = 2  # standard deviations, by which the rotation must be below that share
 
 

@@ -26,6 +26,7 @@ _UNIQUE_COST = 0.01
 # longer, since with two degrees of freedom two answers can tie at a ratio of 100.
 _HOPELESS_POSE = 10
 _HOPELESS_MIRROR = 1000
+_GAINED_BY_CHANCE = 3  # the number of outliers that the pose of a mirror image may fit by chance
 _CAMERA_ORIENTATIONS = 32  # starts of the search in space
 _MOST_POSES = 8  # three points have up to four poses, and three lines up to eight
 _MUST_BE_SEEN = 1e-3  # data with more than this share of the largest weight must be in front
@@ -125,7 +126,8 @@ def looks_mirrored(view: View, pose: Pose, weights: Tensor) -> Tensor:
     reflected = view._replace(points=-view.points, segments=-view.segments)
     problem = Reprojection(reflected, tensors.share(weights * pose.inliers))
     state, noise = pose.state, pose.verdict.cost
-    # Either reflection of ``_mirrored`` alone is a half turn of the negated scene.
+    # A reflection in a plane is a negation followed by a half turn about the plane's normal. The
+    # two starts reflect the scene along the line of sight, and in the scene's own plane.
     sight, normal = _half_turns(problem, state)
     starts = torch.stack([spatial.compose(sight, state), spatial.compose(state, normal)], 1)
     least, index = _costs(problem, starts).min(1, keepdim=True)
@@ -139,7 +141,7 @@ def looks_mirrored(view: View, pose: Pose, weights: Tensor) -> Tensor:
         return found
     ours, theirs = view.errors(state[:, None]), reflected.errors(best.state[:, None])
     gained = (is_left & (ours[:, 0] > MODEL_RATIO**2 * (theirs[:, 0] + noise[:, None]))).sum(1)
-    return found | (2 * gained > ENOUGH_POINTS + pose.inliers.sum(1))
+    return found | (gained > _GAINED_BY_CHANCE + pose.inliers.sum(1) / 2)
 
 
 def _from_everywhere(problem: Reprojection) -> Tensor:

@@ -43,7 +43,7 @@ _SAME = math.cos(0.02)  # two quaternions within about two degrees have found th
 _SAMPLE_ORIENTATIONS = 12  # the starts for a minimal sample
 _MOST_SAMPLES = 4096  # that are solved at once
 _NEIGHBOURS = 256  # elements from which the likeness of neighbours is estimated
-_PAIR_COST = 4  # the position among the sums by which the neighbours' products are divided
+_PAIR_COST = 4  # the index of Σ m (|e|² + |e′|²), the correlation's divisor, in residual_sums
 _CHUNK = 2**13  # data whose products are summed at once, so that they stay in the cache
 
 
@@ -62,7 +62,8 @@ class Rows(NamedTuple):
         offsets, normals = self.residuals(state), self.planes[..., :3]
         offsets = offsets * normals[:, :, 0] if normals.shape[2] == 1 else offsets
         sums = residual_sums(offsets, weights)
-        # Two neighbours show only that share of a common offset which both of them constrain.
+        # A common offset correlates two residuals only in the directions that both elements
+        # constrain. So the correlation is divided by the mean overlap of neighbouring elements.
         some = normals[:, :_NEIGHBOURS]
         common = (some[:, 1:] @ some[:, :-1].mT).square().sum((1, 2, 3))
         sums[:, _PAIR_COST] *= common / some[:, 1:].square().sum((1, 2, 3))
@@ -161,22 +162,29 @@ class Elements(NamedTuple):
         return fingerprints(self.groups)
 
     def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
-        """The least-squares pose. The search is cheap, so it ignores ``start``."""
+        """The least-squares pose. A ``start`` only says that the outliers are already removed."""
         weights = tensors.share(weights)
         counted, copies = count_copies(self.keys(), weights)
         frame, rounding = self._frame(weights)
-        pose = self._fit_in(frame, rounding, weights, counted, copies)
+        data = rounding, weights, counted, copies, start is None
+        pose = self._fit_in(frame, *data)
         if any(len(ranks_of(x.source.kind, x.target.kind)) > 1 for x in self.groups):
             distances = _errors_of(
                 [_rows_of(x, frame)[:1] for x in self.groups], pose.state[:, None]
             )
             lever = spatial.lever(frame.size, (weights * distances[:, 0]).sum(-1) * frame.size**2)
             if (lever > frame.size).any():
-                pose = self._fit_in(frame._replace(size=lever), rounding, weights, counted, copies)
+                pose = self._fit_in(frame._replace(size=lever), *data)
         return pose
 
     def _fit_in(
-        self, frame: Frame, rounding: Tensor, weights: Tensor, counted: Tensor, copies: Tensor
+        self,
+        frame: Frame,
+        rounding: Tensor,
+        weights: Tensor,
+        counted: Tensor,
+        copies: Tensor,
+        may_have_outliers: bool,
     ) -> Pose:
         """The pose for one frame, whose size weights the angles against the distances."""
         floor, init = (rounding / frame.size.detach()) ** 2, frame.enter(self.init)
@@ -213,7 +221,9 @@ class Elements(NamedTuple):
             others = Quadratic.of([(rows, kept[:, data]) for rows, _, data, _ in constant])
             return others.linearize(state.detach())
 
-        causes[Cause.OUTLIERS] = has_outliers(errors.detach(), w, copies > 0, verdict, linearize)
+        if may_have_outliers:
+            tested = errors.detach(), w, copies > 0
+            causes[Cause.OUTLIERS] = has_outliers(*tested, verdict, linearize)
         mean_error = torch.linalg.vecdot(weights, errors) * frame.size**2
         return Pose(frame, state, mean_error, verdict, counted, causes)
 

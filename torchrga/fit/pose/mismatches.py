@@ -52,7 +52,6 @@ def fit_despite_mismatches(attached: AnyData, weights: Tensor, threshold: float 
 
     chance = _chance_of_a_match(some, sample, hypothesis, gate.limit(errors, fitted))
     causes = {**pose.causes, **gate.doubts(errors, fitted, chance, sample.minimal)}
-    causes.pop(Cause.OUTLIERS, None)
     if tensors.is_differentiated((attached, weights)):
         pose = attached.fit(weights * fitted)._replace(verdict=pose.verdict)
     return pose._replace(inliers=fitted, causes=causes | {Cause.OTHER_CONSENSUS: is_ambiguous})
