@@ -229,7 +229,7 @@ def test_a_solver_that_runs_out_of_steps_says_so(monkeypatch):
         lambda: fit_camera(INTRINSICS, **scene(3, 20, 0, noise=1.0)[0]),
     ]
     assert all(call().converged.all() for call in calls)
-    monkeypatch.setattr(solve, "STEPS", 0)
+    monkeypatch.setattr(solve, "_MOST_STEPS", 0)
     monkeypatch.setattr(solve, "_TRIAL_STEPS", 0)
     for fit in (call() for call in calls):
         assert not fit.converged.any() and not fit.determined.any() and "converged" in repr(fit)

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,6 @@ from .._arguments.types import Arg, Numbers, Shape
 from .._values.base import Value, unwrap
 from ..elements import Line, Plane, Point
 from ..formulas.motors import unitize
-from ..formulas.vectors import concat
 from ..geometry import kind_of
 from ..motor import Motor
 from . import tensors
@@ -28,19 +27,13 @@ _LARGEST_THRESHOLD = 1e100  # sums of its square stay finite, and it excludes no
 _POSITIONS = {cause: position for position, cause in enumerate(Cause)}
 
 
-class Flags(TypedDict):
-    """The fields that every result derives from its causes."""
-
-    determined: Tensor
-    converged: Tensor
-    _causes: Tensor
-
-
 class Output(NamedTuple):
-    """Gives results the user's batch shape and dtype."""
+    """Gives results the user's batch shape and dtype, and restores the gaps that were removed."""
 
     batch: Shape
     dtype: torch.dtype
+    total: int = 0  # the number of the user's correspondences
+    indices: Tensor | None = None  # of the fitted correspondences among those, if there were gaps
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.cast(x.reshape(self.batch + x.shape[1:]))
@@ -49,14 +42,20 @@ class Output(NamedTuple):
         """A copy in the result's dtype. An inference tensor could not be used in a graph."""
         return x.to(self.dtype if x.is_floating_point() else x.dtype, copy=True)
 
-    def flags(self, causes: Causes) -> Flags:
+    def with_gaps(self, mask: Tensor) -> Tensor:
+        if self.indices is not None:
+            mask = mask.new_zeros(len(mask), self.total).scatter(1, self.indices, mask)
+        return self(mask)
+
+    def flags(self, causes: Causes) -> dict[str, Tensor]:
+        """The fields that every result derives from its causes."""
         first = next(iter(causes.values()))
         mask = first.new_zeros(first.numel(), len(Cause))
         for cause, applies in causes.items():
             mask[:, _POSITIONS[cause]] = applies
         mask = mask.view(*self.batch, len(Cause))
         converged = ~mask[..., _POSITIONS[Cause.NOT_CONVERGED]]
-        return Flags(determined=~mask.any(-1), converged=converged, _causes=mask)
+        return {"determined": ~mask.any(-1), "converged": converged, "_causes": mask}
 
 
 class Side(NamedTuple):
@@ -65,23 +64,6 @@ class Side(NamedTuple):
     name: str
     tensor: Tensor  # (..., N, C)
     kind: type | None = None  # the class of the value that was given, or None for plain numbers
-
-
-class Packed(NamedTuple):
-    """Groups of correspondences with one batch dimension. Gaps are removed, and so cost no time."""
-
-    pairs: list[tuple[Tensor, Tensor]]  # the sources and the targets (B, n, C) of each group
-    weights: Tensor  # of all groups, end to end
-    init: Tensor | None  # the user's guess as unitized motors (B, 8)
-    batch: Shape
-    indices: Tensor | None  # of the packed data among the user's, or None if there are no gaps
-    total: int  # the number of the user's data
-
-    def unpack(self, mask: Tensor) -> Tensor:
-        """Convert a mask over the packed data into one over the user's."""
-        if self.indices is None:
-            return mask
-        return mask.new_zeros(len(mask), self.total).scatter(1, self.indices, mask)
 
 
 def fastest_mode(data: object) -> AbstractContextManager[object]:
@@ -117,26 +99,28 @@ def read_pairs(
     groups: dict[str, tuple[Side, Side]],
     weights: Tensor | list[Tensor],
     init: Motor | None,
-    search: bool,
-    *others: tuple[str, Shape],
-) -> Packed:
-    """Broadcast named groups of correspondences with the batch shapes of ``others``, and pack them.
+    dtype: torch.dtype,
+    **others: Shape,
+) -> tuple[list[tuple[Tensor, Tensor]], Tensor, Tensor | None, Output]:
+    """Broadcast named groups of correspondences with the batch shapes of ``others``.
 
-    ``weights`` are for all groups end to end, or a list with an entry for each group.
+    ``weights`` are for all groups end to end, or a list with an entry for each group. Returns each
+    group's sources and targets ``(B, n, C)`` without their gaps, which would cost time; all their
+    weights; ``init`` as unitized motors ``(B, 8)``; and the Output.
     """
     for w in weights if isinstance(weights, list) else [weights]:
         _check_weights(w)
     shapes = []
     for i, sides in enumerate(groups.values()):
-        named = [(side.name, tuple(side.tensor.shape[:-1])) for side in sides]
+        named = {side.name: side.tensor.shape[:-1] for side in sides}
         if isinstance(weights, list):
             _refuse_column(weights[i], _common_shape(named) or (1,))
-            named.append(("weights", tuple(weights[i].shape)))
+            named["weights"] = weights[i].shape
         shapes.append(_common_shape(named) or (1,))
     counts = [shape[-1] for shape in shapes]
     if not (total := sum(counts)):
         raise ValueError(f"there is nothing to fit: the pairs have the batch shapes {shapes}.")
-    leading = [*((name, shape[:-1]) for name, shape in zip(groups, shapes)), *others]
+    leading = {name: shape[:-1] for name, shape in zip(groups, shapes)} | others
     if not isinstance(weights, list):
         _refuse_column(weights, (*_common_shape(leading), total))
         if weights.shape[-1:] not in ((), (1,), (total,)):
@@ -144,38 +128,29 @@ def read_pairs(
                 f"weights must have shape (..., {total}), a weight for each correspondence, but is "
                 f"{describe(weights)}."
             )
-        leading.append(("weights", tuple(weights.shape[:-1])))
-    guess, batch = _read_init(init, search, leading, sides[0].tensor)
+        leading["weights"] = weights.shape[:-1]
+    guess, batch = _read_init(init, leading, sides[0].tensor)
     if not isinstance(weights, list):
         weights = list(weights.double().expand(*batch, total).split(counts, -1))
 
-    pairs, kept, indices = [], [], []
-    for sides, w, count in zip(groups.values(), weights, counts):
+    packed, has_gaps = [], False
+    positions = torch.arange(total, device=weights[0].device).expand(math.prod(batch), -1)
+    for sides, w, count, index in zip(groups.values(), weights, counts, positions.split(counts, 1)):
         (source, gaps), (target, more_gaps) = (_fill_gaps(side, w) for side in sides)
         source, target = (flatten(x, batch, count, x.shape[-1]) for x in (source, target))
-        w = flatten(w.double(), batch, count)
-        masks = [x for x in (gaps, more_gaps) if x is not None]
-        index = None
+        w, masks = (
+            flatten(w.double(), batch, count),
+            [x for x in (gaps, more_gaps) if x is not None],
+        )
         if masks and w.numel():
-            is_gap = flatten(masks[0] | masks[-1], batch, count)
+            is_gap, has_gaps = flatten(masks[0] | masks[-1], batch, count), True
             most = max(1, count - int(is_gap.sum(-1).min()))
-            index = is_gap.byte().argsort(dim=-1, stable=True)[:, :most]
-            source, target, w = (tensors.take(x, index) for x in (source, target, w * ~is_gap))
-        pairs.append((source, target))
-        kept.append(w)
-        indices.append(index)
-    return Packed(
-        pairs, tensors.concatenate(kept, 1), guess, batch, _joined(indices, counts), total
-    )
-
-
-def _joined(indices: list[Tensor | None], counts: list[int]) -> Tensor | None:
-    """Indices into each group, as indices into all groups end to end. None stands for all."""
-    like = next((index for index in indices if index is not None), None)
-    if like is None:
-        return None
-    parts = torch.arange(sum(counts), device=like.device).expand(len(like), -1).split(counts, 1)
-    return concat(*(x if index is None else x.gather(1, index) for x, index in zip(parts, indices)))
+            order = is_gap.byte().argsort(dim=-1, stable=True)[:, :most]
+            source, target, w, index = tensors.gather((source, target, w * ~is_gap, index), order)
+        packed.append(((source, target), (w, index)))
+    w, indices = tensors.concatenate([rest for _, rest in packed], 1)
+    output = Output(batch, dtype, total, indices if has_gaps else None)
+    return [pair for pair, _ in packed], w, guess, output
 
 
 def read_tracks(
@@ -206,13 +181,13 @@ def read_tracks(
     _check_weights(w)
     if kind is Motor or w.dim() > 2:
         _refuse_column(w, tuple(x.shape[:-1]))
-    shape = _common_shape([("tracks", tuple(x.shape[:-1])), ("weights", tuple(w.shape))])
+    shape = _common_shape({"tracks": x.shape[:-1], "weights": w.shape})
     if shape[-dims:] != x.shape[-1 - dims : -1]:
         raise ValueError(
             f"weights of shape {tuple(w.shape)} does not fit tracks of batch shape "
             f"{tuple(x.shape[:-1])}. For a weight for each frame, pass weights[:, None]."
         )
-    batch = _common_shape([("tracks", shape[:-dims]), ("angle", tuple(known.shape[:-1]))])
+    batch = _common_shape({"tracks": shape[:-dims], "angle": known.shape[:-1]})
     x, gaps = _fill_gaps(Side("tracks", x, kind if isinstance(tracks, Value) else None), w)
     gaps = torch.zeros_like(x[..., 0], dtype=torch.bool) if gaps is None else gaps
     if kind is Motor:
@@ -250,11 +225,11 @@ def _float_dtype(value: object) -> torch.dtype | None:
     return None
 
 
-def _common_shape(shapes: Sequence[tuple[str, Shape]]) -> Shape:
-    if len(different := {shape for _, shape in shapes if shape}) == 1:
+def _common_shape(shapes: Mapping[str, Shape]) -> Shape:
+    if len(different := {tuple(shape) for shape in shapes.values() if shape}) == 1:
         return different.pop()
-    check_broadcast(shapes)
-    return np.broadcast_shapes(*(shape for _, shape in shapes))
+    check_broadcast([(name, tuple(shape)) for name, shape in shapes.items()])
+    return np.broadcast_shapes(*shapes.values())
 
 
 def _check_weights(weights: Tensor) -> None:
@@ -294,15 +269,13 @@ def _fill_gaps(side: Side, weights: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _read_init(
-    init: Motor | None, search: bool, shapes: list[tuple[str, Shape]], beside: Tensor
+    init: Motor | None, shapes: dict[str, Shape], beside: Tensor
 ) -> tuple[Tensor | None, Shape]:
     """The guess as unitized motors ``(B, 8)``, and the batch shape that it and the data have."""
     if init is None:
-        if not search:
-            raise ValueError("search=False refines a guess, but init is None. Pass init=motor.")
         return None, _common_shape(shapes)
     (_, motor), _ = gather(Arg("the data", beside[..., :0], None), unwrap("init", init, Motor))
-    batch = _common_shape([*shapes, ("init", tuple(init.shape))])
+    batch = _common_shape(shapes | {"init": init.shape})
     check_finite("init", motor)
     check_quaternion("init", motor)
     return unitize(flatten(motor.detach().double(), batch, 8)), batch

@@ -6,10 +6,11 @@ With a threshold it is scored as in MSAC (Torr and Zisserman 2000). Without one,
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from . import tensors
 from .results import Cause, Causes
@@ -34,42 +35,42 @@ _FALSE_ALARMS = 0.01  # the accepted probability that a lucky subset passes for 
 _FEW_DOF = 4  # with more degrees of freedom, the gate is wider than a lucky subset could make it
 
 
-class Sampler:
-    """Draws the same numbers in every call and for every item of a batch, on any device."""
+def seeded() -> Generator:
+    """Gives the same numbers in every call and for every item of a batch, on any device."""
+    return Generator("cpu").manual_seed(0)
 
-    def __init__(self) -> None:
-        self._generator = torch.Generator("cpu").manual_seed(0)
 
-    def uniform(self, like: Tensor, *shape: int) -> Tensor:
-        numbers = torch.rand(shape, generator=self._generator, dtype=torch.float64, device="cpu")
-        return numbers.to(like.device)
+def _uniform(shape: Sequence[int], generator: Generator, like: Tensor) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(like.device)
 
-    def subset(self, odds: Tensor, count: int) -> Tensor:
-        """Up to ``count`` different indices into the last dimension, drawn with the given odds.
 
-        Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
-        """
-        numbers = self.uniform(odds, *odds.shape[1:])
-        keys = torch.where(odds > 0, numbers ** (1 / odds.double()), numbers - 1)
-        return keys.topk(min(count, odds.shape[-1])).indices
+def subset(odds: Tensor, count: int, generator: Generator | None = None) -> Tensor:
+    """Up to ``count`` different indices into the last dimension, drawn with the given odds.
 
-    def draw(self, usable: Tensor, count: int, size: int) -> Tensor:
-        """``(B, count, size)``: samples of different usable indices."""
-        order = usable.byte().argsort(dim=-1, descending=True, stable=True)
-        available = usable.sum(-1, keepdim=True)
-        picks: list[Tensor] = []
-        for number in self.uniform(usable, size, count):
-            pick = (number * (available - len(picks)).clamp_min(0)).long()
-            for earlier in torch.stack(picks).sort(0).values if len(picks) > 1 else picks:
-                pick = pick + (pick >= earlier)  # skips the indices that are already taken
-            picks.append(pick)
-        return tensors.take(order, torch.stack(picks, -1).clamp_max(usable.shape[-1] - 1))
+    Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
+    """
+    numbers = _uniform(odds.shape[1:] or odds.shape, generator or seeded(), odds)
+    keys = torch.where(odds > 0, numbers ** (1 / odds.double()), numbers - 1)
+    return keys.topk(min(count, odds.shape[-1])).indices
+
+
+def draw(usable: Tensor, count: int, size: int, generator: Generator) -> Tensor:
+    """``(B, count, size)``: samples of different usable indices."""
+    order = usable.byte().argsort(dim=-1, descending=True, stable=True)
+    available = usable.sum(-1, keepdim=True)
+    picks: list[Tensor] = []
+    for number in _uniform((size, count), generator, usable):
+        pick = (number * (available - len(picks)).clamp_min(0)).long()
+        for earlier in torch.stack(picks).sort(0).values if len(picks) > 1 else picks:
+            pick = pick + (pick >= earlier)  # skips the indices that are already taken
+        picks.append(pick)
+    return tensors.take(order, torch.stack(picks, -1).clamp_max(usable.shape[-1] - 1))
 
 
 class Robust(Protocol):
     """n data for each item of a batch: a tuple of tensors that have the batch first."""
 
-    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int, /) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: Generator, count: int, /) -> Tensor:
         """The solutions ``(B, H, S)`` of ``count`` minimal samples, padded with NaN."""
 
     def errors(self, hypotheses: Tensor, /) -> Tensor:
@@ -92,19 +93,16 @@ class Sample(NamedTuple):
         """The degrees of freedom of a hypothesis's noise, for which LMedS uses half the sample."""
         return (self.ranks * (self.weights > 0)).sum(-1) / 2 - 6
 
-    def hypotheses(self, sampler: Sampler, count: int) -> Tensor:
-        found = self.data.hypotheses(self.weights > 0, sampler, count)
+    def hypotheses(self, generator: Generator, count: int) -> Tensor:
+        found = self.data.hypotheses(self.weights > 0, generator, count)
         return found if self.guess is None else torch.cat([self.guess[:, None], found], 1)
 
 
-class Consensus(NamedTuple):
-    candidates: Tensor  # (B, H, S), the hypotheses with the best scores, the best first
-    limit: Tensor  # (B,), the largest error that was scored as an inlier's
-    variance: Tensor  # (B,), of one component at weight 1, by LMedS; 0 with a threshold
+def ransac(sample: Sample, threshold: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The best hypotheses ``(B, H, S)`` in order, and the largest error ``(B,)`` of an inlier.
 
-
-def ransac(sample: Sample, threshold: float | None) -> Consensus:
-    """The best hypotheses of each item."""
+    The third result is a lower bound on the variance of a weighted residual's component.
+    """
     # A minimal sample has up to four solutions.
     at_once = max(1, _MOST_ERRORS // (4 * _MOST_DRAWS_AT_ONCE * sample.weights.shape[1]))
     found = []
@@ -119,8 +117,8 @@ def _lmeds_draws(minimal: int) -> int:
     return max(_LEAST_DRAWS, math.ceil(_CLEAN_SAMPLES / (1 - _MOST_OUTLIERS) ** minimal))
 
 
-def _least_median(sample: Sample) -> Consensus:
-    hypotheses = sample.hypotheses(Sampler(), _lmeds_draws(sample.minimal))
+def _least_median(sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
+    hypotheses = sample.hypotheses(seeded(), _lmeds_draws(sample.minimal))
     usable = sample.weights > 0
     scale = sample.weights / _chi_squared_median(sample.ranks)
     errors = (sample.data.errors(hypotheses) * scale[:, None]).nan_to_num(torch.inf, torch.inf)
@@ -134,7 +132,7 @@ def _least_median(sample: Sample) -> Consensus:
     # The median cannot choose between hypotheses that each explain half of the data. So they are
     # ranked by MSAC, with a threshold of three standard deviations.
     candidates, _ = _leading(hypotheses, errors.minimum(9 * variance[:, None, None]).sum(-1))
-    return Consensus(candidates, 9 * variance / tensors.median(scale, usable)[:, 0], variance)
+    return candidates, 9 * variance / tensors.median(scale, usable)[:, 0], variance / _LMEDS_EXCESS
 
 
 def _leading(hypotheses: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,9 +141,9 @@ def _leading(hypotheses: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
     return tensors.take(hypotheses, order), tensors.take(scores, order)
 
 
-def _adaptive(sample: Sample, threshold: float) -> Consensus:
+def _adaptive(sample: Sample, threshold: float) -> tuple[Tensor, Tensor, Tensor]:
     """Draws until the best inlier share so far makes it unlikely that a better one was missed."""
-    sampler, limit = Sampler(), threshold**2
+    generator, limit = seeded(), threshold**2
     usable = sample.weights > 0
     count = usable.sum(-1).clamp_min(1)
     least = sample.floor.new_full((len(count), _CANDIDATES), torch.inf)
@@ -155,7 +153,7 @@ def _adaptive(sample: Sample, threshold: float) -> Consensus:
         more = min(max(draws, _LEAST_DRAWS), _MOST_DRAWS_AT_ONCE)
         draws += more
         some = tensors.select(sample, items) if len(items) < len(count) else sample
-        hypotheses = some.hypotheses(sampler, more)
+        hypotheses = some.hypotheses(generator, more)
         errors = some.data.errors(hypotheses).nan_to_num_(limit).clamp_max_(limit)
         scores = (errors @ usable[items, :, None].double())[..., 0]
         if best is None:
@@ -168,7 +166,7 @@ def _adaptive(sample: Sample, threshold: float) -> Consensus:
         needs_more = (clean < _CLEAN_SAMPLES_AT_A_THRESHOLD) & (count[items] > sample.minimal)
         items = items[needs_more & (draws < sample.most_draws)]
     assert best is not None
-    return Consensus(best, torch.full_like(sample.floor, limit), torch.zeros_like(sample.floor))
+    return best, torch.full_like(sample.floor, limit), torch.zeros_like(sample.floor)
 
 
 def _chi_squared_median(rank: Rank) -> Rank:
@@ -199,9 +197,9 @@ class Gate(NamedTuple):
     dof: Tensor  # (B,), of the fit from which the errors come
     area: Tensor | float = 1.0  # (B, 1), the factor that takes errors to the data's units
 
-    def for_hypothesis(self, found: Consensus) -> "Gate":
-        """The gate for the errors of RANSAC's hypothesis, at the noise that LMedS has found."""
-        return self._replace(floor=self.floor.maximum(found.variance / _LMEDS_EXCESS))
+    def above(self, variance: Tensor) -> "Gate":
+        """The gate for noise of at least this variance."""
+        return self._replace(floor=self.floor.fmax(variance))
 
     def __call__(self, errors: Tensor, fitted: Tensor | None = None) -> Tensor:
         """The inliers among ``errors`` ``(B, ...)``, which have N numbers for each item.

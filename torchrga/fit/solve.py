@@ -13,7 +13,7 @@ from ..formulas.vectors import concat, identity
 from . import tensors
 from .tensors import CONVERGED, COST_RESOLUTION, ROUNDING, SINGULAR, TINY
 
-STEPS = 100
+_MOST_STEPS = 100
 # The algebraic starts are close to a minimum, so the first step is nearly undamped.
 _FIRST_DAMPING = 1e-5
 # At this damping a step is lost in rounding. At its inverse, the damping itself is.
@@ -124,27 +124,20 @@ class Descent(NamedTuple):
 
 
 def minimise(
-    cost: Cost, state: Tensor, steps: int | None = None, tolerance: float = 0.0
+    cost: Cost,
+    state: Tensor,
+    steps: int,
+    tolerance: float = 0.0,
+    resumed: tuple[Linear, Tensor] | None = None,
 ) -> Descent:
     """Levenberg–Marquardt (Marquardt 1963), in which each item of a batch stops by itself.
 
     An item stops when its predicted decrease is negligible, or below ``tolerance`` times its cost.
+    ``resumed`` is the linearisation and the damping of a descent that is under way.
     """
-    current = cost.linearize(state)
-    damping = torch.full_like(current.cost, _FIRST_DAMPING)
-    return _iterate(cost, state, current, damping, STEPS if steps is None else steps, tolerance)
-
-
-def _iterate(
-    cost: Cost,
-    state: Tensor,
-    current: Linear,
-    damping: Tensor,
-    steps: int,
-    tolerance: float,
-) -> Descent:
-    active = damping < _MOST_DAMPING
-    decrease = torch.zeros_like(damping)
+    current = resumed[0] if resumed else cost.linearize(state)
+    damping = resumed[1] if resumed else torch.full_like(current.cost, _FIRST_DAMPING)
+    active, decrease = damping < _MOST_DAMPING, torch.zeros_like(damping)
     for left in range(steps, -1, -1):
         step = current.solve(damping)
         moved = cost.move(state, step)
@@ -161,8 +154,8 @@ def _iterate(
             break
         if 2 * busy_count <= len(busy):  # the unfinished items continue as a smaller batch
             damping = damping.masked_fill(~active, torch.inf)
-            few = tensors.select((cost, state, current, damping), busy)
-            rest = _iterate(*few, left, tolerance)
+            few, start, progress = tensors.select((cost, state, (current, damping)), busy)
+            rest = minimise(few, start, left, tolerance, progress)
             rest = rest._replace(decrease=torch.where(active[busy], rest.decrease, decrease[busy]))
             return tensors.put(Descent(state, current.cost, decrease), busy, rest)
 
@@ -172,7 +165,7 @@ def _iterate(
         is_better = active & (actual > 0) & (trial.cost < current.cost + COST_RESOLUTION)
         if is_better.all():
             state, current = moved, trial
-        else:
+        elif is_better.any():
             state, current = tensors.where(is_better, (moved, trial), (state, current))
         is_trusted = is_better & (actual > predicted / 4)
         damping = torch.where(is_trusted, damping / 8, damping * 10).clamp_min(1 / _MOST_DAMPING)
@@ -213,12 +206,8 @@ def _no_minima(count: int, starts: Tensor) -> Descent:
     return Descent(starts.new_full((count, *starts.shape[1:]), torch.nan), cost, cost.clone())
 
 
-def pick(minima: Descent, index: Tensor) -> Descent:
-    return Descent(*[tensors.take(x, index) for x in minima])
-
-
 def lowest(minima: Descent) -> Descent:
-    return pick(minima, minima.cost.argmin(1))
+    return tensors.gather(minima, minima.cost.argmin(1))
 
 
 def excess(minima: Descent) -> Tensor:
@@ -232,7 +221,7 @@ def refine(cost: Cost, descent: Descent, effort: Effort) -> Descent:
     if effort is Effort.ROUGH or not unfinished.any():
         return descent
     few, start = tensors.select((cost, descent.state), unfinished)
-    return tensors.put(descent, unfinished, minimise(few, start))
+    return tensors.put(descent, unfinished, minimise(few, start, _MOST_STEPS))
 
 
 def is_unfinished(descent: Descent) -> Tensor:
@@ -274,38 +263,28 @@ def is_isolated(hessian: Tensor, floor: Tensor, unreduced: Tensor) -> Tensor:
     return tensors.is_above(hessian, SINGULAR * trace + ABOVE_ROUNDING * (floor + ROUNDING))
 
 
-def dense_newton(hessian: Tensor, floor: Tensor) -> Callable[[Tensor], Tensor]:
-    """The map from a gradient to Newton's step. The step is 0 where the minimum is not isolated."""
-    hessian = (hessian + hessian.mT) / 2
-    inverse = tensors.inverse(hessian)
-    inverse = torch.where(is_isolated(hessian, floor, hessian)[:, None, None], -inverse, 0.0)
-    return lambda gradient: (inverse * gradient[:, None]).sum(-1)
-
-
 def _solve_frames(own: Tensor, shared: Tensor, right: Tensor) -> Tensor:
     """(blockdiag(own) − shared sharedᵀ)⁻¹ right, ``(B, T D, ...)``."""
-    coupling = shared.flatten(1, 2)
+    coupling, right = shared.flatten(1, 2), right.flatten(1, 2)
     rows, columns = coupling.shape[1:]
-    if not columns:
-        return _times(_inverse(own), right.flatten(1, 2))
     if min(rows, columns) > _LARGEST_FACTORISATION and not right.requires_grad:
-        return _conjugate_gradients(own, coupling, right.flatten(1, 2))
+        return _conjugate_gradients(own, coupling, right)
     if rows <= columns:
         blocks = torch.diag_embed(own.permute(0, 2, 3, 1)).permute(0, 3, 1, 4, 2)
-        matrix = torch.baddbmm(
-            blocks.reshape(len(own), rows, rows), coupling, coupling.mT, alpha=-1
-        )
-        return _cholesky_solve(matrix, right.flatten(1, 2))
+        whole = blocks.reshape(len(own), rows, rows)
+        return _cholesky_solve(torch.baddbmm(whole, coupling, coupling.mT, alpha=-1), right)
+    inverse = tensors.inverse(own)
+    if not columns:
+        return _times(inverse, right)
     # Woodbury's identity leaves a system of the shape's size.
-    inverse = _inverse(own)
-    scaled, alone = _times(inverse, coupling), _times(inverse, right.flatten(1, 2))
+    scaled, alone = _times(inverse, coupling), _times(inverse, right)
     inner = torch.baddbmm(identity(columns, own), coupling.mT, scaled, alpha=-1)
     return torch.baddbmm(alone, scaled, _cholesky_solve(inner, coupling.mT @ alone))
 
 
 def _conjugate_gradients(own: Tensor, coupling: Tensor, right: Tensor) -> Tensor:
     """With the frames' own blocks as the preconditioner. Without gaps, a few steps suffice."""
-    inverse = _inverse(own)
+    inverse = tensors.inverse(own)
     solution, residual = torch.zeros_like(right), right
     direction = _times(inverse, residual)
     size = first = (residual * direction).sum(1, keepdim=True)
@@ -319,10 +298,6 @@ def _conjugate_gradients(own: Tensor, coupling: Tensor, right: Tensor) -> Tensor
         before, size = size, (residual * preconditioned).sum(1, keepdim=True)
         direction = preconditioned + size / (before + TINY) * direction
     return solution
-
-
-def _inverse(blocks: Tensor) -> Tensor:
-    return blocks.reciprocal() if blocks.shape[-1] == 1 else tensors.inverse(blocks)
 
 
 def _times(blocks: Tensor, x: Tensor) -> Tensor:

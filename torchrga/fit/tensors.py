@@ -88,6 +88,11 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return x[items.view(-1, *[1] * (index.dim() - 1)), index]
 
 
+def gather(tree: T, index: Tensor) -> T:
+    """``take`` for each tensor."""
+    return tree_map(lambda x: take(x, index), tree)
+
+
 def share(weights: Tensor, dim: int = -1) -> Tensor:
     """The weights scaled to sum to 1. Weights that are all zero stay zero."""
     compact = unexpanded(weights)
@@ -146,7 +151,7 @@ def inverse(matrix: Tensor) -> Tensor:
     """The inverse of a positive definite matrix."""
     if matrix.shape[-1] == 6:
         return dispatch.run(operations.INVERSE_6X6, matrix)
-    return torch.linalg.inv_ex(matrix).inverse
+    return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
 
 
 def is_above(matrix: Tensor, least: Tensor) -> Tensor:

@@ -42,31 +42,13 @@ class Noise(NamedTuple):
     cost: Tensor  # eᵀWe
     redundancy: Tensor  # the number of distinct residuals, less the unknowns other than the P
     hessian: Tensor  # JᵀWJ ``(B, P, P)``
-    merged: Tensor | None = None  # the same with repeated data merged, if there are any
-    # The gradient's covariance for unit noise, if repeats or drift make it differ from JᵀWJ.
-    scatter: Tensor | None = None
+    merged: Tensor  # the same, with any repeated data merged
+    scatter: Tensor  # the gradient's covariance for unit noise, which a drift widens
     drift: Tensor | None = None  # the residuals' correlation in time, or 0 if it is not significant
-    gain: Tensor | float = 1.0  # a further factor on the covariance of the gradient
-
-
-class Curvature(NamedTuple):
-    """How strongly the data constrain a state. The matrices are ``(B, P, P)``."""
-
-    hessian: Tensor  # JᵀWJ, with all other unknowns eliminated
-    units: Tensor | None  # the outer product of the changes that each count as one radian
-    floor: Tensor  # the cost that the rounding of the data causes by itself
-    rounding: Tensor  # of the Hessian's eigenvalues, in those units
-    inverse: Tensor  # on the directions that are constrained
-    null: Tensor | None  # the projector onto the other directions, in those units
 
     @classmethod
-    def of(cls, hessian: Tensor, floor: Tensor, units: Tensor | None = None) -> "Curvature":
-        """``units`` ``(B, P)`` has the change of each parameter that counts as one radian."""
-        units = None if units is None else units[:, None] * units[:, :, None]
-        scaled = _times_units(hessian, units)
-        rounding = ROUNDING * (1 + tensors.trace(scaled).nan_to_num(0, 0, 0))
-        inverse, null = tensors.pseudoinverse(scaled, floor + rounding)
-        return cls(hessian, units, floor, rounding, _times_units(inverse, units), null)
+    def white(cls, cost: Tensor, redundancy: Tensor, hessian: Tensor) -> "Noise":
+        return cls(cost, redundancy, hessian, hessian, hessian)
 
 
 class Verdict(NamedTuple):
@@ -78,9 +60,33 @@ class Verdict(NamedTuple):
     misfit: Tensor  # between 1 for white noise and MODEL_RATIO² for residuals that only drift
 
 
-def judge(curvature: Curvature, groups: list[Noise], at_rest: Tensor | None = None) -> Verdict:
-    """``at_rest`` is the cost without any motion, which the answer must clearly beat."""
-    hessian, units, floor, rounding, inverse, null = curvature
+def constrained(
+    hessian: Tensor, floor: Tensor, units: Tensor | None
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """The Hessian's inverse, the projector onto its null space, and its eigenvalues' rounding."""
+    scaled = in_units(hessian, units)
+    rounding = ROUNDING * (1 + tensors.trace(scaled).nan_to_num(0, 0, 0))
+    inverse, null = tensors.pseudoinverse(scaled, floor + rounding)
+    return in_units(inverse, units), null, rounding
+
+
+def judge(
+    hessian: Tensor,
+    groups: list[Noise],
+    floor: Tensor,
+    units: Tensor | None,
+    at_rest: Tensor | None = None,
+) -> Verdict:
+    """The covariance and the conditioning of an answer.
+
+    Args:
+        hessian: JᵀWJ ``(B, P, P)``, with all other unknowns eliminated.
+        groups: the residuals' noise.
+        floor: the cost that the rounding of the data causes by itself.
+        units: ``(B, P)``, the change of each parameter that counts as one radian; None for 1.
+        at_rest: the cost without any motion, which the answer must clearly beat.
+    """
+    inverse, null, rounding = constrained(hessian, floor, units)
     size = hessian.shape[-1]
     cost, dof = groups[0].cost, groups[0].redundancy - size
     for group in groups[1:]:
@@ -94,33 +100,29 @@ def judge(curvature: Curvature, groups: list[Noise], at_rest: Tensor | None = No
             misfit = misfit.maximum(1 + (MODEL_RATIO**2 - 1) * group.drift)
             factor = factor.maximum(misfit - 1 + _NOISE_CURVATURE * (1 - group.drift))
     needed = factor * cost.maximum(rounding)
-    is_well_conditioned = tensors.is_above(_times_units(hessian, units), needed)
+    is_well_conditioned = tensors.is_above(in_units(hessian, units), needed)
     if at_rest is not None:
         is_well_conditioned &= at_rest > cost + needed
 
     covariance = _sandwich(groups, inverse, cost, dof)
     if null is not None:
-        covariance = covariance + UNKNOWN * _times_units(null, units)
+        covariance = covariance + UNKNOWN * in_units(null, units)
     if (dof < 1).any():
-        unknown = UNKNOWN * _times_units(identity(size, hessian), units)
+        unknown = UNKNOWN * in_units(identity(size, hessian), units)
         covariance = torch.where(dof[:, None, None] < 1, unknown, covariance)
     return Verdict(covariance, hessian, cost, dof, is_well_conditioned, misfit)
 
 
-def _times_units(matrix: Tensor, units: Tensor | None) -> Tensor:
-    return matrix if units is None else matrix * units
+def in_units(matrix: Tensor, units: Tensor | None) -> Tensor:
+    return matrix if units is None else matrix * (units[:, None] * units[:, :, None])
 
 
 def _sandwich(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -> Tensor:
     """H⁻¹ S H⁻¹, where S is the covariance of the gradient."""
-    if len(groups) == 1 and groups[0].scatter is None:  # S is σ² H
-        return (
-            inverse * (_small_sample(dof) * groups[0].gain * cost / dof.clamp_min(1))[:, None, None]
-        )
+    if len(groups) == 1 and groups[0].scatter is groups[0].hessian:  # S is σ² H
+        return inverse * (_small_sample(dof) * cost / dof.clamp_min(1))[:, None, None]
     variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
-    for index, group in enumerate(groups):
-        variances[:, index] *= group.gain
-    scatters = torch.stack([scatter_of(group) for group in groups], 1)
+    scatters = torch.stack([group.scatter for group in groups], 1)
     return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
 
 
@@ -161,21 +163,16 @@ def with_drift(noise: Noise, sums: Tensor) -> Noise:
         return noise
     independent = (share * noise.redundancy - _HIDDEN).clamp_min(1)
     gain = torch.where(drifts, noise.redundancy / independent, 1.0)
-    return noise._replace(drift=rho.clamp_max(1), gain=gain)
+    return noise._replace(drift=rho.clamp_max(1), scatter=gain[:, None, None] * noise.scatter)
 
 
 def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
     """Blend in the gradient's covariance as ``observed`` in the residuals (White 1980)."""
     cost = torch.stack([group.cost for group in groups]).sum(0)
     variances = _variances(groups, inverse, cost)[..., None, None]
-    white = [group.hessian if group.merged is None else group.merged for group in groups]
-    expected = (variances * torch.stack(white, 1)).sum(1)
+    expected = (variances * torch.stack([group.merged for group in groups], 1)).sum(1)
     change = trust[:, None, None] * (observed - expected) / variances.sum(1)
-    return [group._replace(scatter=scatter_of(group) + change.nan_to_num()) for group in groups]
-
-
-def scatter_of(group: Noise) -> Tensor:
-    return group.hessian if group.scatter is None else group.scatter
+    return [group._replace(scatter=group.scatter + change.nan_to_num()) for group in groups]
 
 
 def _variances(groups: list[Noise], inverse: Tensor, cost: Tensor) -> Tensor:
@@ -216,7 +213,7 @@ def noise_of_series(
     is_seen = copies > 0
     count, series = is_seen.sum((1, 2)), is_seen.any(2).sum(1).clamp_min(1)
     cost = residuals.square().sum((1, 2, 3))
-    white = Noise(cost, rank * (count - series), _gram(jacobian))
+    white = Noise.white(cost, rank * (count - series), _gram(jacobian))
     if (copies > 1).any():
         residuals, jacobian = residuals * is_seen[..., None], jacobian * copies[..., None, None]
         cost = residuals.square().sum((1, 2, 3))
@@ -254,7 +251,7 @@ def noise_of_series(
     # The variance is cost / (rank · count · kept), but ``judge`` divides by white noise's dof.
     white_dof = (white.redundancy - (white.hessian * inverse).sum((1, 2))).clamp_min(1)
     gain = white_dof / (rank * count * kept[items, index]) * cost / white.cost
-    scatter = tensors.where(drifts, scatters[items, index] * gain[:, None, None], scatter_of(white))
+    scatter = tensors.where(drifts, scatters[items, index] * gain[:, None, None], white.scatter)
     return white._replace(scatter=scatter)
 
 

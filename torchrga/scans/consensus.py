@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ..fit.robust import Sample, Sampler, ransac
+from ..fit.robust import Sample, draw, ransac
 from .surface import NEIGHBOURS
 
 Function = Callable[[Tensor], Tensor]
@@ -20,8 +20,8 @@ class _Functions(NamedTuple):
     solve: Function
     measure: Function
 
-    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
-        return self.solve(sampler.draw(usable, count, self.minimal)[0])[None]
+    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+        return self.solve(draw(usable, count, self.minimal, generator)[0])[None]
 
     def errors(self, hypotheses: Tensor) -> Tensor:
         return self.measure(hypotheses[0])[None]
@@ -40,4 +40,5 @@ def inliers(count: int, minimal: int, solve: Function, measure: Function) -> Ten
     ones = torch.ones(1, count, dtype=torch.float64)
     data = _Functions(minimal, solve, measure)
     sample = Sample(data, ones, ones, 0 * ones[:, 0], minimal, _MOST_DRAWS)
-    return measure(ransac(sample, threshold=1).candidates[:, 0])[0] < 1
+    candidates, _, _ = ransac(sample, threshold=1)
+    return measure(candidates[:, 0])[0] < 1

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...formulas.vectors import cross, dot, identity, norm, unit_or
 from .. import spatial, tensors
-from ..robust import Sampler
+from ..robust import draw, seeded
 from ..spatial import squared_length
 from ..tensors import SINGULAR, TINY
 from .recording import Recording
@@ -196,7 +196,7 @@ def refit(recording: Recording, bodies: Bodies, members: Tensor) -> Bodies:
 
 def _best_triple(points: Tensor, shape: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
     """RANSAC in each of F frames: the errors ``(F, N)`` under the best triple's pose."""
-    drawn = Sampler().draw(weights > 0, _TRIPLES, 3)
+    drawn = draw(weights > 0, _TRIPLES, 3, seeded())
     poses = spatial.align(tensors.take(points, drawn), tensors.take(shape, drawn))
     errors = squared_length(spatial.apply(poses[:, :, None], points[:, None]) - shape[:, None])
     errors = weights[:, None] * errors

@@ -8,21 +8,11 @@ from torch import Tensor
 
 from ...elements import Line, Plane, Point
 from ...formulas.vectors import concat, cross, identity, norm, unit_or
-from .. import solve, spatial, tensors
+from .. import solve, spatial, tensors, uncertainty
 from ..results import Cause, Causes
 from ..solve import Blocks, Descent, Effort
 from ..tensors import CONVERGED, COST_RESOLUTION, ROUNDING, TINY
-from ..uncertainty import (
-    Curvature,
-    Noise,
-    Verdict,
-    competes,
-    corrected,
-    count_copies,
-    judge,
-    noise_of_series,
-    scatter_of,
-)
+from ..uncertainty import Noise, Verdict, count_copies, in_units
 from . import starts
 from .model import JOINT, PITCH, PIVOT, Kind, Model, frame_unknowns, joint_axes
 from .tracks import Layout, Scaling, Tracks, dilution_by_rests
@@ -83,7 +73,7 @@ def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -
         constant = tensors.detach(model)
         minima = find_minima(constant, floor, effort)
         is_lowest = solve.excess(minima) <= (floor + COST_RESOLUTION)[:, None]
-        best = solve.refine(constant, solve.pick(minima, is_lowest.byte().argmax(1)), effort)
+        best = solve.refine(constant, tensors.gather(minima, is_lowest.byte().argmax(1)), effort)
         return Minimum(model, scaling, _with_derivatives(model, best.state, floor), best, minima)
 
     found = search(tracks.scaling(weights))
@@ -111,7 +101,7 @@ def _judged(found: Minimum, tracks: Tracks) -> Joint:
     has_other = torch.zeros_like(verdict.is_well_conditioned)
     if minima.cost.shape[1] > 1:
         offsets = joint_steps(model, best.state, minima.state)
-        has_other = competes(verdict, offsets, solve.excess(minima)).any(1)
+        has_other = uncertainty.competes(verdict, offsets, solve.excess(minima)).any(1)
     causes = {
         Cause.OTHER_MINIMUM: has_other,
         Cause.NOT_CONVERGED: solve.is_unfinished(best),
@@ -157,7 +147,8 @@ def _is_settled(model: Model, floor: Tensor, best: Descent, effort: Effort) -> T
     is_small = best.cost < _SETTLED * model.cost_at_rest()
     if effort is Effort.ROUGH or not is_small.any():
         return is_small
-    scaled = _in_units(model, best.state, model.linearize(best.state).hessian.complement()[1])
+    _, hessian = model.linearize(best.state).hessian.complement()
+    scaled = in_units(hessian, _units(model, best.state))
     least = best.cost + floor + ROUNDING * tensors.trace(scaled)
     return is_small & tensors.is_above(scaled, least / _SETTLED)
 
@@ -213,11 +204,6 @@ def _units(model: Model, state: Tensor) -> Tensor:
     return units[:, model.kind.parameters]
 
 
-def _in_units(model: Model, state: Tensor, hessian: Tensor) -> Tensor:
-    units = _units(model, state)
-    return hessian * units[:, None] * units[..., None]
-
-
 def _judge_joint(
     model: Model, scaling: Scaling, state: Tensor, ranks: tuple[int, ...], copies: Tensor
 ) -> Verdict:
@@ -226,13 +212,14 @@ def _judge_joint(
     sensitivities, hessian = blocks.complement()
     # The rounding of the complement is relative to the terms that have cancelled in it.
     hessian = hessian - ROUNDING * torch.diag_embed(blocks.joint.diagonal(0, 1, 2))
-    curvature = Curvature.of(hessian, scaling.floor, _units(model, state))
+    units = _units(model, state)
+    inverse, _, _ = uncertainty.constrained(hessian, scaling.floor, units)
     # The Jacobian becomes the total derivative, with the frames' coordinates following.
     rows, sensitivities = found.residuals, model.layout.at_observations(sensitivities.nan_to_num())
     for own, row in zip(found.own.unbind(-1), sensitivities.unbind(-2)):
         rows[..., model.kind.moved, 1:] -= model.deviation(own[..., None] * row[..., None, :])
     rows *= model.weights.sqrt()[..., None, None]
-    copies, inverse = copies.view_as(model.layout.frames), curvature.inverse
+    copies = copies.view_as(model.layout.frames)
     groups = _noise_by_group(model, ranks, rows, found.own, copies, inverse)
     scores, is_seen = (rows[..., :1] * rows[..., 1:]).sum((1, 4)) * copies[..., None], copies > 0
     if len(groups) > 1:
@@ -246,7 +233,9 @@ def _judge_joint(
             bias = state[:, 8:10] * (groups[1].cost / scaling.stretch**2)[:, None] / 2
             observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
         spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
-        groups = corrected(groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse)
+        groups = uncertainty.corrected(
+            groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse
+        )
     frames = model.layout.frame_sums(is_seen[:, None].double()).count_nonzero(1)
     scatters = _with_common_noise(model.layout, groups, scores, inverse, frames)
     if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
@@ -254,11 +243,10 @@ def _judge_joint(
         hidden = (groups[0].drift * dilution).clamp_max(1) * (dilution - 1)
         scatters = [x * (1 + hidden[:, None, None]) for x in scatters]
     groups = [group._replace(scatter=x) for group, x in zip(groups, scatters)]
-    if not model.kind.parameters:
-        return judge(curvature, groups)
     counts = model.counts()
     markers = (counts.sum(1) / counts.count_nonzero(1).clamp_min(1)).clamp_min(1)
-    return judge(curvature, groups, (1 - _ABSORBED / markers) * model.cost_at_rest())
+    at_rest = (1 - _ABSORBED / markers) * model.cost_at_rest() if model.kind.parameters else None
+    return uncertainty.judge(hessian, groups, scaling.floor, units, at_rest)
 
 
 def _noise_by_group(
@@ -280,7 +268,9 @@ def _noise_by_group(
         share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(ranks) * TINY)
         free = rank - share * unknowns / spare.clamp_min(1)
         series = rows[:, vectors].movedim(1, 3).flatten(3, 4)
-        groups.append(noise_of_series(series[..., 0], series[..., 1:], copies, free, inverse))
+        groups.append(
+            uncertainty.noise_of_series(series[..., 0], series[..., 1:], copies, free, inverse)
+        )
     return groups
 
 
@@ -298,7 +288,7 @@ def _with_common_noise(
 
     sums, each = layout.frame_sums(scores[:, None]), scores.flatten(1, 2)
     together, frames = sums.mT @ sums, frames[:, None, None]
-    expected, scatters = size(each.mT @ each), [scatter_of(group) for group in groups]
+    expected, scatters = size(each.mT @ each), [group.scatter for group in groups]
     # If the errors are larger in motion than at rest, the scores exceed what one variance predicts.
     if len(groups) == 1:
         variance = groups[0].cost / groups[0].redundancy
@@ -334,7 +324,7 @@ def _with_derivatives(attached: Model, state: Tensor, floor: Tensor) -> Tensor:
         near.own + rotations @ e @ rotations.mT,
         near.shared,
     )
-    complement = _in_units(model, state, exact.complement()[1])
+    complement = in_units(exact.complement()[1], _units(model, state))
     is_isolated = solve.is_isolated(complement, floor, exact.joint)
     joint, own = (identity(x.shape[-1], x).expand_as(x) for x in (near.joint, near.own))
     harmless = Blocks(joint, torch.zeros_like(near.mixed), own, torch.zeros_like(near.shared))

@@ -94,7 +94,7 @@ def next_inliers(model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts
     voters = gate.distinct & (moves & (is_smooth & ~fitted).where(is_left, is_small)).flatten(1)
     voters &= voters.sum(1, keepdim=True) > MINIMAL
     in_motion = tensors.median(gate.weights * flat * gate.area / gate.ranks, voters)[:, 0]
-    inliers = gate._replace(floor=gate.floor.fmax(in_motion))(errors, fitted)
+    inliers = gate.above(in_motion)(errors, fitted)
     # A real joint leaves its model gradually. A gate at the noise would cut off that stretch.
     is_play = drifts & is_small & is_smooth
     is_lost = model.layout.at_observations(model.layout.frame_sums(inliers[:, None]) == 0)[:, 0]

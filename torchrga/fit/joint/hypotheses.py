@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ...elements import Point
 from ...formulas.vectors import concat
 from .. import solve, spatial, tensors
-from ..robust import SAMPLE, Sample, Sampler
+from ..robust import SAMPLE, Sample, draw, seeded, subset
 from ..uncertainty import grid_variance
 from . import starts
 from .model import JOINT, REVOLUTE, Kind, Model
@@ -30,18 +30,18 @@ class Hypotheses(NamedTuple):
     scored: Model  # of the few hundred observations on which hypotheses are scored
     size: Tensor
 
-    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
         model = self.model.with_angles(None)
         if not model.kind.samples:
             return starts.initial_joint(model, starts.plan(model)[0])[:, None]
         if model.vectors.shape[1] == 1 and model.vectors.shape[2] >= 3:
             count //= len(model.kind.samples)  # three points or more have samples of each shape
-        anchor = sampler.draw(self.drawn.sum(2) > 1, count, 1)
+        anchor = draw(self.drawn.sum(2) > 1, count, 1, generator)
         most = max(frames for _, frames in model.kind.samples)
-        own = sampler.subset(tensors.take(self.drawn, anchor[..., 0]), most)
+        own = subset(tensors.take(self.drawn, anchor[..., 0]), most, generator)
         frames = tensors.take(model.layout.frames, anchor[..., 0]).gather(2, own)
         in_both = (tensors.take(model.layout.columns.mT, frames[..., :2]) >= 0).all(2)
-        markers = concat(anchor, sampler.subset(in_both.scatter(2, anchor, False), 2))
+        markers = concat(anchor, subset(in_both.scatter(2, anchor, False), 2, generator))
         items = torch.arange(len(markers), device=markers.device)[:, None, None, None]
         found = []
         for index, (width, length) in enumerate(model.kind.samples):
@@ -74,10 +74,10 @@ def joint_sample(
 ) -> tuple[Hypotheses, Sample]:
     """A few hundred observations of a few markers. Rests are thinned, since any joint fits them."""
     scaling = tracks.scaling(spatial.nearer_half([[tracks.positions]], weights))
-    model, sampler = Model.of(kind, tracks, weights, scaling), Sampler()
+    model, generator = Model.of(kind, tracks, weights, scaling), seeded()
     drawn = without_long_rests(moves, model.weights[:, 0] > 0)
-    markers = sampler.subset(drawn.sum(2) > 1, _SCORED_MARKERS)
-    columns = sampler.subset(tensors.take(drawn, markers), SAMPLE // markers.shape[1])
+    markers = subset(drawn.sum(2) > 1, _SCORED_MARKERS, generator)
+    columns = subset(tensors.take(drawn, markers), SAMPLE // markers.shape[1], generator)
     is_drawn = tensors.take(drawn, markers).gather(2, columns)[:, None]
     scored = _cut(model, markers[:, None, :, None], columns[:, None])
     scored = scored.weighted(scored.weights * (is_drawn & (is_drawn.sum(3, keepdim=True) > 1)))

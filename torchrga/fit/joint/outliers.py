@@ -95,12 +95,12 @@ def find_inliers(
     usable, copies = count_copies(tracks.keys(), weights)
     moves = moves & (kind is not FIXED)  # a fixed joint must take any motion for outliers
     joints, sample = joint_sample(kind, tracks, weights * (copies > 0), moves)
-    consensus = ransac(sample, threshold)
-    hypothesis, ranks = consensus.candidates[:, 0], torch.full_like(weights, sum(tracks.ranks))
+    candidates, _, variance = ransac(sample, threshold)
+    hypothesis, ranks = candidates[:, 0], torch.full_like(weights, sum(tracks.ranks))
 
     groups, floor = (moves.flatten(1), ~moves.flatten(1)), sample.floor * weights.amax(-1)
     gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
-    first = gate.for_hypothesis(consensus)._replace(area=joints.size[:, None] ** 2)
+    first = gate.above(variance)._replace(area=joints.size[:, None] ** 2)
     inliers = first(errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
     thinned = weights.where(~spare_rests(tracks.layout, moves).flatten(1), _UNCOUNTED * weights)
     for _ in range(ROUNDS):

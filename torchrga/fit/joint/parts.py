@@ -5,10 +5,10 @@ reassigned as in k-means, and parts that never move clearly against each other a
 """
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .. import tensors
-from ..robust import Sampler, is_significant
+from ..robust import is_significant, seeded, subset
 from ..spatial import squared_length
 from . import bodies
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
@@ -32,13 +32,13 @@ _FEWEST_DIFFERING = 3  # frames in which two parts must differ, or a quarter of 
 def find_parts(recording: Recording, given: Tensor | None) -> Bodies | None:
     """The parts of three markers or more. If a base of that many is ``given``, it is the first."""
     sample = recording.at(evenly(recording.key_frames, _SEARCHED_FRAMES))
-    is_usable, sampler = (sample.weights > 0).sum(0) > 1, Sampler()
+    is_usable, generator = (sample.weights > 0).sum(0) > 1, seeded()
     is_free = is_usable if given is None else is_usable & ~given
     parts = None if given is None else _follow_given(sample, given & is_usable)
     base, odds = None if parts is None else given, is_free.double()
     for _ in range(_POOLS if is_free.sum() >= 3 else 0):
-        pool = sampler.subset(odds[None], min(int(is_free.sum()), _POOL))[0]
-        parts = _search(sample, parts, pool, base, sampler)
+        pool = subset(odds, min(int(is_free.sum()), _POOL), generator)
+        parts = _search(sample, parts, pool, base, generator)
         if parts is not None:  # later pools hold the markers that fit worst
             misfit = (parts.misfit / parts.inflation / parts.noise[:, None]).nan_to_num(torch.inf)
             odds = misfit.amin(0).clamp_max(parts.gate**2) ** 2 * is_free
@@ -63,7 +63,7 @@ def rigid_observations(parts: Bodies, is_seen: Tensor) -> Tensor:
 def _follow_given(recording: Recording, given: Tensor) -> Bodies | None:
     if given.sum() < 3:
         return None
-    pool = Sampler().subset(given[None], min(int(given.sum()), _POOL))[0]
+    pool = subset(given, min(int(given.sum()), _POOL))
     seeds = bodies.from_triples(recording, pool[bodies.rigid_triples(recording.of(pool))])
     best = tensors.select(seeds, (seeds.noise / seeds.size).nan_to_num(torch.inf).argmin()[None])
     return bodies.refit(recording, best, given[None])
@@ -75,13 +75,17 @@ def _misfit_at_rest(recording: Recording) -> Tensor:
 
 
 def _search(
-    recording: Recording, parts: Bodies | None, pool: Tensor, base: Tensor | None, sampler: Sampler
+    recording: Recording,
+    parts: Bodies | None,
+    pool: Tensor,
+    base: Tensor | None,
+    generator: Generator,
 ) -> Bodies | None:
     """The parts, with those added that the markers of ``pool`` show."""
     is_used = torch.zeros_like(recording.weights[0], dtype=torch.bool).index_fill(0, pool, True)
-    is_used[sampler.subset(recording.weights.any(0)[None], 2 * _KEPT)[0]] = True
+    is_used[subset(recording.weights.any(0), 2 * _KEPT, generator)] = True
     for members in [] if parts is None else parts.members:
-        is_used[sampler.subset(members[None], min(int(members.sum()), _KEPT))[0]] = True
+        is_used[subset(members, min(int(members.sum()), _KEPT), generator)] = True
     used, base = recording.of(is_used), None if base is None else base[is_used]
     proposed, pool = bodies.grow(recording.of(pool)), is_used.cumsum(0)[pool] - 1
     if parts is not None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import solve, spatial, tensors
 from ..results import Cause
-from ..robust import Sampler, is_significant
+from ..robust import is_significant, subset
 from ..solve import Effort
 from ..spatial import squared_length
 from ..tensors import SINGULAR
@@ -213,7 +213,7 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
     in_the_world = recording, recording.points.new_zeros(6, 6)
     if not base.any():
         return in_the_world
-    order = Sampler().subset(base.any(0)[None], base.shape[1])[0]
+    order = subset(base.any(0), base.shape[1])
     is_needed = (base[:, order] & (base[:, order].cumsum(1) <= _BASE_MARKERS)).any(0)
     part = recording.only(base).of(order[is_needed].sort().values)
     is_seen = part.weights > 0
@@ -273,7 +273,7 @@ def _compared_sample(part: Recording) -> tuple[Tensor, Tensor]:
     is_seen = part.weights > 0
     frames = is_seen.any(1).nonzero()[:, 0]
     wanted = round(_COMPARED_MARKERS / float(is_seen[frames].double().mean()))
-    markers = Sampler().subset(is_seen.sum(0)[None], wanted)[0].sort().values
+    markers = subset(is_seen.sum(0), wanted).sort().values
     most = max(_OBSERVATIONS // min(len(markers), _COMPARED_MARKERS), _FEWEST_FRAMES)
     # Short tracks need consecutive frames to be linked.
     most = max(most, 4 * len(frames) * len(markers) // int(is_seen[:, markers].sum()))

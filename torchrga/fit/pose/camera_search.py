@@ -1,7 +1,5 @@
 """The search for a camera's pose: from P3P, from mirror images, and from all orientations."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,9 +12,9 @@ from .. import solve, spatial, tensors
 from ..residuals import is_mirrored
 from ..solve import Descent, Effort
 from ..uncertainty import MODEL_RATIO
-from .elements import Quadratic, Rows, Weighted, explore
+from .elements import Quadratic, Rows, explore
 from .pose import Pose
-from .reprojection import Reprojection, View
+from .reprojection import Scene, corners
 
 # With six points or more, a pose whose cost is a hundredth of the pixels' variance in their
 # narrowest direction has no competing minimum other than its mirror image.
@@ -30,53 +28,43 @@ _GAINED_BY_CHANCE = 3  # the number of outliers that the pose of a mirror image 
 _CAMERA_ORIENTATIONS = 32  # starts of the search in space
 _MOST_POSES = 8  # three points have up to four poses, and three lines up to eight
 _MUST_BE_SEEN = 1e-3  # data with more than this share of the largest weight must be in front
-_BEHIND = 1e3  # is added to the cost if the scene, of size 1, is behind the camera
 
 
-def camera_minima(
-    cost: Reprojection, init: Tensor | None, start: Tensor | None, search: bool
-) -> Descent:
+def camera_minima(scene: Scene, init: Tensor | None, start: Tensor | None, search: bool) -> Descent:
     """The stages are: the guess and P3P; the mirror image; all orientations; their mirror image."""
-    starts = [] if init is None else [_in_front(cost, init[:, None])]
+    starts = [] if init is None else [_in_front(scene, init[:, None])]
     if start is not None:
         starts.append(start[:, None])
-    elif search and cost.view.counts[0]:
-        starts.append(_from_a_wide_triangle(cost))
-    nothing = cost.weights.new_full((len(cost.weights), 1, 8), torch.nan)
-    minima = solve.descend(cost, torch.cat(starts or [nothing], 1), Effort.FULL)
+    elif search and scene.counts[0]:
+        starts.append(_from_a_wide_triangle(scene))
+    nothing = scene.weights.new_full((len(scene.weights), 1, 8), torch.nan)
+    minima = solve.descend(scene, torch.cat(starts or [nothing], 1), Effort.FULL)
     if not search:
         return minima
     items = torch.ones_like(minima.cost[:, 0], dtype=torch.bool)
-    mirror = _mirrored(cost, solve.lowest(minima).state)
-    minima = solve.with_more_starts(minima, items, cost, mirror, Effort.FULL)
-    if (items := ~_is_unique(cost, minima.cost.amin(1))).any():
-        few = tensors.select(cost, items)
+    mirror = _mirrored(scene, solve.lowest(minima).state)
+    minima = solve.with_more_starts(minima, items, scene, mirror, Effort.FULL)
+    if (items := ~_is_unique(scene, minima.cost.amin(1))).any():
+        few = tensors.select(scene, items)
         minima = solve.with_more_starts(minima, items, few, _from_everywhere(few), Effort.FULL)
         mirror = _mirrored(few, solve.lowest(minima).state[items])
         minima = solve.with_more_starts(minima, items, few, mirror, Effort.FULL)
     return minima
 
 
-def _is_unique(problem: Reprojection, cost: Tensor) -> Tensor:
+def _is_unique(scene: Scene, cost: Tensor) -> Tensor:
     """Whether a pose of this cost has no competing minimum other than its mirror image."""
-    view = problem.view
-    weights = tensors.share(problem.weights[:, : view.counts[0]])[..., None]
-    away = view.pixels - weights.mT @ view.pixels
+    weights = tensors.share(scene.weights[:, : scene.counts[0]])[..., None]
+    away = scene.pixels - weights.mT @ scene.pixels
     (xx, xy), (_, yy) = ((weights * away).mT @ away).movedim(0, -1)
     narrow = (xx * yy - xy**2) / (xx + yy)  # within a factor of 2 of the least eigenvalue
     effective_count = 1 / weights.square().sum((1, 2))
     return (effective_count > ENOUGH_POINTS - 0.5) & (cost < _UNIQUE_COST * narrow)
 
 
-def _costs(problem: Reprojection, states: Tensor) -> Tensor:
-    costs = (problem.view.errors(states) @ problem.weights[..., None])[..., 0]
-    return costs.masked_fill(states[..., 0].isnan(), torch.inf)
-
-
-def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
+def _from_a_wide_triangle(scene: Scene) -> Tensor:
     """The poses ``(B, 4, 8)`` by P3P, for three heavily weighted points that lie far apart."""
-    view = problem.view
-    points, weights = view.points, problem.weights[:, : view.counts[0]]
+    points, weights = scene.points, scene.weights[:, : scene.counts[0]]
 
     def farthest(away: Tensor) -> Tensor:
         return (weights * spatial.squared_length(away)).argmax(1, keepdim=True)
@@ -86,95 +74,83 @@ def _from_a_wide_triangle(problem: Reprojection) -> Tensor:
     second = farthest(from_first)
     third = farthest(cross(from_first, tensors.take(from_first, second)))
     index = torch.cat([first, second, third], 1)
-    states = p3p(tensors.take(points, index), view.rays(tensors.take(view.pixels, index)))
-    costs = _costs(problem, states)
+    states = p3p(tensors.take(points, index), scene.rays(tensors.take(scene.pixels, index)))
+    costs = scene.costs(states)
     is_hopeless = costs > _HOPELESS_POSE * costs.amin(1, keepdim=True)
     return states.masked_fill(is_hopeless[..., None], torch.nan)
 
 
-def _half_turns(problem: Reprojection, state: Tensor) -> tuple[Tensor, Tensor]:
+def _half_turns(scene: Scene, state: Tensor) -> tuple[Tensor, Tensor]:
     """Half turns about the line of sight, and about the normal of the scene's plane."""
-    view = problem.view
-    of_points, of_segments = problem.weights.split(view.counts, -1)
-    positions = torch.cat([view.points, view.segments.flatten(1, 2)], 1)
-    weights = torch.cat([of_points, of_segments.repeat_interleave(2, -1)], 1)
+    positions, weights = corners(scene.points, scene.segments, scene.weights)
     scatter = (positions * weights[..., None]).mT @ positions
     normals = cross(scatter, scatter.roll(1, 1))  # a flat scene's adjugate has its normal as rows
     normal = tensors.take(normals, dot(normals, normals)[..., 0].argmax(1))
     return pad(unit(spatial.translation(state)), (0, 5)), pad(unit(normal), (0, 5))
 
 
-def _mirrored(problem: Reprojection, state: Tensor) -> Tensor:
+def _mirrored(scene: Scene, state: Tensor) -> Tensor:
     """The pose ``(B, 1, 8)`` in which a flat scene looks the same from afar.
 
     It is the scene mirrored in its own plane and then along the line of sight (Schweighofer and
     Pinz 2006), which is a half turn about the plane's normal and then one about that line.
     """
-    sight, normal = _half_turns(problem, state)
+    sight, normal = _half_turns(scene, state)
     rotor = spatial.compose(spatial.compose(sight, state), normal)
     mirror = spatial.motor(rotor[:, :4], spatial.translation(state))
-    costs = _costs(problem, torch.stack([state, mirror], 1))
+    costs = scene.costs(torch.stack([state, mirror], 1))
     is_hopeless = costs[:, 1:] > _HOPELESS_MIRROR * costs[:, :1]
     return mirror.masked_fill(is_hopeless, torch.nan)[:, None]
 
 
-def looks_mirrored(view: View, pose: Pose, weights: Tensor) -> Tensor:
+def looks_mirrored(scene: Scene, pose: Pose, inliers: Tensor) -> Tensor:
     """Whether the scene's mirror image fits the inliers better, or explains the outliers too.
 
     Mirrored pixels fit any points that lie in one plane, which RANSAC takes for a consensus.
     """
-    reflected = view._replace(points=-view.points, segments=-view.segments)
-    problem = Reprojection(reflected, tensors.share(weights * pose.inliers))
+    weights = tensors.share(scene.weights * inliers)
+    reflected = scene._replace(points=-scene.points, segments=-scene.segments, weights=weights)
     state, noise = pose.state, pose.verdict.cost
     # A reflection in a plane is a negation followed by a half turn about the plane's normal. The
     # two starts reflect the scene along the line of sight, and in the scene's own plane.
-    sight, normal = _half_turns(problem, state)
+    sight, normal = _half_turns(reflected, state)
     starts = torch.stack([spatial.compose(sight, state), spatial.compose(state, normal)], 1)
-    least, index = _costs(problem, starts).min(1, keepdim=True)
+    least, index = reflected.costs(starts).min(1, keepdim=True)
     is_hopeless = least > _HOPELESS_POSE * noise[:, None]
     if is_hopeless.all():
         return ~is_hopeless[:, 0]
     start = tensors.take(starts, index).masked_fill(is_hopeless[..., None], torch.nan)
-    best = solve.lowest(solve.descend(problem, start, Effort.ROUGH))
-    found, is_left = is_mirrored(pose.verdict, best.cost), (weights > 0) & ~pose.inliers
+    best = solve.lowest(solve.descend(reflected, start, Effort.ROUGH))
+    found, is_left = is_mirrored(pose.verdict, best.cost), (scene.weights > 0) & ~inliers
     if not is_left.any():
         return found
-    ours, theirs = view.errors(state[:, None]), reflected.errors(best.state[:, None])
+    ours, theirs = scene.errors(state[:, None]), reflected.errors(best.state[:, None])
     gained = (is_left & (ours[:, 0] > MODEL_RATIO**2 * (theirs[:, 0] + noise[:, None]))).sum(1)
-    return found | (gained > _GAINED_BY_CHANCE + pose.inliers.sum(1) / 2)
+    return found | (gained > _GAINED_BY_CHANCE + inliers.sum(1) / 2)
 
 
-def _from_everywhere(problem: Reprojection) -> Tensor:
+def _from_everywhere(scene: Scene) -> Tensor:
     """The minima of the distances from rays and planes in space, from all orientations."""
-    parts = [part for part in problem.weights.split(problem.view.counts, -1) if part.shape[1]]
-    terms = [(rows, w) for group, w in zip(in_space(problem.view), parts) for rows in group]
-    states = explore(Quadratic.of(terms), _CAMERA_ORIENTATIONS, _MOST_POSES, penalty(terms))
-    return _in_front(problem, states)
+    terms = [(rows, scene.weights[:, rows.data]) for rows in in_space(scene)]
+    states = explore(Quadratic.of(terms), _CAMERA_ORIENTATIONS, _MOST_POSES, terms)
+    return _in_front(scene, states)
 
 
-def in_space(view: View) -> tuple[tuple[Rows, ...], ...]:
+def in_space(scene: Scene) -> list[Rows]:
     """A pixel is a ray on which its point lies, and an image line a plane that holds both ends."""
-
-    def rows(points: Tensor, normals: Tensor) -> Rows:
-        return Rows(homogeneous(points), pad(normals.nan_to_num(), (0, 1)))
-
-    along = view.rays(view.pixels)
-    normals = unit(cross(view.rays(view.ends[:, :, 0]), view.rays(view.ends[:, :, 1])))
-    rays = (rows(view.points, identity(3, along) - along[..., None] * along[..., None, :]),)
-    planes = tuple(rows(end, normals[:, :, None]) for end in view.segments.unbind(2))
-    return tuple(group for group, count in zip((rays, planes), view.counts) if count)
+    count, along = scene.counts[0], scene.rays(scene.pixels)
+    across = pad(identity(3, along) - along[..., None] * along[..., None, :], (0, 1))
+    found = [Rows(homogeneous(scene.points), across, slice(0, count), 2)]
+    normals = unit(cross(*map(scene.rays, scene.ends.unbind(2))))[:, :, None].nan_to_num()
+    data = slice(count, sum(scene.counts))
+    found += [Rows(homogeneous(x), pad(normals, (0, 1)), data, 1) for x in scene.segments.unbind(2)]
+    return [rows for rows in found if rows.points.shape[1]]
 
 
-def penalty(terms: Weighted) -> Callable[[Tensor], Tensor]:
-    """Penalise a scene behind the camera, which the lines through the pixels fit as well."""
-    center = torch.stack([weights[:, None] @ rows.points for rows, weights in terms]).sum(0)
-    return lambda states: _BEHIND * (dot(spatial.matrix(states)[..., 2, :], center)[..., 0] <= 0)
-
-
-def _in_front(problem: Reprojection, states: Tensor) -> Tensor:
+def _in_front(scene: Scene, states: Tensor) -> Tensor:
     """The states, with the camera moved back where it would have data behind it."""
-    is_light = problem.weights <= _MUST_BE_SEEN * problem.weights.amax(-1, keepdim=True)
-    nearest = problem.view.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
+    is_light = scene.weights <= _MUST_BE_SEEN * scene.weights.amax(-1, keepdim=True)
+    nearest = scene.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
     back = pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
     return spatial.motor(states[..., :4], spatial.translation(states) + back)
 

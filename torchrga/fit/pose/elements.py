@@ -1,12 +1,12 @@
 """Points, lines and planes onto any of those, by a cost that is quadratic in the pose's matrix."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ...elements import Line, Plane, Point
 from ...formulas.incidence import homogeneous
@@ -16,21 +16,11 @@ from ...formulas.vectors import concat, cross, dot, identity, norm
 from .. import solve, spatial, tensors
 from ..residuals import has_outliers
 from ..results import Cause
-from ..robust import Sampler
+from ..robust import draw
 from ..solve import Effort, Linear
 from ..spatial import CONSTRAINTS, Flat
-from ..uncertainty import Noise, count_copies, grid_variance
-from .pose import (
-    Evidence,
-    Frame,
-    Group,
-    Pose,
-    attach_pose,
-    best_pose,
-    fingerprints,
-    judge_pose,
-    split_by_group,
-)
+from ..uncertainty import Noise, grid_variance
+from .pose import Evidence, Frame, Group, Pose, attach_pose, best_pose, fingerprints, spans
 
 _ORIENTATIONS = 48  # starts. Every orientation is within about 50° of one of them.
 _MINIMA = 6  # the number of minima that are refined. A box's corner has four.
@@ -40,6 +30,7 @@ _EXPLORING_TOLERANCE = 1e-4
 _FAR_BEHIND = 30
 _STILL_FALLING = 1e-3
 _SAME = math.cos(0.02)  # two quaternions within about two degrees have found the same minimum
+_BEHIND = 1e3  # is added to the cost if the scene, of size 1, is behind the camera
 _SAMPLE_ORIENTATIONS = 12  # the starts for a minimal sample
 _MOST_SAMPLES = 4096  # that are solved at once
 _NEIGHBOURS = 256  # elements from which the likeness of neighbours is estimated
@@ -55,6 +46,9 @@ class Rows(NamedTuple):
 
     points: Tensor  # (B, N, 4)
     planes: Tensor  # (B, N, R, 4)
+    data: slice  # the correspondences to which the rows belong, among all groups end to end
+    rank: int
+    is_angle: bool = False  # the x are directions, and the residuals are sines
     inverse: bool = False  # the points are on the target's side, and M is the inverse pose
 
     def sums(self, state: Tensor, weights: Tensor) -> Tensor:
@@ -98,7 +92,7 @@ class Rows(NamedTuple):
         return total.view(-1, 4, 4, 4, 4).transpose(2, 3).reshape(-1, 16, 16)
 
 
-Weighted = Sequence[tuple[Rows, Tensor]]
+Weighted = Sequence[tuple[Rows, Tensor]]  # rows, each with their own weights ``(B, n)``
 
 
 class Quadratic(NamedTuple):
@@ -139,6 +133,9 @@ class Quadratic(NamedTuple):
         total = total.view(*state.shape[:-1], 7, 7)
         return Linear(total[..., 0, 0], total[..., 0, 1:], total[..., 1:, 1:])
 
+    def gradient(self, state: Tensor) -> Tensor:
+        return self.linearize(state).gradient
+
     def move(self, state: Tensor, step: Tensor) -> Tensor:
         return spatial.move(state, step)
 
@@ -161,78 +158,74 @@ class Elements(NamedTuple):
     def keys(self) -> tuple[Tensor, Tensor]:
         return fingerprints(self.groups)
 
-    def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
+    def fit(self, weights: Tensor, copies: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` only says that the outliers are already removed."""
         weights = tensors.share(weights)
-        counted, copies = count_copies(self.keys(), weights)
         frame, rounding = self._frame(weights)
-        data = rounding, weights, counted, copies, start is None
-        pose = self._fit_in(frame, *data)
-        if any(len(ranks_of(x.source.kind, x.target.kind)) > 1 for x in self.groups):
-            distances = _errors_of(
-                [_rows_of(x, frame)[:1] for x in self.groups], pose.state[:, None]
-            )
+        rows, data = self._rows(frame), (rounding, weights, copies, start is None)
+        pose = self._fit_in(frame, rows, *data)
+        if any(x.is_angle for x in rows):
+            distances = _errors_of([x for x in rows if not x.is_angle], pose.state[:, None])
             lever = spatial.lever(frame.size, (weights * distances[:, 0]).sum(-1) * frame.size**2)
             if (lever > frame.size).any():
-                pose = self._fit_in(frame._replace(size=lever), *data)
+                frame = frame._replace(size=lever)
+                pose = self._fit_in(frame, self._rows(frame), *data)
         return pose
 
     def _fit_in(
         self,
         frame: Frame,
+        rows: list[Rows],
         rounding: Tensor,
         weights: Tensor,
-        counted: Tensor,
         copies: Tensor,
         may_have_outliers: bool,
     ) -> Pose:
         """The pose for one frame, whose size weights the angles against the distances."""
         floor, init = (rounding / frame.size.detach()) ** 2, frame.enter(self.init)
-        groups, terms, data = [_rows_of(group, frame) for group in self.groups], [], slice(0)
-        for group, both in zip(self.groups, groups):
-            data = slice(data.stop, data.stop + group.length)
-            for rows, rank in zip(both, ranks_of(group.source.kind, group.target.kind)):
-                terms.append((rows, rows.gram(weights[:, data]), data, rank))
-        attached = Quadratic.summed([term[:2] for term in terms])
-        cost, constant, w = tensors.detach((attached, tuple(terms), weights))
+        grams = tuple((x, x.gram(weights[:, x.data])) for x in rows)
+        attached = Quadratic.summed(grams)
+        cost, grams, w = tensors.detach((attached, grams, weights))
 
         def noise(state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
             """The cost is summed directly, since the Gram matrix would lose it to rounding."""
             found = []
-            for rows, gram, data, rank in constant:
-                own = w[:, data] if factors is None else (w * factors)[:, data]
-                part = Quadratic.summed([(rows, gram if factors is None else rows.gram(own))])
-                sums, count = rows.sums(state, own), distinct[:, data].sum(-1)
-                found.append((Noise(sums[:, 0], rank * count, part.linearize(state).hessian), sums))
+            for x, gram in grams:
+                own = (w if factors is None else w * factors)[:, x.data]
+                part = Quadratic.summed([(x, gram if factors is None else x.gram(own))])
+                sums, count = x.sums(state, own), x.rank * distinct[:, x.data].sum(-1)
+                found.append((Noise.white(sums[:, 0], count, part.linearize(state).hessian), sums))
             return found
 
         starts = [] if init is None else [init[:, None]]
         if self.search:
             starts.append(explore(cost, _ORIENTATIONS, _MINIMA))
         minima = solve.descend(cost, torch.cat(starts, 1), Effort.FULL)
-        state, verdict, causes = best_pose(
-            cost, minima, lambda x: judge_pose(partial(noise, x), copies, floor), init, floor
-        )
-        if tensors.is_differentiated(attached):
-            state = attach_pose(lambda x: attached.linearize(x).gradient, state, floor)
-        errors = _errors_of(groups, state[:, None])[:, 0]
+        best, verdict, causes = best_pose(cost, minima, noise, copies, init, floor)
+        is_attached = tensors.is_differentiated(attached)
+        state = attach_pose(attached.gradient, best, floor) if is_attached else best
+        errors = _errors_of(rows, state[:, None])[:, 0]
 
         def linearize(kept: Tensor) -> Linear[Tensor]:
-            others = Quadratic.of([(rows, kept[:, data]) for rows, _, data, _ in constant])
-            return others.linearize(state.detach())
+            return Quadratic.of([(x, kept[:, x.data]) for x, _ in grams]).linearize(best)
 
         if may_have_outliers:
-            tested = errors.detach(), w, copies > 0
-            causes[Cause.OUTLIERS] = has_outliers(*tested, verdict, linearize)
-        mean_error = torch.linalg.vecdot(weights, errors) * frame.size**2
-        return Pose(frame, state, mean_error, verdict, counted, causes)
+            causes[Cause.OUTLIERS] = has_outliers(
+                errors.detach(), w, copies > 0, verdict, linearize
+            )
+        return Pose(
+            frame, state, torch.linalg.vecdot(weights, errors) * frame.size**2, verdict, causes
+        )
+
+    def _rows(self, frame: Frame) -> list[Rows]:
+        return [x for pair in zip(self.groups, spans(self.groups)) for x in _rows_of(*pair, frame)]
 
     def _sides(self) -> tuple[list[Flat], list[Flat]]:
         return [group.source for group in self.groups], [group.target for group in self.groups]
 
     def _frame(self, weights: Tensor) -> tuple[Frame, Tensor]:
         """The frame, and the rounding of the data."""
-        parts = split_by_group(self.groups, weights)
+        parts = [weights[:, span] for span in spans(self.groups)]
         source, target = (spatial.locate(side, parts) for side in self._sides())
         squares = concat(*(a.squares(source) + b.squares(target) for a, b, _, _ in self.groups))
         reach = (norm(source) * self.eps[0] + norm(target) * self.eps[1])[:, 0] / max(self.eps)
@@ -244,19 +237,21 @@ class Elements(NamedTuple):
         """A frame that outliers do not disturb, and ``Sample.floor``."""
         frame, rounding = self._frame(spatial.nearer_half(self._sides(), weights))
         floor = rounding**2
-        for group, own in zip(self.groups, split_by_group(self.groups, weights)):
+        for group, span in zip(self.groups, spans(self.groups)):
             for side in (group.source, group.target):
                 if side.kind is Point:
-                    floor = floor.maximum(grid_variance(side.foot, own > 0, frame.size))
+                    floor = floor.maximum(
+                        grid_variance(side.foot, weights[:, span] > 0, frame.size)
+                    )
         return frame, floor
 
-    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
-        drawn = sampler.draw(usable, count, self.minimal)
-        return solve_samples([_rows_of(group, self.frame) for group in self.groups], usable, drawn)
+    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+        return solve_samples(
+            self._rows(self.frame), usable, draw(usable, count, self.minimal, generator)
+        )
 
     def errors(self, states: Tensor) -> Tensor:
-        groups = [_rows_of(group, self.frame) for group in self.groups]
-        return _errors_of(groups, states) * self.frame.size[:, None, None] ** 2
+        return _errors_of(self._rows(self.frame), states) * self.frame.size[:, None, None] ** 2
 
 
 def ranks_of(source: type, target: type) -> tuple[int, ...]:
@@ -266,7 +261,7 @@ def ranks_of(source: type, target: type) -> tuple[int, ...]:
     return CONSTRAINTS[outer], *angular[inner]
 
 
-def _rows_of(group: Group[Flat], frame: Frame) -> tuple[Rows, ...]:
+def _rows_of(group: Group[Flat], data: slice, frame: Frame) -> Iterator[Rows]:
     """The distance of the inner element's point nearest the centre, and the sine of the angle.
 
     The inner element is the one of lower dimension, which is to lie in the outer one.
@@ -274,34 +269,37 @@ def _rows_of(group: Group[Flat], frame: Frame) -> tuple[Rows, ...]:
     sides = [(group.source, frame.source), (group.target, frame.target)]
     inverse = CONSTRAINTS[group.source.kind] < CONSTRAINTS[group.target.kind]
     (inner, center), (outer, outer_center) = sides[::-1] if inverse else sides
-    planes = outer.planes(outer_center, frame.size)
-    distance = Rows(
-        homogeneous(inner.about(center).foot / frame.size[:, None, None]), planes, inverse
-    )
-    if inner.direction is None:
-        return (distance,)
+    planes, ranks = outer.planes(outer_center, frame.size), ranks_of(inner.kind, outer.kind)
+    points = homogeneous(inner.about(center).foot / frame.size[:, None, None])
+    yield Rows(points, planes, data, ranks[0], False, inverse)
     if inner.kind is Plane:
-        planes = torch.nn.functional.pad(identity(3, planes) - outer.projector(), (0, 1))
-    return distance, Rows(torch.nn.functional.pad(inner.direction, (0, 1)), planes, inverse)
+        planes = pad(identity(3, planes) - outer.projector(), (0, 1))
+    if inner.direction is not None:
+        yield Rows(pad(inner.direction, (0, 1)), planes, data, ranks[1], True, inverse)
 
 
-def _errors_of(groups: Sequence[Sequence[Rows]], states: Tensor) -> Tensor:
+def _errors_of(rows: Sequence[Rows], states: Tensor) -> Tensor:
     """``(B, K, N)``, in the frame's units."""
-    parts = [[rows.errors(states) for rows in group] for group in groups]
-    return concat(*(sum(x[1:], x[0]) for x in parts))
+    total = states.new_zeros(*states.shape[:2], rows[-1].data.stop)
+    for x in rows:
+        total[..., x.data] += x.errors(states)
+    return total
 
 
-def explore(
-    problem: Quadratic, seeds: int, keep: int, penalty: Callable[[Tensor], Tensor] | None = None
-) -> Tensor:
-    """The best ``keep`` distinct states after short descents from evenly spread orientations."""
+def explore(problem: Quadratic, seeds: int, keep: int, visible: Weighted = ()) -> Tensor:
+    """The best ``keep`` distinct states after short descents from evenly spread orientations.
+
+    The centre of the ``visible`` rows is to be in front of a camera, whose rays also run backwards.
+    """
     gram = tensors.leaves(problem)[0]
     state = spatial.motor(_spiral(seeds, gram), gram.new_zeros(len(gram), 1, 3))
     cost, gradient, hessian = problem.linearize(state)
     shift = tensors.damped_step(hessian[..., 3:, 3:], gradient[..., 3:], cost.new_tensor(1e-6))
     state = spatial.move(state, concat(torch.zeros_like(shift), shift))
     state, cost, _ = solve.minimise(problem, state, _EXPLORING_STEPS, _EXPLORING_TOLERANCE)
-    cost = cost if penalty is None else cost + penalty(state)
+    if visible:
+        center = torch.stack([weights[:, None] @ rows.points for rows, weights in visible]).sum(0)
+        cost = cost + _BEHIND * (dot(spatial.matrix(state)[..., 2, :], center)[..., 0] <= 0)
     least, index = cost.nan_to_num(torch.inf).min(1, keepdim=True)
     cost = torch.where(cost < _FAR_BEHIND * least + _STILL_FALLING, cost, torch.inf)
     best = [tensors.take(state, index)]
@@ -316,24 +314,17 @@ def explore(
 
 
 def solve_samples(
-    groups: Sequence[Sequence[Rows]],
-    usable: Tensor,
-    drawn: Tensor,
-    penalty: Callable[[Weighted], Callable[[Tensor], Tensor]] | None = None,
+    rows: Sequence[Rows], usable: Tensor, drawn: Tensor, is_camera: bool = False
 ) -> Tensor:
-    """A pose ``(B, H, 8)`` for each sample ``(B, H, size)`` of the groups' data, end to end."""
+    """A pose ``(B, H, 8)`` for each sample ``(B, H, size)`` of the correspondences."""
     found = []
     for index in drawn.split(max(1, _MOST_SAMPLES // len(drawn)), 1):
-        weights = tensors.take(usable, index).double() / index.shape[-1]
-        terms, start = [], 0
-        for group in groups:
-            count = group[0].points.shape[1]
-            own = (index - start).clamp(0, count - 1)
-            for rows in group:
-                picked = tensors.tree_map(lambda x: tensors.take(x, own).flatten(0, 1), rows)  # noqa: B023
-                terms.append((picked, (weights * (own == index - start)).flatten(0, 1)))
-            start += count
-        best = explore(Quadratic.of(terms), _SAMPLE_ORIENTATIONS, 1, penalty and penalty(terms))
+        weights, terms = tensors.take(usable, index).double() / index.shape[-1], []
+        for x in rows:
+            within = index.clamp(x.data.start, x.data.stop - 1)
+            term = tensors.gather(x, within - x.data.start), weights * (within == index)
+            terms.append(tensors.tree_map(lambda part: part.flatten(0, 1), term))
+        best = explore(Quadratic.of(terms), _SAMPLE_ORIENTATIONS, 1, terms if is_camera else ())
         found.append(best.view(len(index), -1, 8))
     return torch.cat(found, 1)
 

@@ -15,26 +15,17 @@ from ...elements import Point, position
 from ...formulas.vectors import norm
 from ...geometry import Operand, kind_of
 from ...motor import Motor
-from .. import tensors
-from ..read import (
-    Output,
-    Packed,
-    Side,
-    argument,
-    check_threshold,
-    fastest_mode,
-    flatten,
-    read_numbers,
-    read_pairs,
-)
+from .. import read, tensors
+from ..read import Output, Side, argument, read_numbers, read_pairs
 from ..results import Cause, MotorFit
 from ..spatial import Flat
+from ..uncertainty import count_copies
 from .camera import Camera
 from .camera_search import looks_mirrored
 from .elements import Elements, ranks_of
 from .mismatches import AnyData, fit_despite_mismatches
 from .points import Points
-from .pose import Frame, Group, Pose, motor_result
+from .pose import Frame, Group, motor_result
 
 Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
 Matches: TypeAlias = tuple[Point | Numbers, Numbers] | list[Numbers]
@@ -86,10 +77,8 @@ def fit_motor(
     >>> fit.motor.as_translation(), fit.determined
     (tensor([5., 5., 5.]), tensor(True))
     """
-    threshold = check_threshold(threshold)
-    data, packed, output = _read_elements(pairs, weights, init, search, scale, translation)
-    pose = _fit_pose(data, packed.weights, robust, threshold)
-    return motor_result(pose, packed, output)
+    data, w, output = _read_elements(pairs, weights, init, search, scale, translation)
+    return _fit_pose(data, w, robust, read.check_threshold(threshold), output)
 
 
 def fit_camera(
@@ -134,22 +123,25 @@ def fit_camera(
     >>> fit.motor.as_translation().round(decimals=3)
     tensor([1., 2., 9.])
     """
-    threshold = check_threshold(threshold)
-    camera, packed, output = _read_camera(intrinsics, points, lines, weights, init, search)
-    pose = _fit_pose(camera, packed.weights, robust, threshold)
-    return motor_result(pose, packed, output)
+    camera, w, output = _read_camera(intrinsics, points, lines, weights, init, search)
+    return _fit_pose(camera, w, robust, read.check_threshold(threshold), output)
 
 
-def _fit_pose(data: AnyData, weights: Tensor, robust: bool, threshold: float | None) -> Pose:
-    with fastest_mode((data, weights)):
-        if robust or threshold is not None:
-            pose = fit_despite_mismatches(data, weights, threshold)
+def _fit_pose(
+    data: AnyData, weights: Tensor, robust: bool, threshold: float | None, output: Output
+) -> MotorFit:
+    if data.init is None and not data.search:
+        raise ValueError("search=False refines a guess, but init is None. Pass init=motor.")
+    with read.fastest_mode((data, weights)):
+        inliers, copies = count_copies(data.keys(), weights)
+        if (robust or threshold is not None) and len(weights):
+            pose, inliers = fit_despite_mismatches(data, weights, inliers, copies, threshold)
         else:
-            pose = data.fit(weights)
+            pose = data.fit(weights, copies)
         if isinstance(data, Camera) and data.search:
-            constant = tensors.detach((data.view(pose.frame), pose, weights))
-            pose.causes[Cause.MIRRORED] = looks_mirrored(*constant)
-        return pose
+            constant = tensors.detach((data.scene(pose.frame, weights), pose))
+            pose.causes[Cause.MIRRORED] = looks_mirrored(*constant, inliers)
+    return motor_result(pose, inliers, output)
 
 
 def _read_elements(
@@ -159,7 +151,7 @@ def _read_elements(
     search: bool,
     scale: bool,
     translation: bool,
-) -> tuple[Points | Elements, Packed, Output]:
+) -> tuple[Points | Elements, Tensor, Output]:
     _check_pairs(pairs)
     given = [x for pair in pairs for x in pair]
     are_points = all(kind_of(x) is Point for x in given)
@@ -179,23 +171,23 @@ def _read_elements(
     for source, target in groups.values():
         if {source.kind, target.kind} <= {None, Point}:
             _refuse_point_column(source, target)
-    packed = read_pairs(groups, found[len(given) :] if is_listed else found[-1], init, search)
+    given_weights = found[len(given) :] if is_listed else found[-1]
+    packed, w, guess, output = read_pairs(groups, given_weights, init, dtype)
 
     flats = [
         (Flat.of(source.kind or Point, x), Flat.of(target.kind or Point, y))
-        for (source, target), (x, y) in zip(groups.values(), packed.pairs)
+        for (source, target), (x, y) in zip(groups.values(), packed)
         if x.shape[1]
     ]
-    rounding, output = (max(eps[::2]), max(eps[1::2])), Output(packed.batch, dtype)
-    shared = Frame.identity(packed.weights), packed.init, search, rounding
+    shared = Frame.identity(w), guess, search, (max(eps[::2]), max(eps[1::2]))
     if are_points:
         p, q = tensors.concatenate([(source.foot, target.foot) for source, target in flats], 1)
         # Two vectors of equal length can differ only across their direction.
         are_directions = not translation and torch.allclose(norm(p), norm(q), _ULPS * max(eps), 0)
         group = Group(p, q, 2 if are_directions else 3, p.shape[1])
-        return Points((group,), *shared, bool(scale), bool(translation)), packed, output
+        return Points((group,), *shared, bool(scale), bool(translation)), w, output
     elements = [Group(a, b, sum(ranks_of(a.kind, b.kind)), a.foot.shape[1]) for a, b in flats]
-    return Elements(tuple(elements), *shared), packed, output
+    return Elements(tuple(elements), *shared), w, output
 
 
 def _read_camera(
@@ -205,7 +197,7 @@ def _read_camera(
     weights: Numbers | None,
     init: Motor | None,
     search: bool,
-) -> tuple[Camera, Packed, Output]:
+) -> tuple[Camera, Tensor, Output]:
     args = _camera_arguments(points, lines)
     others = (
         Arg("intrinsics", intrinsics, (3, 3)),
@@ -219,12 +211,11 @@ def _read_camera(
     if lines is None:
         _refuse_opencv_columns(sides[1], sides[0])
     groups = {"points": (sides[0], sides[1]), "lines": (sides[2], sides[3])}
-    packed = read_pairs(groups, w, init, search, ("intrinsics", tuple(k.shape[:-2])))
-    if packed.pairs[1][0].shape[1]:
+    packed, kept, guess, output = read_pairs(groups, w, init, dtype, intrinsics=k.shape[:-2])
+    if packed[1][0].shape[1]:
         _check_segments(sides[2], sides[3], w)
-    k = flatten(k.double() / k[..., 2:, 2:], packed.batch, 3, 3)
-    camera = Camera.of(k, packed, search, (max(eps[::2]), max(eps[1::2])))
-    return camera, packed, Output(packed.batch, dtype)
+    k = read.flatten(k.double() / k[..., 2:, 2:], output.batch, 3, 3)
+    return Camera.of(k, packed, guess, search, (max(eps[::2]), max(eps[1::2]))), kept, output
 
 
 def _check_pairs(pairs: Sequence[object]) -> None:

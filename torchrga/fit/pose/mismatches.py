@@ -10,13 +10,12 @@ from torch import Tensor
 from ...formulas.vectors import concat
 from .. import tensors
 from ..results import Cause
-from ..robust import ROUNDS, SAMPLE, Consensus, Gate, Sample, Sampler, is_significant, ransac
+from ..robust import ROUNDS, SAMPLE, Gate, Sample, is_significant, ransac, subset
 from ..tensors import T
-from ..uncertainty import count_copies
 from .camera import Camera
 from .elements import Elements
 from .points import Points
-from .pose import Group, Pose, split_by_group
+from .pose import Group, Pose, spans
 
 AnyData: TypeAlias = Points | Elements | Camera
 
@@ -26,24 +25,23 @@ _COUNT_SIGMAS = 2  # by which two counts of inliers must differ for one to be cl
 _MOST_DRAWS = 40_000  # enough for 93% of outliers with samples of three
 
 
-def fit_despite_mismatches(attached: AnyData, weights: Tensor, threshold: float | None) -> Pose:
-    """RANSAC, then refitting and gating in turn until the inliers stay the same."""
-    if not len(weights):
-        return attached.fit(weights)
+def fit_despite_mismatches(
+    attached: AnyData, weights: Tensor, usable: Tensor, copies: Tensor, threshold: float | None
+) -> tuple[Pose, Tensor]:
+    """The pose and its inliers, by RANSAC, and then by refits and gates in turn."""
     data, w = tensors.detach((attached, weights))
-    usable, copies = count_copies(data.keys(), w)
     some, sample = _sample_of(data, w * (copies > 0))
-    found = ransac(sample, threshold)
-    hypothesis, is_ambiguous = _choose_hypothesis(some, sample, found)
+    candidates, limit, variance = ransac(sample, threshold)
+    hypothesis, is_ambiguous = _choose_hypothesis(some, sample, candidates, limit)
 
     groups, ranks = _groups_of(data, w)
     floor = sample.floor * w.amax(-1)
     gate = Gate(threshold, w, usable, copies > 0, ranks, groups, floor, sample.dof)
     data, state = data._replace(frame=some.frame), hypothesis
-    inliers = gate.for_hypothesis(found)(data.errors(state[:, None])[:, 0])
+    inliers = gate.above(variance)(data.errors(state[:, None])[:, 0])
     for _ in range(ROUNDS):
         fitted = inliers
-        pose = data.fit(w * fitted, state)
+        pose = data.fit(w * fitted, copies * fitted, state)
         data, state = data._replace(frame=pose.frame), pose.state
         gate = gate._replace(dof=pose.verdict.dof)
         errors = data.errors(state[:, None])[:, 0]
@@ -53,8 +51,8 @@ def fit_despite_mismatches(attached: AnyData, weights: Tensor, threshold: float 
     chance = _chance_of_a_match(some, sample, hypothesis, gate.limit(errors, fitted))
     causes = {**pose.causes, **gate.doubts(errors, fitted, chance, sample.minimal)}
     if tensors.is_differentiated((attached, weights)):
-        pose = attached.fit(weights * fitted)._replace(verdict=pose.verdict)
-    return pose._replace(inliers=fitted, causes=causes | {Cause.OTHER_CONSENSUS: is_ambiguous})
+        pose = attached.fit(weights * fitted, copies * fitted)._replace(verdict=pose.verdict)
+    return pose._replace(causes=causes | {Cause.OTHER_CONSENSUS: is_ambiguous}), fitted
 
 
 def _groups_of(data: AnyData, weights: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
@@ -79,8 +77,8 @@ def _reordered(data: AnyData, sources: Sequence[Tensor], targets: Sequence[Tenso
 
 def _sample_of(data: AnyData, weights: Tensor) -> tuple[AnyData, Sample]:
     """Each group has its share of the sample, with its usable correspondences first."""
-    parts, share = split_by_group(data.groups, weights), SAMPLE / weights.shape[1]
-    indices = [Sampler().subset(x > 0, math.ceil(share * x.shape[1])) for x in parts]
+    parts, share = [weights[:, span] for span in spans(data.groups)], SAMPLE / weights.shape[1]
+    indices = [subset(x > 0, math.ceil(share * x.shape[1])) for x in parts]
     some, weights = _reordered(data, indices, indices), concat(*map(tensors.take, parts, indices))
     frame, floor = some.sample_frame(weights)
     some, (_, ranks) = some._replace(frame=frame), _groups_of(some, weights)
@@ -88,23 +86,25 @@ def _sample_of(data: AnyData, weights: Tensor) -> tuple[AnyData, Sample]:
     return some, Sample(some, weights, ranks, floor, some.minimal, _MOST_DRAWS, guess)
 
 
-def _choose_hypothesis(some: AnyData, sample: Sample, found: Consensus) -> tuple[Tensor, Tensor]:
+def _choose_hypothesis(
+    some: AnyData, sample: Sample, candidates: Tensor, limit: Tensor
+) -> tuple[Tensor, Tensor]:
     """The hypothesis to refine, and the items in which a different one is about as good.
 
     A hypothesis competes if it has a significant consensus of its own, about as large. ``init``
     decides between such hypotheses. Without a search, it also decides against a larger consensus.
     """
-    candidates, usable, guess = found.candidates, sample.weights > 0, sample.guess
+    usable, guess = sample.weights > 0, sample.guess
     if guess is not None:
         candidates = torch.cat([candidates, guess[:, None]], 1)
     errors = some.errors(candidates)
-    inliers = usable[:, None] & (errors <= found.limit[:, None, None])
+    inliers = usable[:, None] & (errors <= limit[:, None, None])
     best, others = inliers[:, :1].sum(-1), (inliers & ~inliers[:, :1]).sum(-1)
     competing = others > sample.minimal
     if some.search:
         competing &= best - others <= _COUNT_SIGMAS * (best + others).sqrt()
     if competing.any():
-        chance = _chance_of_a_match(some, sample, candidates[:, 0], found.limit)[:, None]
+        chance = _chance_of_a_match(some, sample, candidates[:, 0], limit)[:, None]
         competing &= is_significant(others, usable.sum(-1, keepdim=True), sample.minimal, chance)
     index, is_ambiguous = torch.zeros_like(best[:, 0]), competing.any(1) & (guess is None)
     if guess is not None:
@@ -127,15 +127,15 @@ def _chance_of_a_match(some: AnyData, sample: Sample, hypothesis: Tensor, limit:
     usable = sample.weights > 0
     shifts = torch.arange(_SHIFTS + 1, device=usable.device)[:, None]
     sources, targets, is_new = [], [], []
-    for own in split_by_group(some.groups, usable):
+    for own in (usable[:, span] for span in spans(some.groups)):
         index = torch.arange(own.shape[1], device=usable.device)
         count = own.sum(-1).clamp_min(1)[:, None, None]
         sources.append(index.repeat(len(own), len(shifts)))
         targets.append(((index + shifts) % count).flatten(1))
         is_new.append(own[:, None] & (shifts < count))
     paired = _reordered(some, sources, targets)
-    parts = split_by_group(paired.groups, paired.errors(hypothesis[:, None])[:, 0])
-    errors = concat(*(part.unflatten(1, (len(shifts), -1)) for part in parts))
+    errors = paired.errors(hypothesis[:, None])[:, 0]
+    errors = concat(*(errors[:, x].unflatten(1, (len(shifts), -1)) for x in spans(paired.groups)))
     # Many points may share one plane, and a partner with an equal target is no mismatch.
     is_mismatch = concat(*is_new) & (errors != errors[:, :1])
     errors = errors.nan_to_num(torch.inf, torch.inf).masked_fill(~is_mismatch, torch.inf)

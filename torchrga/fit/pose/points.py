@@ -7,21 +7,21 @@ So s is found first, and what remains is the rigid problem of the scaled source.
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ..._arguments.constants import constant
 from ...elements import Point
 from ...formulas.vectors import concat, cross, identity, norm
 from ...kernel import composites, dispatch, operations
-from .. import solve, spatial, tensors
+from .. import spatial, tensors
 from ..residuals import has_outliers, is_mirrored, is_peaked
 from ..results import Cause
-from ..robust import Sampler
+from ..robust import draw
 from ..solve import Linear
 from ..spatial import Flat
-from ..uncertainty import Noise, Verdict, count_copies, grid_variance
-from .pose import Evidence, Frame, Group, Pose, judge_pose, towards_init
+from ..uncertainty import Noise, Verdict, grid_variance
+from .pose import Evidence, Frame, Group, Pose, attach_pose, judge_pose, towards_init
 
 # Among the rotations that align a single vector, this bias towards the identity selects the least.
 _SHORTEST_ARC = 1e-8
@@ -43,8 +43,7 @@ class Moments(NamedTuple):
         return spatial.move(state, step)
 
     def attach(self, state: Tensor, hessian: Tensor, floor: Tensor) -> Tensor:
-        newton = solve.dense_newton(hessian, floor)
-        return solve.attach(lambda x: self.linearize(x).gradient, spatial.move, newton, state)
+        return attach_pose(lambda x: self.linearize(x).gradient, state, floor, hessian)
 
 
 class Points(NamedTuple):
@@ -65,10 +64,9 @@ class Points(NamedTuple):
     def keys(self) -> tuple[Tensor, Tensor]:
         return self.groups[0].source, self.groups[0].target
 
-    def fit(self, weights: Tensor, start: Tensor | None = None) -> Pose:
+    def fit(self, weights: Tensor, copies: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` only says that the outliers are already removed."""
         (source, target), weights = self.keys(), tensors.share(weights)
-        counted, copies = count_copies((source, target), weights)
         if self.has_scale:
             scale = self._best_scale(source, target, weights)
             source = scale[:, None, None] * source
@@ -92,9 +90,9 @@ class Points(NamedTuple):
         def noise(distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
             redundancy = self.groups[0].rank * distinct.sum(-1) - unknowns
             if factors is None:
-                return [(Noise(misfit, redundancy, hessian), sums)]
+                return [(Noise.white(misfit, redundancy, hessian), sums)]
             own, matrix = sums_for(w * factors), _point_hessian(source, fixed, w * factors)
-            return [(Noise(own[:, 0] / area, redundancy, matrix), own)]
+            return [(Noise.white(own[:, 0] / area, redundancy, matrix), own)]
 
         verdict = judge_pose(noise, copies, floor)
         causes, (least, _, _, most) = {}, (eigenvalues - 1).unbind(1)
@@ -113,7 +111,7 @@ class Points(NamedTuple):
             verdict = verdict._replace(covariance=pad(verdict.covariance[:, :3, :3], (0, 3, 0, 3)))
         if self.has_scale:
             state, verdict = concat(state, scale[:, None]), _with_scale(verdict, source, w, fixed)
-        return Pose(frame, state, misfit * area, verdict, counted, causes)
+        return Pose(frame, state, misfit * area, verdict, causes)
 
     def _has_outliers(
         self,
@@ -154,8 +152,8 @@ class Points(NamedTuple):
         ratios = norm(target - spatial.translation(self.init)[:, None]) / norm(source)
         return concat(self.init, tensors.median(ratios[..., 0], usable))
 
-    def hypotheses(self, usable: Tensor, sampler: Sampler, count: int) -> Tensor:
-        drawn = sampler.draw(usable, count, self.minimal)
+    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+        drawn = draw(usable, count, self.minimal, generator)
         source, target = (tensors.take(x, drawn) for x in self.keys())
         if not self.has_translation:  # with their negatives, the points have the origin as centre
             source, target = (torch.cat([x, -x], 2) for x in (source, target))

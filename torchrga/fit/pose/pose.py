@@ -1,6 +1,8 @@
 """What all fits of a pose share. A state is a motor, and a step is a twist in its source frame."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, pairwise, starmap
 from typing import Generic, TypeAlias, TypeVar
 
 import torch
@@ -12,12 +14,12 @@ from ...formulas.vectors import concat, dot, identity, root
 from ...kernel import dispatch, operations
 from ...motor import Motor
 from .. import solve, spatial, tensors
-from ..read import Output, Packed
+from ..read import Output
 from ..results import Cause, MotorFit
 from ..solve import Cost, Descent, Effort
 from ..spatial import Flat
 from ..tensors import COST_RESOLUTION, ROUNDING
-from ..uncertainty import Curvature, Noise, Verdict, competes, judge, tie, with_copies, with_drift
+from ..uncertainty import Noise, Verdict, competes, judge, tie, with_copies, with_drift
 
 Element = TypeVar("Element", Flat, Tensor)
 Evidence: TypeAlias = tuple[Noise, Tensor]  # a group's Noise, and its ``residual_sums``
@@ -67,15 +69,13 @@ class Pose(NamedTuple):
     state: Tensor  # a motor, followed by the scale if that is fitted
     mean_error: Tensor  # weighted, and in the data's units
     verdict: Verdict
-    inliers: Tensor  # (B, N)
     causes: dict[Cause, Tensor]  # all but DEGENERATE, which follows from the verdict
 
 
-def split_by_group(
-    groups: Sequence[Group[Tensor]] | Sequence[Group[Flat]], x: Tensor
-) -> Sequence[Tensor]:
-    """Split ``x`` ``(..., N)``, which covers all groups end to end, into one part for each."""
-    return x.split([group.length for group in groups], -1)
+def spans(groups: Sequence[Group[Tensor]] | Sequence[Group[Flat]]) -> list[slice]:
+    """Where each group lies among all groups end to end."""
+    ends = accumulate((group.length for group in groups), initial=0)
+    return list(starmap(slice, pairwise(ends)))
 
 
 def fingerprints(groups: Sequence[Group[Element]]) -> tuple[Tensor, Tensor]:
@@ -104,20 +104,22 @@ def judge_pose(
         found = noise(copies, None)
     groups = [with_drift(*group) for group in found]
     hessian = sum((group.hessian for group in groups[1:]), groups[0].hessian)
-    return judge(Curvature.of(hessian, floor, units), groups)
+    return judge(hessian, groups, floor, units)
 
 
 def best_pose(
     cost: Cost,
     minima: Descent,
-    verdict_at: Callable[[Tensor], Verdict],
+    noise: Callable[[Tensor, Tensor, Tensor | None], list[Evidence]],
+    copies: Tensor,
     init: Tensor | None,
     floor: Tensor,
+    units: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Verdict, dict[Cause, Tensor]]:
     """The lowest minimum, its verdict, and whether it is unique and has converged.
 
     Among minima that fit equally well, it is the one whose rotation is nearest to ``init``, or else
-    to the identity.
+    to the identity. ``noise`` and ``units`` are those of ``judge_pose``, for a given state.
     """
     quaternions, excess = minima.state[..., :4], solve.excess(minima)
     cosines = quaternions[..., 3] if init is None else dot(quaternions, init[:, None, :4])[..., 0]
@@ -125,8 +127,10 @@ def best_pose(
 
     def nearest_within(margin: Tensor) -> tuple[Tensor, Descent, Verdict, Tensor]:
         index = angles.masked_fill(excess > margin[:, None], torch.inf).argmin(1)
-        chosen = solve.refine(cost, solve.pick(minima, index), Effort.FULL)
-        verdict = verdict_at(chosen.state)
+        chosen = solve.refine(cost, tensors.gather(minima, index), Effort.FULL)
+        verdict = judge_pose(
+            partial(noise, chosen.state), copies, floor, units and units(chosen.state)
+        )
         competing = torch.zeros_like(excess, dtype=torch.bool)
         if excess.isfinite().sum(1).gt(1).any():
             competing = competes(verdict, _steps_between(chosen.state, minima.state), excess)
@@ -170,21 +174,30 @@ def towards_init(cost: Cost, state: Tensor, init: Tensor | None, verdict: Verdic
     return tensors.where(~verdict.is_well_conditioned & (rise <= 4 * margin), moved, state)
 
 
-def attach_pose(gradient: Callable[[Tensor], Tensor], state: Tensor, floor: Tensor) -> Tensor:
-    """The same minimum with its derivatives. ``gradient`` gives JᵀWe at a state."""
-    steps = identity(6, state).expand(len(state), -1, -1)
-    with torch.no_grad():
-        hessian = solve.hessian_rows(lambda x: gradient(spatial.move(state, x)).detach(), steps)
-    return solve.attach(gradient, spatial.move, solve.dense_newton(hessian, floor), state)
+def attach_pose(
+    gradient: Callable[[Tensor], Tensor], state: Tensor, floor: Tensor, exact: Tensor | None = None
+) -> Tensor:
+    """The same minimum with its derivatives, which are 0 where the minimum is not isolated.
+
+    ``gradient`` gives JᵀWe at a state, and ``exact`` is the true Hessian if that is known.
+    """
+    if exact is None:
+        steps = identity(6, state).expand(len(state), -1, -1)
+        with torch.no_grad():
+            exact = solve.hessian_rows(lambda x: gradient(spatial.move(state, x)).detach(), steps)
+    hessian = (exact + exact.mT) / 2
+    is_isolated = solve.is_isolated(hessian, floor, hessian)[:, None, None]
+    newton = torch.where(is_isolated, -tensors.inverse(hessian), 0.0)
+    return solve.attach(gradient, spatial.move, lambda x: (newton * x[:, None]).sum(-1), state)
 
 
-def motor_result(pose: Pose, packed: Packed, output: Output) -> MotorFit:
+def motor_result(pose: Pose, inliers: Tensor, output: Output) -> MotorFit:
     frame, motor, rms = pose.frame, pose.state[:, :8], output(root(pose.mean_error))
     covariance = spatial.unscaled_covariance(motor, pose.verdict.covariance, *frame[1:])
     return MotorFit(
         motor=Motor(output(frame.leave(motor))),
         rms=rms,
-        inliers=output(packed.unpack(pose.inliers)),
+        inliers=output.with_gaps(inliers),
         covariance=output(covariance),
         scale=output(pose.state[:, 8]) if pose.state.shape[1] > 8 else torch.ones_like(rms),
         **output.flags({**pose.causes, Cause.DEGENERATE: ~pose.verdict.is_well_conditioned}),

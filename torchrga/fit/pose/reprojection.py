@@ -16,14 +16,15 @@ from ..uncertainty import Noise
 from .pose import Evidence
 
 
-class View(NamedTuple):
-    """The scene and its image. There may be no points, or no segments."""
+class Scene(NamedTuple):
+    """Points, segments and their image. Errors are in pixels divided by the focal length."""
 
     lens: Tensor  # (B, 3, 3): the intrinsics, without the principal point and the focal length
     points: Tensor  # (B, N, 3)
     pixels: Tensor  # (B, N, 2)
     segments: Tensor  # (B, M, 2, 3)
     ends: Tensor  # (B, M, 2, 2), in the image
+    weights: Tensor  # (B, N + M)
 
     @property
     def counts(self) -> list[int]:
@@ -55,24 +56,22 @@ class View(NamedTuple):
         residuals = segment_rows(matrices, self.segments, self.ends, with_jacobian=False)
         return concat(errors, residuals.square().mean((-2, -1)))
 
-
-class Reprojection(NamedTuple):
-    """The cost of the reprojection errors, in pixels divided by the focal length."""
-
-    view: View
-    weights: Tensor  # (B, N + M)
+    def costs(self, states: Tensor) -> Tensor:
+        """``(B, K)``, and infinite for a state of NaN."""
+        costs = (self.errors(states) @ self.weights[..., None])[..., 0]
+        return costs.masked_fill(states[..., 0].isnan(), torch.inf)
 
     def rows(self, state: Tensor) -> list[Tensor]:
         """√w (e, J) ``(B, n, 2, 7)``, of the points and of the segments, where there are any."""
-        view, matrices = self.view, self.view.matrices(state[:, None])
+        matrices = self.matrices(state[:, None])
         factors = tensors.unexpanded(self.weights).sqrt().expand_as(self.weights)
-        of_points, of_segments = factors.split(view.counts, -1)
+        of_points, of_segments = factors.split(self.counts, -1)
         found = []
         if of_points.shape[1]:
-            data = matrices.flatten(2), view.points, view.pixels, of_points
+            data = matrices.flatten(2), self.points, self.pixels, of_points
             found.append(dispatch.run(operations.REPROJECTION_ROWS, *data).unflatten(-1, (2, 7)))
         if of_segments.shape[1]:
-            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
+            rows = segment_rows(matrices, self.segments, self.ends)[:, 0]
             found.append(rows * of_segments[..., None, None])
         return found
 
@@ -85,21 +84,30 @@ class Reprojection(NamedTuple):
     def noise(self, state: Tensor, distinct: Tensor, factors: Tensor | None) -> list[Evidence]:
         """For the points and for the segments, with the weights times ``factors``."""
         cost = self if factors is None else self._replace(weights=self.weights * factors)
-        parts, found = [x for x in distinct.split(self.view.counts, -1) if x.shape[1]], []
+        parts, found = [x for x in distinct.split(self.counts, -1) if x.shape[1]], []
         for rows, part in zip(cost.rows(state), parts):
             (total, _, hessian), sums = _linear(rows), residual_sums(rows[..., 0], part)
-            found.append((Noise(total, 2 * part.sum(-1), hessian), sums))
+            found.append((Noise.white(total, 2 * part.sum(-1), hessian), sums))
         return found
 
     def gradient(self, state: Tensor) -> Tensor:
-        view, matrices = self.view, self.view.matrices(state[:, None])
-        of_points, of_segments = self.weights.split(view.counts, -1)
-        data = matrices.flatten(2), view.points, view.pixels, of_points
+        matrices = self.matrices(state[:, None])
+        of_points, of_segments = self.weights.split(self.counts, -1)
+        data = matrices.flatten(2), self.points, self.pixels, of_points
         parts = [dispatch.run(operations.REPROJECTION_GRADIENT, *data)]
         if of_segments.shape[1]:
-            rows = segment_rows(matrices, view.segments, view.ends)[:, 0]
+            rows = segment_rows(matrices, self.segments, self.ends)[:, 0]
             parts.append(of_segments[..., None] * (rows[..., :1] * rows[..., 1:]).sum(-2))
         return tensors.concatenate(parts, 1).sum(1)
+
+
+def corners(points: Tensor, segments: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The points and the segments' ends ``(B, N + 2M, 3)``, with weights of the same sum."""
+    if not segments.shape[1]:
+        return points, weights
+    of_points, of_segments = weights.tensor_split([points.shape[1]], 1)
+    of_ends = of_segments.repeat_interleave(2, 1) / 2
+    return torch.cat([points, segments.flatten(1, 2)], 1), concat(of_points, of_ends)
 
 
 def _linear(rows: Tensor) -> Linear[Tensor]:
