@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from .. import tensors
-from ..residuals import is_gaussian
 from ..results import Cause, Causes
 from ..spatial import squared_length
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies, distances
 from .estimate import Joint
 from .gating import leaves_a_motion
-from .model import BALL, FIXED, FREE, Kind, Model
+from .model import BALL, FIXED, FREE, Kind
 from .recording import Recording, evenly
 from .residuals import residual_doubts
 from .select import Pair, outliers_move
@@ -28,37 +27,32 @@ _ALIKE = 2.7  # two paths are alike if they are this many times as long as their
 _SHARED_ERROR = 2.7  # a part deforms if its errors are this many times those between neighbours
 
 
-def axis_doubts(tracks: Tracks, joint: Joint, moves: Tensor) -> Causes:
-    """The fit's own causes, with those for which one hinge does not explain the tracks."""
-    joint = tensors.detach(joint)
-    causes = {**joint.causes, **residual_doubts(joint, moves)}
-    if joint.errors is None:
-        causes[Cause.OUTLIERS] |= may_follow_jumps(joint, tracks, joint.inliers)
-    else:
+def axis_doubts(tracks: Tracks, joint: Joint, moves: Tensor, robust: bool) -> Causes:
+    """The causes for which one hinge does not explain the tracks."""
+    causes = residual_doubts(joint, moves, robust)
+    if robust:
         errors, inliers = joint.errors.view_as(moves), joint.inliers.view_as(moves)
         causes[Cause.UNEXPLAINED_MOTION] = leaves_a_motion(errors, inliers, moves)
-    return causes | {Cause.UNLINKED: ~_is_linked(joint.model)}
+    else:
+        causes[Cause.OUTLIERS] |= _may_follow_jumps(joint, tracks, joint.inliers)
+    return causes
 
 
-def may_follow_jumps(joint: Joint, tracks: Tracks, usable: Tensor) -> Tensor:
+def _may_follow_jumps(joint: Joint, tracks: Tracks, weights: Tensor) -> Tensor:
     """Whether least squares may have passed through outliers, which then leave no large residual.
 
     Tracks that jump are trusted only if a joint with one coordinate leaves nothing but noise.
     """
-    model, scaling, state, verdict, *_ = tensors.detach(joint)
-    if model.freedoms > 1:  # a ball can follow even small outliers
-        return has_jumps(tracks, usable, 0)
-    if not (jumps := has_jumps(tracks, usable)).any():
-        return jumps
-    errors, weights = model.errors(state).sum(1).flatten(1), model.weights.flatten(1)
-    return jumps & ~is_gaussian(errors, weights, joint.inliers, verdict, scaling.floor)
+    if joint.model.freedoms > 1:  # a ball can follow even small outliers
+        return has_jumps(tracks, weights > 0, 0)
+    return has_jumps(tracks, weights > 0) & ~joint.leaves_only_noise()
 
 
 def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:
     """For each marker: 0 on the base, 1 on the moving part, and −1 on neither."""
     is_base, in_a_part = pair.base, _in_a_part(pair, parts)
     if not (is_base & in_a_part).any():  # the base is the world, so every marker at rest is on it
-        moved = tensors.lower_median(squared_length(pair.held.displacements()), 0)
+        moved = tensors.lower_median(pair.held.moved(), 0)
         is_base = is_base | (~in_a_part & (moved < BEYOND_NOISE**2 * _noise_of(pair, joint)))
     return torch.where(pair.moving, 1, torch.where(is_base, 0, -1))
 
@@ -70,9 +64,11 @@ def joint_doubts(
     parts: Bodies | None,
     labels: Tensor,
     forced: Kind | None,
+    robust: bool,
 ) -> dict[Cause, Tensor]:
-    """The fit's own causes, with those for which the joint does not explain its recording."""
-    held, joint, kind = pair.held.constant, tensors.detach(joint), joint.model.kind
+    """The causes for which the joint does not explain its recording."""
+    held, kind = pair.held.constant, joint.model.kind
+    has_searched = robust and kind.samples is not None
     noise = _noise_of(pair, joint)
     is_rigid = kind is FIXED or int((pair.moving & ~_in_a_part(pair, parts)).sum()) < 3
     is_rigid = is_rigid and not (parts is not None and _deforms(parts, labels >= 0, held.floor))
@@ -86,13 +82,15 @@ def joint_doubts(
     doubts = {
         Cause.OTHER_KIND: pair.comparison.is_in_doubt(forced),
         Cause.UNEXPLAINED_MARKERS: has_strays,
-        Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, joint),
+        Cause.UNEXPLAINED_MOTION: _leaves_motion(pair, joint, has_searched),
         Cause.UNPOSED_BASE: is_in_the_world and _has_moving_pair(held, ~pair.moving, noise),
-        Cause.UNLINKED: not _is_linked(joint.model),
         Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority | is_partial),
     }
-    causes = {**joint.causes, **residual_doubts(joint, pair.part.constant.moves)}
-    causes = {cause: x[0] for cause, x in causes.items()}
+    causes = residual_doubts(joint, pair.part.constant.moves, has_searched)
+    if not robust:
+        causes[Cause.OUTLIERS] |= _may_follow_jumps(
+            joint, *recording.constant.of(labels >= 0).packed
+        )
     for cause, applies in doubts.items():
         causes[cause] = causes.get(cause, pair.base.new_zeros(())) | applies
     return causes
@@ -104,24 +102,7 @@ def _in_a_part(pair: Pair, parts: Bodies | None) -> Tensor:
 
 def _noise_of(pair: Pair, joint: Joint) -> float:
     """The mean squared residual, in the user's units."""
-    return float(joint.verdict.cost * joint.scaling.size.detach() ** 2) + pair.held.floor
-
-
-def _is_linked(model: Model) -> Tensor:
-    """Whether shared markers lead from every frame with data to every other."""
-    is_seen, layout = model.weights > 0, model.layout
-    has_data = model.counts() > 0
-    if not model.freedoms:
-        return has_data.any(1)
-    first = has_data.byte().argmax(1, keepdim=True)
-    is_reached = torch.zeros_like(has_data).scatter_(1, first, True)
-    while not (is_done := (is_reached | ~has_data).all(1)).all():
-        markers = (is_seen & layout.at_observations(is_reached)).any(3, keepdim=True)
-        is_new = (layout.frame_sums((is_seen & markers).double()) > 0) & ~is_reached
-        if not is_new.any():
-            break
-        is_reached |= is_new
-    return is_done
+    return float(joint.verdict.cost * joint.model.size.detach() ** 2) + pair.held.floor
 
 
 def _leaves_markers(held: Recording, labels: Tensor, kind: Kind, noise: float) -> bool:
@@ -142,7 +123,7 @@ def _has_moving_pair(held: Recording, is_loose: Tensor, noise: float) -> bool:
         return False
     markers = evenly(is_loose.nonzero()[:, 0], _PAIR_SAMPLE)
     sample = held.at(evenly(held.key_frames, _PAIR_SAMPLE)).of(markers)
-    moved = tensors.lower_median(squared_length(sample.displacements()), 0)
+    moved = tensors.lower_median(sample.moved(), 0)
     change = distances(sample.with_nan(), held.floor)[1]
     return bool(((change < BEYOND_NOISE**2 * noise) & (change < PLAY**2 * moved)).any())
 
@@ -159,19 +140,16 @@ def _flickers(marker: Recording) -> bool:
     return 2 * returns > positions or on_a_path < SHORTEST_PATH
 
 
-def _leaves_motion(pair: Pair, joint: Joint) -> bool:
+def _leaves_motion(pair: Pair, joint: Joint, has_searched: bool) -> bool:
     """Whether what the joint does not explain is a motion, and not random."""
     held, model, comparison = pair.held.constant, joint.model, pair.comparison
     if model.kind is FIXED:
         is_still = comparison.is_at_rest() or comparison.costs[FIXED] <= comparison.jitter
         if not is_still or _strays_move(held):
             return True
-    if joint.errors is None:
+    if not has_searched:
         return False
-    errors, inliers = (
-        model.layout.unpack(x.view_as(model.layout.frames), 0)[0].mT
-        for x in (joint.errors, joint.inliers)
-    )
+    errors, inliers = (model.layout.unpack(x)[0] for x in (joint.errors, joint.inliers))
     # Kinds were compared on all rigid observations if the discards moved. A ball may explain those.
     is_left = pair.discards_move and model.kind is not BALL
     return is_left or outliers_move(pair.part.constant, errors, inliers, pair.is_rigid)
@@ -185,11 +163,9 @@ def _deforms(parts: Bodies, used: Tensor, floor: float) -> bool:
     for members, shape, residuals in zip(parts.members, parts.shape, parts.residuals):
         markers = evenly((members & used & shape[:, 0].isfinite()).nonzero()[:, 0], _NEIGHBOURHOODS)
         if len(markers) >= _LARGE_PART:
-            nearest = (
-                torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf).argmin(1)
-            )
+            apart = torch.cdist(shape[markers], shape[markers]).fill_diagonal_(torch.inf)
             own = residuals[:, markers]
-            independent = squared_length(own - own[:, nearest]).nanmedian() / 2
+            independent = squared_length(own - own[:, apart.argmin(1)]).nanmedian() / 2
             if squared_length(own).nanmedian() > _SHARED_ERROR * (independent + floor):
                 return True
     return False

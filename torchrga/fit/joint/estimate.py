@@ -9,13 +9,15 @@ from torch import Tensor
 from ...elements import Line, Plane, Point
 from ...formulas.vectors import concat, cross, identity, norm, unit_or
 from .. import solve, spatial, tensors, uncertainty
+from ..residuals import is_gaussian
 from ..results import Cause, Causes
 from ..solve import Blocks, Descent, Effort
+from ..spatial import squared_length
 from ..tensors import CONVERGED, COST_RESOLUTION, ROUNDING, TINY
 from ..uncertainty import Noise, Verdict, count_copies, in_units
 from . import starts
 from .model import JOINT, PITCH, PIVOT, Kind, Model, frame_unknowns, joint_axes
-from .tracks import Layout, Scaling, Tracks, dilution_by_rests
+from .tracks import Layout, Tracks, dilution_by_rests
 
 _SETTLED = 0.01  # a well-conditioned minimum that leaves this share of the motion is the best
 _HOPELESS_START = 3  # a rough fit skips a start that costs this many times the least so far
@@ -34,107 +36,99 @@ _MOST_STRETCH = 10
 _NO_NOISE = 1e-8  # where both costs are below this, the weights stay as they are
 
 
-class Minimum(NamedTuple):
-    """The least-squares answer, before it is judged."""
-
-    model: Model
-    scaling: Scaling
-    state: Tensor  # with its derivatives
-    best: Descent
-    minima: Descent  # (B, K), all that the search has found
-
-
 class Joint(NamedTuple):
-    """A fitted joint. ``verdict`` carries no derivatives."""
+    """A fitted joint. Only ``model`` and ``state`` carry derivatives."""
 
     model: Model
-    scaling: Scaling
     state: Tensor
     verdict: Verdict
     inliers: Tensor  # (B, N L)
+    errors: Tensor  # (B, N L), in the user's units, and of the outliers too
     causes: Causes  # an item is determined if none of these applies to it
-    errors: Tensor | None = None  # (B, N L), of the outliers too; only a robust fit gives them
+
+    def leaves_only_noise(self) -> Tensor:
+        """``(B,)``: whether a fit that left nothing out has residuals of white Gaussian noise."""
+        model = tensors.detach(self.model)
+        errors, weights = self.errors / model.size[:, None] ** 2, model.weights.flatten(1)
+        return is_gaussian(errors, weights, self.inliers, self.verdict, model.floor)
 
 
 def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
-    return _judged(least_squares(kind, tracks, weights, Effort.FULL), tracks)
+    """The least-squares joint, with its verdict."""
+    attached, state, minima = least_squares(kind, tracks, weights, Effort.FULL)
+    model, best = tensors.detach(attached), Descent(*[x[:, 0] for x in minima])
+    counted, copies = count_copies(tracks.keys(), model.weights.flatten(1))
+    _, rows, own = model.rows(best.state)
+    errors = squared_length(rows[..., 0]).sum(1).flatten(1) * model.size[:, None] ** 2
+    verdict = _judge_joint(model, best.state, rows, own, copies.view_as(model.layout.frames))
+    offsets = _joint_steps(model, best.state, minima.state)
+    causes = {
+        Cause.OTHER_MINIMUM: uncertainty.competes(verdict, offsets, solve.excess(minima)).any(1),
+        Cause.NOT_CONVERGED: solve.is_unfinished(best),
+        Cause.DEGENERATE: ~verdict.is_well_conditioned,
+    }
+    return Joint(attached, state, verdict, counted, errors, causes)
 
 
-def least_squares(kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort) -> Minimum:
-    """The joint of least cost.
+def least_squares(
+    kind: Kind, tracks: Tracks, weights: Tensor, effort: Effort
+) -> tuple[Model, Tensor, Descent]:
+    """The model, its state of least cost, and all its minima ``(B, K)``, with that state first.
 
     Points need one search. For lines, planes and poses, the residuals of each search set the
     scaling of the next.
     """
     weights = tensors.share(weights)
 
-    def search(scaling: Scaling) -> Minimum:
-        model, floor = Model.of(kind, tracks, weights, scaling), scaling.floor
+    def search(model: Model) -> tuple[Model, Tensor, Descent]:
         constant = tensors.detach(model)
-        minima = find_minima(constant, floor, effort)
-        is_lowest = solve.excess(minima) <= (floor + COST_RESOLUTION)[:, None]
+        minima = find_minima(constant, effort)
+        is_lowest = solve.excess(minima) <= (model.floor + COST_RESOLUTION)[:, None]
         best = solve.refine(constant, tensors.gather(minima, is_lowest.byte().argmax(1)), effort)
-        return Minimum(model, scaling, _with_derivatives(model, best.state, floor), best, minima)
+        minima = tensors.concatenate([Descent(*[x[:, None] for x in best]), minima], 1)
+        return model, _with_derivatives(model, best.state), minima
 
-    found = search(tracks.scaling(weights))
+    model, state, minima = search(Model.of(kind, tracks, weights))
     if tracks.element is Point:
-        return found
+        return model, state, minima
     if tracks.element in (Line, Plane):
-        constant = tensors.detach((tracks, weights, found.scaling, found.state))
-        shift = _shift_along_parallels(kind, *constant)
+        shift = _shift_along_parallels(*tensors.detach((tracks, model, state)))
         if shift is not None:
-            found = search(tracks.scaling(weights, found.scaling.center + shift))
-    size = found.scaling.size
-    lever = spatial.lever(size, size**2 * found.model.costs(found.state)[0])
-    if (lever > size).any():
-        found = search(found.scaling._replace(size=lever))
+            model, state, _ = search(Model.of(kind, tracks, weights, model.center + shift))
+    lever = spatial.lever(model.size, model.size**2 * model.costs(state)[0])
+    if (lever > model.size).any():
+        model, state, _ = search(Model.of(kind, tracks, weights, model.center, lever))
     # Positions and directions are weighted by the noise that their residuals show.
-    of_positions, of_directions = found.model.costs(found.state)
+    of_positions, of_directions = model.costs(state)
     stretch = ((of_positions + _NO_NOISE) / (of_directions + _NO_NOISE)).sqrt()
-    return search(found.scaling._replace(stretch=stretch.clamp(1 / _MOST_STRETCH, _MOST_STRETCH)))
+    return search(model.stretched(stretch.clamp(1 / _MOST_STRETCH, _MOST_STRETCH)))
 
 
-def _judged(found: Minimum, tracks: Tracks) -> Joint:
-    model, scaling, _, best, minima = tensors.detach(found)
-    counted, copies = count_copies(tracks.keys(), model.weights.flatten(1))
-    verdict = _judge_joint(model, scaling, best.state, tracks.ranks, copies)
-    has_other = torch.zeros_like(verdict.is_well_conditioned)
-    if minima.cost.shape[1] > 1:
-        offsets = joint_steps(model, best.state, minima.state)
-        has_other = uncertainty.competes(verdict, offsets, solve.excess(minima)).any(1)
-    causes = {
-        Cause.OTHER_MINIMUM: has_other,
-        Cause.NOT_CONVERGED: solve.is_unfinished(best),
-        Cause.DEGENERATE: ~verdict.is_well_conditioned,
-    }
-    return Joint(found.model, found.scaling, found.state, verdict, counted, causes)
-
-
-def dof_and_drift(found: Minimum, tracks: Tracks) -> tuple[Tensor, Tensor]:
+def dof_and_drift(tracks: Tracks, model: Model, state: Tensor) -> tuple[Tensor, Tensor]:
     """The degrees of freedom, and whether the residuals drift, without the cost of a verdict."""
-    model, (_, residuals, own) = found.model, found.model.rows(found.state)
+    _, residuals, own = model.rows(state)
     copies = count_copies(tracks.keys(), model.weights.flatten(1))[1].view_as(model.layout.frames)
     residuals = residuals[..., :1] * model.weights.sqrt()[..., None, None]
-    groups = _noise_by_group(model, tracks.ranks, residuals, own, copies, None)
+    groups = _noise_by_group(model, residuals, own, copies, None)
     dof = torch.stack([group.redundancy for group in groups]).sum(0) - len(model.kind.parameters)
     drifts = [0 * dof if group.drift is None else group.drift for group in groups]
     return dof.round(), torch.stack(drifts).amax(0) > 0
 
 
-def find_minima(model: Model, floor: Tensor, effort: Effort) -> Descent:
+def find_minima(model: Model, effort: Effort) -> Descent:
     """Minima ``(B, K)``, from one start after another. An item stops as soon as it is settled."""
     first, *later = starts.plan(model)
-    minima = solve.descend(model, starts.initial_state(model, first)[:, None], effort)
-    items = torch.arange(len(floor), device=floor.device)
-    for index, start in enumerate(later):
+    minima = solve.descend(model, starts.initial_state(model, *first)[:, None], effort)
+    items = torch.arange(len(model.size), device=model.size.device)
+    for start, sign in later:
         best = tensors.select(solve.lowest(minima), items)
-        if index or model.known is None:  # known angles need both signs of the direction
-            continues = ~_is_settled(model, floor, best, effort)
+        if start != first[0]:  # known angles need both signs of the first direction
+            continues = ~_is_settled(model, best, effort)
             if not continues.any():
                 break
             if not continues.all():
-                model, floor, best, items = tensors.select((model, floor, best, items), continues)
-        state = starts.initial_state(model, start)
+                model, best, items = tensors.select((model, best, items), continues)
+        state = starts.initial_state(model, start, sign)
         if effort is Effort.ROUGH:
             is_behind = model.costs(state)[0] > _HOPELESS_START * best.cost
             state = state.masked_fill(is_behind[:, None], torch.nan)
@@ -142,49 +136,49 @@ def find_minima(model: Model, floor: Tensor, effort: Effort) -> Descent:
     return minima
 
 
-def _is_settled(model: Model, floor: Tensor, best: Descent, effort: Effort) -> Tensor:
+def _is_settled(model: Model, best: Descent, effort: Effort) -> Tensor:
     """The items for which further starts would find nothing new."""
     is_small = best.cost < _SETTLED * model.cost_at_rest()
     if effort is Effort.ROUGH or not is_small.any():
         return is_small
     _, hessian = model.linearize(best.state).hessian.complement()
     scaled = in_units(hessian, _units(model, best.state))
-    least = best.cost + floor + ROUNDING * tensors.trace(scaled)
+    least = best.cost + model.floor + ROUNDING * tensors.trace(scaled)
     return is_small & tensors.is_above(scaled, least / _SETTLED)
 
 
-def _shift_along_parallels(
-    kind: Kind, tracks: Tracks, weights: Tensor, scaling: Scaling, state: Tensor
-) -> Tensor | None:
+def _shift_along_parallels(tracks: Tracks, model: Model, state: Tensor) -> Tensor | None:
     """Centre nearly parallel elements where they were measured, and not where they meet.
 
     The noise in their directions makes them diverge from there, so the cost is least there.
     The cost is about quadratic along them, and three fits give the parabola's vertex.
     """
-    values, vectors = tensors.eigh(spatial.normal_matrix(tracks.positions, weights))
+    values, vectors = tensors.eigh(
+        spatial.normal_matrix(tracks.positions, model.weights.flatten(1))
+    )
     is_parallel = (values[:, 0] < _PARALLEL) & (values[:, 0] > ROUNDING)
     if not is_parallel.any():
         return None
-    everything = tracks, weights, scaling, state, values[:, 0], vectors[..., 0]
-    tracks, weights, scaling, state, slant, along = tensors.select(everything, is_parallel)
+    everything = tracks, model, state, values[:, 0], vectors[..., 0]
+    tracks, model, state, slant, along = tensors.select(everything, is_parallel)
 
     def fitted(center: Tensor, start: Tensor) -> Descent:
-        model = Model.of(kind, tracks, weights, scaling._replace(center=center))
-        return solve.minimise(model, start, _CENTERING_STEPS, _CENTERING_TOLERANCE)
+        shifted = Model.of(model.kind, tracks, model.weights.flatten(1), center, model.size)
+        return solve.minimise(shifted, start, _CENTERING_STEPS, _CENTERING_TOLERANCE)
 
-    center = scaling.center
+    center = model.center
     for _ in range(_CENTERING_ROUNDS):
         state, cost, _ = fitted(center, state)
         # At this distance, the elements' slant doubles the cost.
-        shift = (scaling.size * (cost / slant).sqrt())[:, None] * along
+        shift = (model.size * (cost / slant).sqrt())[:, None] * along
         below, above = (fitted(x, state).cost for x in (center - shift, center + shift))
         bend = below + above - 2 * cost
         vertex = torch.where(bend > CONVERGED, (below - above) / (2 * bend), 0.0)
         center = center + vertex[:, None] * shift
-    return torch.zeros_like(values).index_put((is_parallel,), center - scaling.center)
+    return torch.zeros_like(values).index_put((is_parallel,), center - model.center)
 
 
-def joint_steps(model: Model, state: Tensor, others: Tensor) -> Tensor:
+def _joint_steps(model: Model, state: Tensor, others: Tensor) -> Tensor:
     """The approximate steps ``(B, K, P)`` of the joint's parameters from a state to others."""
     axes, (their_axes, their_pivots) = joint_axes(state)[0], joint_axes(others)
     direction, pivots = their_axes[..., 2] @ axes, their_pivots @ axes
@@ -204,33 +198,30 @@ def _units(model: Model, state: Tensor) -> Tensor:
     return units[:, model.kind.parameters]
 
 
-def _judge_joint(
-    model: Model, scaling: Scaling, state: Tensor, ranks: tuple[int, ...], copies: Tensor
-) -> Verdict:
-    found = model.rows(state)
-    blocks = model.linear_of(found).hessian
+def _judge_joint(model: Model, state: Tensor, rows: Tensor, own: Tensor, copies: Tensor) -> Verdict:
+    """``rows`` and ``own`` are from ``Model.rows``, and the first is overwritten."""
+    blocks = model.linear_of(rows, own).hessian
     sensitivities, hessian = blocks.complement()
     # The rounding of the complement is relative to the terms that have cancelled in it.
     hessian = hessian - ROUNDING * torch.diag_embed(blocks.joint.diagonal(0, 1, 2))
     units = _units(model, state)
-    inverse, _, _ = uncertainty.constrained(hessian, scaling.floor, units)
+    inverse, _, _ = uncertainty.constrained(hessian, model.floor, units)
     # The Jacobian becomes the total derivative, with the frames' coordinates following.
-    rows, sensitivities = found.residuals, model.layout.at_observations(sensitivities.nan_to_num())
-    for own, row in zip(found.own.unbind(-1), sensitivities.unbind(-2)):
-        rows[..., model.kind.moved, 1:] -= model.deviation(own[..., None] * row[..., None, :])
+    sensitivities = model.layout.at_observations(sensitivities.nan_to_num())
+    for column, row in zip(own.unbind(-1), sensitivities.unbind(-2)):
+        rows[..., model.kind.moved, 1:] -= model.deviation(column[..., None] * row[..., None, :])
     rows *= model.weights.sqrt()[..., None, None]
-    copies = copies.view_as(model.layout.frames)
-    groups = _noise_by_group(model, ranks, rows, found.own, copies, inverse)
+    groups = _noise_by_group(model, rows, own, copies, inverse)
     scores, is_seen = (rows[..., :1] * rows[..., 1:]).sum((1, 4)) * copies[..., None], copies > 0
     if len(groups) > 1:
         # The noise of a position is correlated with that of its directions, and differs between
         # markers. With enough observations, the residuals show the covariance.
         dof = (groups[0].redundancy + groups[1].redundancy - 4).clamp_min(1)
         observed = scores.flatten(1, 2).mT @ scores.flatten(1, 2)
-        observed = observed * (sum(ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
+        observed = observed * (sum(model.ranks) * is_seen.sum((1, 2)) / dof)[:, None, None]
         if model.vectors.shape[1] == 2:
             # A line's or plane's noise grows with the pivot's distance, which biases the pivot.
-            bias = state[:, 8:10] * (groups[1].cost / scaling.stretch**2)[:, None] / 2
+            bias = state[:, 8:10] * (groups[1].cost / model.stretch**2)[:, None] / 2
             observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
         spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
         groups = uncertainty.corrected(
@@ -246,16 +237,11 @@ def _judge_joint(
     counts = model.counts()
     markers = (counts.sum(1) / counts.count_nonzero(1).clamp_min(1)).clamp_min(1)
     at_rest = (1 - _ABSORBED / markers) * model.cost_at_rest() if model.kind.parameters else None
-    return uncertainty.judge(hessian, groups, scaling.floor, units, at_rest)
+    return uncertainty.judge(hessian, groups, model.floor, units, at_rest)
 
 
 def _noise_by_group(
-    model: Model,
-    ranks: tuple[int, ...],
-    rows: Tensor,
-    own: Tensor,
-    copies: Tensor,
-    inverse: Tensor | None,
+    model: Model, rows: Tensor, own: Tensor, copies: Tensor, inverse: Tensor | None
 ) -> list[Noise]:
     """The Noise of the positions, and of any directions. ``rows`` are weighted residuals."""
     is_seen = copies > 0
@@ -263,9 +249,9 @@ def _noise_by_group(
     spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
     unknowns = frame_unknowns(model.freedoms, model.layout.frame_sums(is_seen[:, None].double()))
     groups = []
-    for rank, vectors in zip(ranks, (slice(1), slice(1, None))):
+    for rank, vectors in zip(model.ranks, (slice(1), slice(1, None))):
         # The groups share the frames' unknowns by how strongly each constrains them.
-        share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(ranks) * TINY)
+        share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(model.ranks) * TINY)
         free = rank - share * unknowns / spare.clamp_min(1)
         series = rows[:, vectors].movedim(1, 3).flatten(3, 4)
         groups.append(
@@ -300,7 +286,7 @@ def _with_common_noise(
     return [torch.where(is_common, new, old) for new, old in zip(widened, scatters)]
 
 
-def _with_derivatives(attached: Model, state: Tensor, floor: Tensor) -> Tensor:
+def _with_derivatives(attached: Model, state: Tensor) -> Tensor:
     """The joint's rows of the true Hessian come from differences, and the rest is closed form.
 
     To second order, a rotation ω adds ω × (ω × y) / 2 to y. So with E = Σ w e yᵀ, a frame's block
@@ -309,13 +295,13 @@ def _with_derivatives(attached: Model, state: Tensor, floor: Tensor) -> Tensor:
     if not tensors.is_differentiated(attached):
         return state
     model = tensors.detach(attached)
-    found, count = model.rows(state), len(model.kind.parameters)
-    _, gradient, near = model.linear_of(found)
+    (back, residuals, own), count = model.rows(state), len(model.kind.parameters)
+    _, gradient, near = model.linear_of(residuals, own)
     steps = torch.eye(count, gradient.shape[1], dtype=state.dtype, device=state.device)
     steps = steps.expand(len(state), -1, -1)
     rows = solve.hessian_rows(lambda x: model.linearize(model.move(state, x)).gradient, steps)
-    weighted = model.weights[..., None, None] * found.residuals[..., :1]
-    e = model.layout.frame_sums(weighted * found.back[..., None, :])
+    weighted = model.weights[..., None, None] * residuals[..., :1]
+    e = model.layout.frame_sums(weighted * back[..., None, :])
     e = (e + e.mT) / 2 - tensors.trace(e)[..., None, None] * identity(3, e)
     rotations = identity(6, e)[model.kind.basis[: model.freedoms], :3]
     exact = Blocks(
@@ -325,12 +311,12 @@ def _with_derivatives(attached: Model, state: Tensor, floor: Tensor) -> Tensor:
         near.shared,
     )
     complement = in_units(exact.complement()[1], _units(model, state))
-    is_isolated = solve.is_isolated(complement, floor, exact.joint)
+    is_isolated = solve.is_isolated(complement, model.floor, exact.joint)
     joint, own = (identity(x.shape[-1], x).expand_as(x) for x in (near.joint, near.own))
     harmless = Blocks(joint, torch.zeros_like(near.mixed), own, torch.zeros_like(near.shared))
     hessian = tensors.where(is_isolated, exact, harmless)
 
     def newton(gradient: Tensor) -> Tensor:
-        return torch.where(is_isolated[:, None], hessian.step(gradient, 0 * floor), 0.0)
+        return torch.where(is_isolated[:, None], hessian.step(gradient, 0 * model.floor), 0.0)
 
     return solve.attach(lambda x: attached.linearize(x).gradient, model.move, newton, state)

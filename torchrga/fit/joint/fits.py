@@ -13,9 +13,9 @@ from ...geometry import kind_of
 from ...motor import Motor
 from .. import tensors
 from ..read import check_threshold, fastest_mode, read_tracks
-from ..results import AxisFit, Cause, JointFit, JointKind
+from ..results import AxisFit, JointFit, JointKind
 from ..tensors import ROUNDING
-from .doubts import axis_doubts, joint_doubts, label_markers, may_follow_jumps
+from .doubts import axis_doubts, joint_doubts, label_markers
 from .estimate import fit_tracks
 from .model import BY_NAME, REVOLUTE
 from .outliers import fit_despite_outliers
@@ -85,11 +85,11 @@ def fit_axis(
         data, w = Tracks.of(kind_of(tracks), x, w, is_seen, eps)
         data = _oriented(data._replace(known=known), w)
         moves = is_moving(data.feet(), data.layout.is_seen())
-        if (robust or threshold is not None) and len(w):
+        if robust := bool(robust or threshold) and len(w) > 0:
             joint = fit_despite_outliers(REVOLUTE, data, w, moves, threshold)
         else:
             joint = fit_tracks(REVOLUTE, data, w)
-        causes = axis_doubts(data, joint, moves)
+        causes = axis_doubts(data, joint, moves, robust)
     return axis_result(data, joint, causes, isinstance(tracks, Value), output)
 
 
@@ -141,10 +141,7 @@ def fit_joint(
         pair = choose_pair(recording, parts, given, robust)
         joint = fit_pair(pair, forced, robust)
         labels = label_markers(pair, joint, parts)
-        causes = joint_doubts(recording, pair, joint, parts, labels, forced)
-        if not robust:
-            used, w = recording.constant.of(labels >= 0).packed
-            causes[Cause.OUTLIERS] |= may_follow_jumps(joint, used, w > 0)[0]
+        causes = joint_doubts(recording, pair, joint, parts, labels, forced, robust)
     labels = labels[:1] if isinstance(tracks, Motor) else labels
     return recording_result(pair, joint, labels, causes, output)
 
@@ -158,7 +155,6 @@ def _oriented(tracks: Tracks, weights: Tensor) -> Tracks:
         return tracks
     given, undone = (fit_tracks(REVOLUTE, *tensors.detach((x, weights))) for x in (tracks, steady))
     before, after = (x.model.costs(x.state)[1] for x in (given, undone))
-    is_better = _FAR_BETTER * (after + undone.scaling.floor + ROUNDING) < before
-    return tracks._replace(
-        directions=tensors.where(is_better, steady.directions, tracks.directions)
-    )
+    is_better = _FAR_BETTER * (after + undone.model.floor + ROUNDING) < before
+    directions = tensors.where(is_better, steady.directions, tracks.directions)
+    return tracks._replace(directions=directions)

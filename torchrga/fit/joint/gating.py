@@ -139,7 +139,7 @@ def _voted_coordinates(
     terms = starts.travel_terms(model, model.taken_back(y, joint, mean), shape).sum(1)
     beside = starts.travel_of(model, terms)[..., 0].masked_fill(~voters, math.nan)
     # Of two middle values, nanmedian takes one. Their mean would suit neither observation.
-    middle = tensors.lower_median(model.layout.unpack(beside, math.nan), 1).nan_to_num()
+    middle = tensors.lower_median(model.layout.unpack(beside, math.nan), 2).nan_to_num()
     return [mean + middle[..., None], mean]
 
 

@@ -28,12 +28,12 @@ class Hypotheses(NamedTuple):
     model: Model  # of all observations
     drawn: Tensor  # (B, N, L): the observations from which minimal samples are drawn
     scored: Model  # of the few hundred observations on which hypotheses are scored
-    size: Tensor
 
     def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
         model = self.model.with_angles(None)
+        plan = starts.plan(model)
         if not model.kind.samples:
-            return starts.initial_joint(model, starts.plan(model)[0])[:, None]
+            return starts.initial_joint(model, *plan[0])[:, None]
         if model.vectors.shape[1] == 1 and model.vectors.shape[2] >= 3:
             count //= len(model.kind.samples)  # three points or more have samples of each shape
         anchor = draw(self.drawn.sum(2) > 1, count, 1, generator)
@@ -45,20 +45,16 @@ class Hypotheses(NamedTuple):
         items = torch.arange(len(markers), device=markers.device)[:, None, None, None]
         found = []
         for index, (width, length) in enumerate(model.kind.samples):
-            chosen, plan = markers[..., :width, None], starts.plan(model)
+            chosen = markers[..., :width, None]
             columns = model.layout.columns[items, chosen, frames[..., None, :length]]
             small = _cut(model, chosen, columns.clamp_min(0))
             weights = small.weights.sign() * (columns >= 0).flatten(0, 1)[:, None]
             small = small.weighted(weights / (width * length))
             if model.kind is REVOLUTE:
-                state = solve.minimise(
-                    small,
-                    starts.initial_state(small, plan[index]),
-                    _SAMPLE_STEPS,
-                    _SAMPLE_TOLERANCE,
-                ).state
+                state = starts.initial_state(small, *plan[index])
+                state, _, _ = solve.minimise(small, state, _SAMPLE_STEPS, _SAMPLE_TOLERANCE)
             else:
-                state = starts.initial_joint(small, plan[0])
+                state = starts.initial_joint(small, *plan[0])
             found.append(state[:, :JOINT].view(len(markers), count, JOINT))
         return torch.cat(found, 1)
 
@@ -66,15 +62,15 @@ class Hypotheses(NamedTuple):
         count = hypotheses.shape[1]
         copies = tensors.tree_map(lambda x: x.repeat_interleave(count, 0), self.scored)
         errors = invariant_errors(copies, copies.local(hypotheses.flatten(0, 1)))
-        return errors.view(len(hypotheses), count, -1) * self.size[:, None, None] ** 2
+        return errors.view(len(hypotheses), count, -1) * self.model.size[:, None, None] ** 2
 
 
 def joint_sample(
     kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor
 ) -> tuple[Hypotheses, Sample]:
     """A few hundred observations of a few markers. Rests are thinned, since any joint fits them."""
-    scaling = tracks.scaling(spatial.nearer_half([[tracks.positions]], weights))
-    model, generator = Model.of(kind, tracks, weights, scaling), seeded()
+    near = spatial.nearer_half([[tracks.positions]], weights)
+    model, generator = Model.of(kind, tracks, near).weighted(weights), seeded()
     drawn = without_long_rests(moves, model.weights[:, 0] > 0)
     markers = subset(drawn.sum(2) > 1, _SCORED_MARKERS, generator)
     columns = subset(tensors.take(drawn, markers), SAMPLE // markers.shape[1], generator)
@@ -82,14 +78,14 @@ def joint_sample(
     scored = _cut(model, markers[:, None, :, None], columns[:, None])
     scored = scored.weighted(scored.weights * (is_drawn & (is_drawn.sum(3, keepdim=True) > 1)))
 
-    kept, floor = scored.weights.flatten(1), scaling.rounding**2 + tracks.least_variance
+    kept, floor = scored.weights.flatten(1), model.floor * model.size**2 + tracks.least_variance
     if tracks.element is Point:
         index = (markers[..., None] * drawn.shape[2] + columns).flatten(1)
         given = tensors.take(tracks.positions.foot, index)
-        floor = floor + grid_variance(given, kept > 0, scaling.size)
+        floor = floor + grid_variance(given, kept > 0, model.size)
     # The motion takes one component of an observation, or two if it is a ball's.
-    ranks = torch.full_like(kept, sum(tracks.ranks) - min(len(kind.basis), 2))
-    joints = Hypotheses(model, drawn, scored, scaling.size)
+    ranks = torch.full_like(kept, sum(model.ranks) - min(len(kind.basis), 2))
+    joints = Hypotheses(model, drawn, scored)
     return joints, Sample(joints, kept, ranks, floor, MINIMAL, _JOINT_DRAWS)
 
 
@@ -112,12 +108,12 @@ def _cut(model: Model, markers: Tensor, columns: Tensor) -> Model:
         whole = x.expand(-1, -1, *model.weights.shape[2:], *x.shape[4:]).movedim(1, 3)
         return whole[items, markers, columns].flatten(0, 1).movedim(3, 1).contiguous()
 
-    weights, gains = cut(model.weights), model.gains.repeat_interleave(markers.shape[1], 0)
+    vectors, normals, weights = cut(model.vectors), cut(model.normals), cut(model.weights)
     layout = Layout.of(torch.ones_like(weights[:, 0], dtype=torch.bool))
-    data = cut(model.vectors), cut(model.normals), gains
-    return Model(
-        model.kind, layout, *data, weights, tensors.share(weights), None, len(model.kind.basis)
-    )
+    shared = model.gains, model.center, model.size, model.floor, model.stretch
+    repeated = tensors.tree_map(lambda x: x.repeat_interleave(markers.shape[1], 0), shared)
+    data = vectors, normals, weights, tensors.share(weights), *repeated
+    return Model(model.kind, layout, model.ranks, *data).with_angles(None)
 
 
 def invariant_errors(model: Model, y: Tensor) -> Tensor:

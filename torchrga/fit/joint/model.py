@@ -18,13 +18,15 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...elements import Line, Plane, Point
-from ...formulas.vectors import concat, cross, dot, identity
+from ...formulas.residuals import size_of
+from ...formulas.vectors import concat, cross, dot, identity, norm
 from ...kernel import dispatch, operations
 from ...motor import Motor
 from .. import spatial, tensors
@@ -32,23 +34,18 @@ from ..results import JointKind
 from ..solve import Blocks, Linear
 from ..spatial import squared_length
 from ..tensors import TINY
-from .tracks import Layout, Scaling, Tracks
+from .tracks import Layout, Tracks
 
 PIVOT, PITCH, JOINT = slice(8, 11), 11, 12  # positions in a state
 # For each element, the gains of ``Model`` by which the pivot moves its position.
 _GAINS: dict[type, list[int]] = {Point: [1, 0], Line: [1, -1], Plane: [0, 1], Motor: [1, 0]}
-
-
-class Start(NamedTuple):
-    """How to guess the direction and the pivot.
-
-    The direction is that of the "least", "middle" or "most" motion, that of the least
-    "acceleration", or the axis of the "rotation" between two frames.
-    """
-
-    direction: Literal["least", "middle", "most", "acceleration", "rotation"]
-    by_circles: bool = True  # the pivot is the centre of circles, and is not solved from angles
-    sign: int = 1
+# For each element, the rank of an observation's position, and that of its directions.
+_RANKS: dict[type, tuple[int, ...]] = {Point: (3,), Line: (2, 2), Plane: (1, 2), Motor: (3, 3)}
+# A start guesses the axis: the direction of the "least", "middle" or "most" motion, that of the
+# least "acceleration", or the axis of the "rotation" between two frames. Its flag says that the
+# pivot is the centre of the markers' circles. Otherwise the pivot is solved from the angles.
+Direction: TypeAlias = Literal["least", "middle", "most", "acceleration", "rotation"]
+Start: TypeAlias = tuple[Direction, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +56,12 @@ class Kind:
     parameters: list[int]  # among J's tilts about x and y, c's three components, and the pitch
     basis: list[int]  # the components of a twist (ω, v) that are free in each frame
     moved: slice  # the components of y that a frame's coordinates change
-    starts: tuple[Start, ...] = (Start("most"),)  # for points, the most promising first
+    starts: tuple[Start, ...] = (("most", True),)  # for points, the most promising first
     # RANSAC's minimal samples, as counts of markers and frames. Without any, a robust fit relies
     # on the part's rigidity alone.
     samples: tuple[tuple[int, int], ...] | None = None
     # Maps y to the quantities that the motion does not change. The default is y itself.
     invariants: Callable[[Tensor], Tensor] = Tensor.contiguous
-
-    @property
-    def width(self) -> int:
-        """C, the numbers in a frame's coordinates."""
-        return 8 if len(self.basis) > 1 else len(self.basis)
 
 
 def _radius_and_height(y: Tensor) -> Tensor:
@@ -80,14 +72,19 @@ def _radius(y: Tensor) -> Tensor:
     return squared_length(y).sqrt()[..., None]
 
 
-_HINGE_STARTS = (
-    Start("least"),
-    Start("rotation", False),
-    Start("middle"),
-    Start("least", False),
-    Start("middle", False),
+_HINGE_STARTS: tuple[Start, ...] = (
+    ("least", True),
+    ("rotation", False),
+    ("middle", True),
+    ("least", False),
+    ("middle", False),
 )
-_SCREW_STARTS = Start("least"), Start("rotation"), Start("acceleration"), Start("most")
+_SCREW_STARTS: tuple[Start, ...] = (
+    ("least", True),
+    ("rotation", True),
+    ("acceleration", True),
+    ("most", True),
+)
 FIXED = Kind("fixed", [], [], slice(0), samples=())
 PRISMATIC = Kind(
     "prismatic", [0, 1], [5], slice(2, 3), samples=((1, 2),), invariants=lambda y: y[..., :2]
@@ -102,67 +99,77 @@ KINDS = FIXED, PRISMATIC, REVOLUTE, SCREW, BALL, FREE  # the simplest first
 BY_NAME = {kind.name: kind for kind in KINDS}
 
 
-class Tables(NamedTuple):
-    """A kind's constant matrices."""
-
-    twists: Tensor  # (D, 6): the basis B
-    angular: Tensor  # (3, moved × D): y times this is y × ω, for each twist of the basis
-    linear: Tensor  # (moved, D): v, for each twist of the basis
-    tilts: Tensor  # (P, 6): the twist of J's rotation, for each parameter
-    shifts: Tensor  # (P, 4): the change of the pivot and the pitch, for each parameter
-
-
 @functools.cache
 @torch.inference_mode(False)
-def _tables(kind: Kind, device: torch.device) -> Tables:
-    parameters, basis, moved = kind.parameters, kind.basis, kind.moved
+def _matrices(kind: Kind, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The basis Bᵀ ``(D, 6)``, the same for the parameters ``(P, 6)``, and a matrix for ``rows``.
+
+    y times the last is the moved components of y × ω, for each twist (ω, v) of the basis.
+    """
     whole = torch.eye(6, dtype=torch.float64, device=device)
-    twists, steps = whole[basis], whole[parameters]
-    angular = cross(whole[:3, None, :3], twists[:, :3]).mT[:, moved].flatten(1)
-    tilts = torch.nn.functional.pad(steps[:, :2], (0, 4))
-    return Tables(twists, angular, twists[:, 3:].mT[moved], tilts, steps[:, 2:])
-
-
-class Jacobians(NamedTuple):
-    """The linearisation of each observation. All begin with ``(B, V, N, L)``."""
-
-    back: Tensor  # (..., 3): y, taken back through its frame's motion
-    residuals: Tensor  # (..., 3, 1 + P): the residual, and its Jacobian by the joint's parameters
-    own: Tensor  # (..., moved, D): the Jacobian of ``back`` by its frame's coordinates
+    angular = cross(whole[:3, None, :3], whole[kind.basis, :3]).mT[:, kind.moved].flatten(1)
+    return whole[kind.basis], whole[kind.parameters], angular
 
 
 class Model(NamedTuple):
-    """The cost of one kind of joint for given tracks."""
+    """The cost of one kind of joint for given tracks, about ``center`` in units of ``size``."""
 
     kind: Kind
     layout: Layout
+    ranks: tuple[int, ...]
     vectors: Tensor  # (B, V, N, L, 3)
     normals: Tensor  # the unit direction n of lines and planes, broadcasting to (B, 1, N, L, 3)
-    gains: Tensor  # (B, V, 1, 1, 2): P = gains₁ + gains₂ n nᵀ, which is 0 for a direction
     weights: Tensor  # (B, 1, N, L)
     shares: Tensor  # the weights, scaled to sum to 1 for each marker
-    known: Tensor | None  # the angles (B, T), if the user gave them
-    freedoms: int  # D, the unknown coordinates of a frame
+    gains: Tensor  # (B, V, 1, 1, 2): P = gains₁ + gains₂ n nᵀ, which is 0 for a direction
+    center: Tensor
+    size: Tensor  # the length that counts as much as a radian
+    floor: Tensor  # the cost that the rounding of the data causes by itself
+    stretch: Tensor  # a further factor on the directions
+    known: Tensor | None = None  # the angles (B, T), if the user gave them
+    freedoms: int = 0  # D, the unknown coordinates of a frame
 
     @classmethod
-    def of(cls, kind: Kind, tracks: Tracks, weights: Tensor, scaling: Scaling) -> "Model":
+    def of(
+        cls,
+        kind: Kind,
+        tracks: Tracks,
+        weights: Tensor,
+        center: Tensor | None = None,
+        size: Tensor | None = None,
+    ) -> "Model":
+        """For weights that sum to 1. The default centre is the point nearest to all elements."""
         shape, positions = tracks.layout.frames.shape[1:], tracks.positions
-        feet = positions.about(scaling.center).foot / scaling.size[:, None, None]
-        directions = tracks.directions * scaling.stretch[:, None, None, None]
-        vectors = torch.cat([feet[:, None], directions.transpose(1, 2)], 1).unflatten(2, shape)
+        center = spatial.locate([positions], [weights]) if center is None else center
+        square = (weights * positions.squares(center)).sum(-1)
+        own_size, rounding = size_of(square, norm(center)[:, 0], tracks.eps)
+        size = own_size if size is None else size
+        feet = positions.about(center).foot / size[:, None, None]
+        vectors = torch.cat([feet[:, None], tracks.directions.transpose(1, 2)], 1).unflatten(
+            2, shape
+        )
         normals = feet.new_zeros(len(feet), 1, 1, 1, 3)
         if positions.direction is not None:
             normals = positions.direction.unflatten(1, shape)[:, None]
-        gains = feet.new_tensor([_GAINS[tracks.element]] + [[0, 0]] * directions.shape[2])
+        gains = feet.new_tensor([_GAINS[tracks.element]] + [[0, 0]] * tracks.directions.shape[2])
         gains = gains[:, None, None].expand(len(feet), -1, 1, 1, 2)
         weights = weights.unflatten(1, shape)[:, None]
-        data = vectors, normals, gains, weights, tensors.share(weights)
-        return cls(kind, tracks.layout, *data, None, 0).with_angles(tracks.known)
+        data = vectors, normals, weights, tensors.share(weights), gains
+        scaling = center, size, (rounding / size.detach()) ** 2, torch.ones_like(size)
+        model = cls(kind, tracks.layout, _RANKS[tracks.element], *data, *scaling)
+        return model.with_angles(tracks.known)
 
     def with_angles(self, known: Tensor | None) -> "Model":
         return self._replace(known=known, freedoms=len(self.kind.basis) if known is None else 0)
 
+    def stretched(self, factor: Tensor) -> "Model":
+        """The directions weigh more by the square of the ``factor`` ``(B,)``."""
+        positions, directions = self.vectors.tensor_split([1], 1)
+        vectors = torch.cat([positions, factor.view(-1, 1, 1, 1, 1) * directions], 1)
+        return self._replace(vectors=vectors, stretch=factor)
+
     def weighted(self, weights: Tensor) -> "Model":
+        weights = weights.view_as(self.weights)
         return self._replace(weights=weights, shares=tensors.share(weights))
 
     def mean(self, x: Tensor) -> Tensor:
@@ -180,13 +187,13 @@ class Model(NamedTuple):
         """``(B, T, C)``."""
         if self.known is not None:
             return self.known[..., None]
-        return state[:, JOINT:].unflatten(1, (self.layout.length, self.kind.width))
+        return state[:, JOINT:].unflatten(1, (self.layout.length, -1))
 
     def motions(self, state: Tensor, coordinates: Tensor) -> Tensor:
         """The motors exp(B qₜ), ``(B, T, 8)``."""
         if coordinates.shape[-1] > 1:
             return coordinates
-        twists = coordinates @ _tables(self.kind, state.device).twists
+        twists = coordinates @ _matrices(self.kind, state.device)[0]
         if self.kind is SCREW:
             twists = twists + coordinates * state[:, PITCH, None, None] * identity(6, state)[5]
         return dispatch.run(operations.EXP, twists)
@@ -204,10 +211,13 @@ class Model(NamedTuple):
         inverse = spatial.reverse(self.motions(state, coordinates))
         return spatial.apply(self.layout.at_observations(inverse), y)
 
+    def back(self, state: Tensor) -> Tensor:
+        """The vectors in the joint's frame, each taken back through its frame's motion."""
+        return self.taken_back(self.local(state), state, self.coordinates(state))
+
     def errors(self, state: Tensor) -> Tensor:
         """``(B, V, N, L)``."""
-        back = self.taken_back(self.local(state), state, self.coordinates(state))
-        return squared_length(self.deviation(back))
+        return squared_length(self.deviation(self.back(state)))
 
     def costs(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The cost of the positions, and that of the directions."""
@@ -222,28 +232,31 @@ class Model(NamedTuple):
     def cost_at_rest(self) -> Tensor:
         return tensors.trace(self.scatter(self.vectors))
 
-    def rows(self, state: Tensor) -> Jacobians:
-        """A twist (ω, v) of a frame adds back × ω − v to ``back``."""
-        coordinates, table = self.coordinates(state), _tables(self.kind, state.device)
+    def rows(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The linearisation of each observation, in three tensors that begin with ``(B, V, N, L)``.
+
+        - ``back`` ``(..., 3)``.
+        - The residual, and its Jacobian by the joint's parameters ``(..., 3, 1 + P)``.
+        - The Jacobian of ``back`` by its frame's twist ``(..., moved, D)``, which is back × ω − v.
+        """
+        coordinates, (twists, _, angular) = (
+            self.coordinates(state),
+            _matrices(self.kind, state.device),
+        )
         if coordinates.shape[-1] == 1:
             rows = self._rows_about_an_axis(state, self.layout.at_observations(coordinates))
         else:
-            rows = self.taken_back(self.local(state), state, coordinates)[..., None]
+            rows = self.back(state)[..., None]
         if self.kind is BALL:  # a shift δ of the pivot adds −Rₜᵀ δ
             rotations = self.layout.at_observations(spatial.matrix(coordinates)[..., :3, :3])
             rows = concat(rows, -rotations.mT.expand(*rows.shape[:-1], 3))
-        back = rows[..., 0]
-        own = (
-            (back @ table.angular).unflatten(-1, table.linear.shape)
-            if table.angular.numel()
-            else back[..., :0, None]
-        )
-        own = own[..., : self.freedoms]
+        back, linear = rows[..., 0], twists[:, 3:].mT[self.kind.moved]
+        own = (back @ angular).view(*back.shape[:-1], *linear.shape)[..., : self.freedoms]
         if self.kind in (PRISMATIC, FREE):
-            own = own - table.linear
+            own = own - linear
         if self.kind is SCREW:
             own = own - state[:, PITCH].view(-1, 1, 1, 1, 1, 1) * identity(3, state)[:, 2:]
-        return Jacobians(back, self.deviation(rows), own)
+        return back, self.deviation(rows), own
 
     def _rows_about_an_axis(self, state: Tensor, travel: Tensor) -> Tensor:
         """``back`` and its Jacobian by the joint's parameters, for a basis of one column."""
@@ -266,10 +279,10 @@ class Model(NamedTuple):
         """
         is_balanced = self.freedoms > 1 and self.layout.is_dense
         is_balanced = is_balanced and bool((self.weights == self.weights[..., :1]).all())
-        return self.linear_of(self.rows(state), is_coupled=not is_balanced)
+        return self.linear_of(*self.rows(state)[1:], is_coupled=not is_balanced)
 
-    def linear_of(self, rows: Jacobians, is_coupled: bool = True) -> Linear[Blocks]:
-        weights, (_, residuals, own) = self.weights[..., None, None], rows
+    def linear_of(self, residuals: Tensor, own: Tensor, is_coupled: bool = True) -> Linear[Blocks]:
+        weights = self.weights[..., None, None]
         total = (residuals * weights).flatten(1, 4).mT @ residuals.flatten(1, 4)
         weighted, width = weights * own, residuals.shape[-1]
         sums = self._frame_products(weighted, concat(residuals[..., self.kind.moved, :], own))
@@ -293,16 +306,16 @@ class Model(NamedTuple):
         return self.layout.frame_sums(products)
 
     def move(self, state: Tensor, step: Tensor) -> Tensor:
-        table = _tables(self.kind, state.device)
-        of_joint, of_frames = step.tensor_split([len(table.tilts)], 1)
+        twists, parameters, _ = _matrices(self.kind, state.device)
+        of_joint, of_frames = step.tensor_split([len(parameters)], 1)
         rotation, rest, coordinates = state.tensor_split([8, JOINT], 1)
         if self.freedoms == 1:
             coordinates = coordinates + of_frames
         elif self.freedoms:
-            twists = of_frames.unflatten(1, (-1, self.freedoms)) @ table.twists
-            coordinates = spatial.move(self.coordinates(state), twists).flatten(1)
-        rotation = spatial.move(rotation, of_joint @ table.tilts)
-        return concat(rotation, torch.addmm(rest, of_joint, table.shifts), coordinates)
+            steps = of_frames.unflatten(1, (-1, self.freedoms)) @ twists
+            coordinates = spatial.move(self.coordinates(state), steps).flatten(1)
+        tilt, shift = (of_joint @ parameters).tensor_split([2], 1)
+        return concat(spatial.move(rotation, pad(tilt, (0, 4))), rest + shift, coordinates)
 
 
 def joint_axes(state: Tensor) -> tuple[Tensor, Tensor]:
@@ -322,7 +335,7 @@ def whole_turns(angles: Tensor, has_data: Tensor) -> Tensor:
     # On CUDA, a cumulative sum of floats raises under deterministic algorithms.
     turns = held.diff(dim=1, prepend=held[:, :1]).round().nan_to_num(0, 0, 0).long().cumsum(1)
     if not has_data.all():
-        ends, start, held = latest, torch.nn.functional.pad(latest, (1, -1)), held - turns
+        ends, start, held = latest, pad(latest, (1, -1)), held - turns
         span, step = ends - start, held - held.gather(1, start)
 
         def lost(first: Tensor, last: Tensor) -> Tensor:

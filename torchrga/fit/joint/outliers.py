@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .. import tensors
-from ..residuals import is_gaussian
 from ..results import Causes
 from ..robust import ROUNDS, Gate, ransac
 from ..solve import Effort
@@ -30,6 +29,7 @@ class Inliers(NamedTuple):
 
     mask: Tensor
     errors: Tensor  # of the outliers too, in the user's units
+    is_spare: Tensor  # the observations in long rests, which have had almost no weight
     dof: Tensor
     drifts: Tensor
     chance: Tensor  # the probability that an outlier passes for an inlier
@@ -37,24 +37,31 @@ class Inliers(NamedTuple):
 
 
 def fit_despite_outliers(
-    kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor, threshold: float | None = None
+    kind: Kind,
+    tracks: Tracks,
+    weights: Tensor,
+    moves: Tensor,
+    threshold: float | None = None,
+    found: Inliers | None = None,
 ) -> Joint:
-    """The least-squares joint of the inliers. Residuals that are plain noise need no search."""
+    """The least-squares joint of the inliers. Residuals that are plain noise need no search.
+
+    ``found`` is the result of that search, if it was made before.
+    """
     mask, joint = tensors.is_counted(weights), None
     errors, items = torch.zeros_like(weights), has_jumps(tracks, mask)
     if not items.all():  # least squares is slow on gross outliers, and is not tried there
         joint = fit_tracks(kind, tracks, weights)
-        model, state, scaling = tensors.detach((joint.model, joint.state, joint.scaling))
-        errors = model.errors(state).sum(1).flatten(1)
-        items |= ~is_gaussian(errors, model.weights.flatten(1), mask, joint.verdict, scaling.floor)
-        errors = errors * scaling.size[:, None] ** 2
+        errors, items = joint.errors, items | ~joint.leaves_only_noise()
         items |= threshold is not None and (mask & (errors > threshold**2)).any(1)
         if not items.any():
-            return joint._replace(errors=errors)
+            return joint
 
     few = tensors.select(tensors.detach((tracks, weights, moves)), items)
-    found, unchanged = find_inliers(kind, *few, threshold), mask.double()
-    kept, factors = (found.mask, found.mask.double()) if threshold else _final_weights(found, *few)
+    found, unchanged = found or find_inliers(kind, *few, threshold), mask.double()
+    kept, factors = (
+        (found.mask, found.mask.double()) if threshold else _final_weights(found, *few[1:])
+    )
     new = kept, found.errors, factors
     mask, errors, factors = tensors.put((mask, errors, unchanged), items, new)
     if joint is None or not torch.equal(factors, unchanged):
@@ -63,11 +70,9 @@ def fit_despite_outliers(
     return joint._replace(inliers=mask, causes={**joint.causes, **causes}, errors=errors)
 
 
-def _final_weights(
-    found: Inliers, tracks: Tracks, weights: Tensor, moves: Tensor
-) -> tuple[Tensor, Tensor]:
+def _final_weights(found: Inliers, weights: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
     """The inliers, and the factor on each weight."""
-    is_spare, drifts = spare_rests(tracks.layout, moves).flatten(1), found.drifts[:, None]
+    is_spare, drifts = found.is_spare, found.drifts[:, None]
     # Real sensors have a few larger errors. Such outliers become inliers again if together they
     # cost less than the inliers do. The first candidates are the outliers within twice the gate.
     # If the residuals drift, all outliers are candidates. Markers off the joint stay outliers.
@@ -96,26 +101,27 @@ def find_inliers(
     moves = moves & (kind is not FIXED)  # a fixed joint must take any motion for outliers
     joints, sample = joint_sample(kind, tracks, weights * (copies > 0), moves)
     candidates, _, variance = ransac(sample, threshold)
-    hypothesis, ranks = candidates[:, 0], torch.full_like(weights, sum(tracks.ranks))
+    hypothesis, ranks = candidates[:, 0], torch.full_like(weights, sum(joints.model.ranks))
 
     groups, floor = (moves.flatten(1), ~moves.flatten(1)), sample.floor * weights.amax(-1)
     gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
-    first = gate.above(variance)._replace(area=joints.size[:, None] ** 2)
+    first = gate.above(variance)._replace(area=joints.model.size[:, None] ** 2)
     inliers = first(errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
-    thinned = weights.where(~spare_rests(tracks.layout, moves).flatten(1), _UNCOUNTED * weights)
+    is_spare = spare_rests(tracks.layout, moves).flatten(1)
+    thinned = weights.where(~is_spare, _UNCOUNTED * weights)
     for _ in range(ROUNDS):
         fitted = inliers
-        found = least_squares(kind, tracks, thinned * fitted, Effort.ROUGH)
-        dof, drifts = dof_and_drift(found, tracks)
-        gate = gate._replace(dof=dof, area=found.scaling.size[:, None] ** 2)
-        errors = errors_of_a_fit(found.model, found.state, usable.view_as(moves), gate)
-        inliers = next_inliers(found.model, errors, gate, moves, drifts)
+        model, state, _ = least_squares(kind, tracks, thinned * fitted, Effort.ROUGH)
+        dof, drifts = dof_and_drift(tracks, model, state)
+        gate = gate._replace(dof=dof, area=model.size[:, None] ** 2)
+        errors = errors_of_a_fit(model, state, usable.view_as(moves), gate)
+        inliers = next_inliers(model, errors, gate, moves, drifts)
         if ((inliers != fitted).sum(-1) <= _STILL_CHANGING * fitted.sum(-1)).all():
             break
 
     errors = errors.flatten(1) * gate.area
     chance = chance_of_an_inlier(sample, hypothesis, gate.limit(errors, fitted))
     # One observation of each marker only fixes that marker's position in the shape.
-    markers = (found.model.weights > 0).any(3).sum((1, 2))
+    markers = (model.weights > 0).any(3).sum((1, 2))
     causes = gate.doubts(errors, fitted, chance, sample.minimal, markers)
-    return Inliers(fitted, errors, dof, drifts, chance, causes)
+    return Inliers(fitted, errors, is_spare, dof, drifts, chance, causes)

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from .. import tensors
 from ..robust import is_significant, seeded, subset
-from ..spatial import squared_length
 from . import bodies
 from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
 from .recording import Recording, evenly
@@ -71,7 +70,7 @@ def _follow_given(recording: Recording, given: Tensor) -> Bodies | None:
 
 def _misfit_at_rest(recording: Recording) -> Tensor:
     """``(N,)``: each marker's misfit if it is taken to be at rest."""
-    return tensors.lower_median(squared_length(recording.displacements()), 0) + recording.floor
+    return tensors.lower_median(recording.moved(), 0) + recording.floor
 
 
 def _search(

@@ -20,7 +20,8 @@ from ..read import Output, read_tracks
 from ..spatial import squared_length
 from ..tensors import NEGLIGIBLE, SINGULAR, TINY
 from ..uncertainty import grid_variance
-from .tracks import Scaling, Tracks, is_moving, key_frames, quantisation_noise
+from .model import FIXED, Model
+from .tracks import Tracks, is_moving, key_frames, quantisation_noise
 
 MOST_MARKERS = 200_000
 MOST_OBSERVATIONS = 20_000_000  # frames times markers. At this limit a fit needs about 11 GB.
@@ -63,10 +64,10 @@ class Recording:
         return tracks._replace(least_variance=self.floor / 3), weights
 
     @cached_property
-    def normalised(self) -> tuple[Tracks, Tensor, Scaling]:
-        """The tracks, their weights scaled to sum to 1, and their coordinates for a fit."""
-        tracks, weights = self.packed[0], tensors.share(self.packed[1])
-        return tracks, weights, tracks.scaling(weights)
+    def model(self) -> Model:
+        """The cost of a fixed joint, from which that of any other kind is made."""
+        tracks, weights = self.packed
+        return Model.of(FIXED, tracks, tensors.share(weights))
 
     @cached_property
     def moves(self) -> Tensor:
@@ -81,8 +82,7 @@ class Recording:
 
     def by_frame(self, x: Tensor) -> Tensor:
         """From one number for each packed observation to ``(T, N)``, with 0 in the gaps."""
-        layout = self.packed[0].layout
-        return layout.unpack(x.view_as(layout.frames), 0)[0].mT
+        return self.packed[0].layout.unpack(x)[0]
 
     def with_nan(self) -> Tensor:
         """The points, with NaN in the gaps."""
@@ -92,6 +92,10 @@ class Recording:
         """``(T, N, 3)``: from each marker's median position, and NaN in the gaps."""
         points = self.with_nan()
         return points - tensors.lower_median(points, 0)
+
+    def moved(self) -> Tensor:
+        """``(T, N)``: the squared lengths of the displacements."""
+        return squared_length(self.displacements())
 
     def is_new(self) -> Tensor:
         """``(T, N)``: false where an observation repeats its marker's previous one exactly."""

@@ -40,8 +40,8 @@ class Found(NamedTuple):
 def axis_result(
     tracks: Tracks, joint: Joint, causes: Causes, is_value: bool, output: Output
 ) -> AxisFit[Point | Line | Plane | Motor | Tensor]:
-    (axis, angles, reference), size = _axis_and_shape(tracks, joint), joint.scaling.size
-    inliers = tracks.layout.unpack(joint.inliers.view_as(tracks.layout.frames), False).mT
+    (axis, angles, reference), size = _axis_and_shape(tracks, joint), joint.model.size
+    inliers = tracks.layout.unpack(joint.inliers)
     if tracks.element is Motor:
         reference, inliers = reference[:, 0], inliers[..., 0]
     if is_value and tracks.element is Point:
@@ -66,7 +66,7 @@ def axis_result(
 
 def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tensor]:
     """The axis, the angles and the reference shape, in the user's coordinates."""
-    model, state, size = joint.model, joint.state, joint.scaling.size[:, None]
+    model, state, size = joint.model, joint.state, joint.model.size[:, None]
     has_data, angles = model.counts() > 0, model.coordinates(state)
     axes, pivot = joint_axes(state)
     angles = angles - tensors.take(angles, has_data.byte().argmax(1, keepdim=True))
@@ -78,7 +78,7 @@ def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tenso
         farthest = (angles.detach() * has_data).abs().argmax(1, keepdim=True)
         sign = torch.where(angles.gather(1, farthest) < 0, -1.0, 1.0)
         angles, direction = sign * angles + 0.0, sign * direction  # adding 0 turns −0 into 0
-    pivot = joint.scaling.center + size * pivot
+    pivot = joint.model.center + size * pivot
 
     is_unseen = ~(model.weights > 0).any(3)[:, 0, :, None]
     vectors = (shape @ axes.mT[:, None]).transpose(1, 2).masked_fill(is_unseen[..., None], 1)
@@ -96,7 +96,7 @@ def recording_result(
     pair: Pair, joint: Joint, labels: Tensor, causes: Causes, output: Output
 ) -> JointFit:
     model, state = joint.model, joint.state
-    center, size = joint.scaling.center[0], joint.scaling.size[0]
+    center, size = joint.model.center[0], joint.model.size[0]
     kind, counts, coordinates = model.kind, model.counts()[0], model.coordinates(state)
     has_data = counts >= (counts.max().clamp(1, 3) if model.freedoms > 1 else 1)
     first = int(has_data.byte().argmax())
@@ -105,7 +105,7 @@ def recording_result(
         travel = travel - whole_turns(travel.detach(), has_data[None])
     frame = spatial.motor(state[0, :4], joint_axes(state)[1][0])
     motions = model.motions(state, coordinates)[0]
-    shape = model.mean(model.taken_back(model.local(state), state, coordinates))[0, 0, :, 0]
+    shape = model.mean(model.back(state))[0, 0, :, 0]
     middle = shape[(model.weights[0, 0] > 0).any(1)].mean(0)
 
     # A step tilts the joint about its own x and y, and shifts it along its own axes.

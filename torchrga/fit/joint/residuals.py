@@ -3,6 +3,7 @@
 Each test is a regression of the residuals on further columns of the Jacobian, and needs no fit.
 """
 
+import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
@@ -31,29 +32,41 @@ _MOST_BEND = 0.05
 _ROTATION_SIGMAS = 2  # standard deviations, by which the rotation must be below that share
 
 
-def residual_doubts(joint: Joint, moves: Tensor) -> dict[Cause, Tensor]:
-    """The causes for which a more general model explains the residuals better.
+def residual_doubts(joint: Joint, moves: Tensor, robust: bool) -> dict[Cause, Tensor]:
+    """The fit's own causes, with those for which a more general model explains the residuals.
 
     ``moves`` ``(B, N, L)`` marks the observations in motion.
     """
-    model, state, verdict = joint.model, joint.state, joint.verdict
-    is_counted = tensors.is_counted(model.weights.flatten(1))
-    model, causes = model.weighted(model.weights * is_counted.view_as(model.weights)), {}
-    if joint.errors is None:  # the fit is plain least squares
-        causes[Cause.OUTLIERS] = has_outliers(
-            model.errors(state).sum(1).flatten(1),
-            model.weights.flatten(1),
-            is_counted,
-            verdict,
-            lambda kept: model.weighted(kept.view_as(model.weights)).linearize(state),
-        )
+    model, state, verdict, inliers, errors, _ = tensors.detach(joint)
+    model = model.weighted(model.weights.flatten(1) * tensors.is_counted(model.weights.flatten(1)))
+    causes = {**joint.causes, Cause.UNLINKED: ~_is_linked(joint.model)}
+    if not robust:
+        data = errors / model.size[:, None] ** 2, model.weights.flatten(1), inliers, verdict
+        causes[Cause.OUTLIERS] = has_outliers(*data, lambda x: model.weighted(x).linearize(state))
     if model.kind is PRISMATIC:
         variance = verdict.cost / verdict.dof.clamp_min(1)
         causes[Cause.OTHER_KIND] = _may_rotate(model, state, variance)
     if model.kind is REVOLUTE:
         is_beaten = _is_no_single_hinge(model, state, moves, verdict.misfit > 1)
-        causes[Cause.OTHER_MODEL] = is_beaten & ~is_exact(verdict, joint.scaling.floor)
+        causes[Cause.OTHER_MODEL] = is_beaten & ~is_exact(verdict, model.floor)
     return causes
+
+
+def _is_linked(model: Model) -> Tensor:
+    """Whether shared markers lead from every frame with data to every other."""
+    is_seen, layout = model.weights > 0, model.layout
+    has_data = model.counts() > 0
+    if not model.freedoms:
+        return has_data.any(1)
+    first = has_data.byte().argmax(1, keepdim=True)
+    is_reached = torch.zeros_like(has_data).scatter_(1, first, True)
+    while not (is_done := (is_reached | ~has_data).all(1)).all():
+        markers = (is_seen & layout.at_observations(is_reached)).any(3, keepdim=True)
+        is_new = (layout.frame_sums((is_seen & markers).double()) > 0) & ~is_reached
+        if not is_new.any():
+            break
+        is_reached |= is_new
+    return is_done
 
 
 def _may_rotate(model: Model, state: Tensor, variance: Tensor) -> Tensor:

@@ -18,8 +18,8 @@ from ..tensors import SINGULAR
 from ..uncertainty import MODEL_RATIO
 from .bodies import BEYOND_NOISE, JITTER, PLAY, Bodies
 from .estimate import Joint, find_minima, fit_tracks
-from .model import BALL, FIXED, FREE, KINDS, PRISMATIC, REVOLUTE, SCREW, Kind, Model, frame_unknowns
-from .outliers import find_inliers, fit_despite_outliers
+from .model import BALL, FIXED, FREE, KINDS, PRISMATIC, REVOLUTE, SCREW, Kind, frame_unknowns
+from .outliers import Inliers, find_inliers, fit_despite_outliers
 from .parts import rigid_observations
 from .recording import Recording, evenly
 from .tracks import SHORTEST_PATH, is_in_a_run, is_on_a_path, is_white_noise
@@ -106,6 +106,7 @@ class Pair(NamedTuple):
     is_rigid: Tensor  # (T, M): the observations that keep the part's shape
     comparison: Comparison
     discards_move: bool  # no kind up to a ball has left only random outliers
+    inliers: dict[Kind, Inliers]  # of the kinds that were searched on the whole part
 
 
 def choose_pair(data: Recording, parts: Bodies | None, given: Tensor | None, robust: bool) -> Pair:
@@ -119,8 +120,8 @@ def choose_pair(data: Recording, parts: Bodies | None, given: Tensor | None, rob
         if held is None or not (part := held[0].of(moving)).weights.any():
             continue
         is_rigid = usable[:, moving] & (part.weights > 0)
-        comparison, discards_move = _compare_inliers(part.constant, is_rigid, robust)
-        pairs.append(Pair(base, moving, *held, part, is_rigid, comparison, discards_move))
+        comparison, discards_move, inliers = _compare_inliers(part.constant, is_rigid, robust)
+        pairs.append(Pair(base, moving, *held, part, is_rigid, comparison, discards_move, inliers))
         # One or two markers fit a screw or a ball too easily to outrank a likelier pair.
         joints = PRISMATIC, REVOLUTE, *((SCREW, BALL) if moving.sum() >= 3 else ())
         if comparison.simplest() in joints:
@@ -142,7 +143,7 @@ def fit_pair(pair: Pair, forced: Kind | None, robust: bool) -> Joint:
     if robust and kind in (SCREW, BALL, FREE) and pair.is_rigid.any():
         part = part.only(pair.is_rigid)
     if robust and kind.samples is not None:
-        return fit_despite_outliers(kind, *part.packed, part.moves)
+        return fit_despite_outliers(kind, *part.packed, part.moves, found=pair.inliers.get(kind))
     return fit_tracks(kind, *part.packed)
 
 
@@ -176,16 +177,9 @@ def _proposals(
 
 def _displacement(recording: Recording) -> Tensor:
     """``(N,)``: each marker's typical squared displacement. A brief motion counts too."""
-    squares = squared_length(
-        recording.at(evenly(recording.key_frames, _MOTION_FRAMES)).displacements()
-    )
-    return (
-        (squares + tensors.lower_median(squares, 0) + recording.floor)
-        .log()
-        .nanmean(0)
-        .exp()
-        .nan_to_num(0)
-    )
+    squares = recording.at(evenly(recording.key_frames, _MOTION_FRAMES)).moved()
+    logs = (squares + tensors.lower_median(squares, 0) + recording.floor).log()
+    return logs.nanmean(0).exp().nan_to_num(0)
 
 
 def _small_part(recording: Recording, is_loose: Tensor, moved: Tensor) -> Tensor | None:
@@ -220,15 +214,14 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
     is_posed = is_seen.sum(1) >= 3
     at_rest = _rough_errors(FIXED, part.constant)
     if is_posed.sum() < 2:
-        others = squared_length(recording.displacements()).nanmean(0)[~base.any(0)]
+        others = recording.moved().nanmean(0)[~base.any(0)]
         is_still = BEYOND_NOISE**2 * at_rest[is_seen].mean() < JITTER * others.nan_to_num().max()
         return in_the_world if is_still else None
 
     posed = part.only(is_posed[:, None])
     free = fit_tracks(FREE, *posed.packed)
-    model, scaling, state = tensors.detach((free.model, free.scaling, free.state))
-    area = float(scaling.size) ** 2
-    moving = posed.by_frame(model.errors(state)) * area * part.constant.weights
+    model, state = tensors.detach((free.model, free.state))
+    moving = posed.by_frame(free.errors) * part.constant.weights
     free_dof, rest_dof = (max(_degrees_of_freedom(x, is_seen), 1) for x in (FREE, FIXED))
     # A base at rest is best left so, since its fitted poses would only add their noise. The median
     # over the markers ignores a few that have strayed onto the base.
@@ -239,7 +232,7 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
         return in_the_world
 
     # Markers that lie on a line, within their noise, do not show the rotation about that line.
-    variance = (float(moving.sum()) / free_dof + part.floor / 3) / area
+    variance = (float(moving.sum()) / free_dof + part.floor / 3) / float(model.size) ** 2
     own = model.linearize(state).hessian.own[0]
     angular, mixed, mass = own[:, :3, :3], own[:, :3, 3:], own[:, 3, 3]
     inertia = (angular - mixed @ mixed.mT / mass[:, None, None]).nan_to_num()
@@ -247,7 +240,7 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
     if is_posed.sum() < 2:
         return None
 
-    center, size = free.scaling.center[0], free.scaling.size[0]
+    center, size = free.model.center[0], free.model.size[0]
     poses, first = model.coordinates(free.state)[0], int(is_posed.byte().argmax())
     back = spatial.compose(poses[first], spatial.reverse(poses))
     points = center + size * spatial.apply(back[:, None], (recording.points - center) / size)
@@ -256,16 +249,20 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
     return replace(recording, points=points).only(is_posed[:, None]), covariance
 
 
-def _compare_inliers(part: Recording, is_rigid: Tensor, robust: bool) -> tuple[Comparison, bool]:
-    """The kinds' costs on a sample of the part, and whether the outliers form a motion."""
+def _compare_inliers(
+    part: Recording, is_rigid: Tensor, robust: bool
+) -> tuple[Comparison, bool, dict[Kind, Inliers]]:
+    """The last three fields of a Pair, from a sample of the part."""
     frames, markers = _compared_sample(part)
-    if (len(frames), len(markers)) != is_rigid.shape:
+    is_whole = (len(frames), len(markers)) == is_rigid.shape
+    if not is_whole:
         part, is_rigid = part.at(frames).of(markers), is_rigid[frames][:, markers]
     if not robust or not is_rigid.any():
-        return _compare(part), False
-    inliers, discards_move = _simplest_inliers(part, is_rigid)
+        return _compare(part), False, {}
+    inliers, discards_move, searched = _simplest_inliers(part, is_rigid)
     discards_move = discards_move or not (is_rigid & inliers).any()
-    return _compare(part.only(is_rigid if discards_move else is_rigid & inliers)), discards_move
+    comparison = _compare(part.only(is_rigid if discards_move else is_rigid & inliers))
+    return comparison, discards_move, searched if is_whole else {}
 
 
 def _compared_sample(part: Recording) -> tuple[Tensor, Tensor]:
@@ -312,25 +309,27 @@ def _rough_errors(kind: Kind, part: Recording) -> Tensor:
     """The weighted errors ``(T, N)`` of a rough least-squares fit."""
     if kind is FREE and part.weights.shape[1] == 1:
         return torch.zeros_like(part.weights)
-    model, scaling = Model.of(kind, *part.normalised), part.normalised[2]
-    best = solve.lowest(find_minima(model, scaling.floor, Effort.ROUGH))
-    errors = part.by_frame(model.errors(best.state) * scaling.size**2)
+    model = part.model._replace(kind=kind).with_angles(None)
+    best = solve.lowest(find_minima(model, Effort.ROUGH))
+    errors = part.by_frame(model.errors(best.state) * model.size**2)
     return errors.nan_to_num(torch.inf) * part.weights
 
 
-def _simplest_inliers(part: Recording, is_rigid: Tensor) -> tuple[Tensor, bool]:
+def _simplest_inliers(
+    part: Recording, is_rigid: Tensor
+) -> tuple[Tensor, bool, dict[Kind, Inliers]]:
     """The inliers ``(T, N)`` of the simplest kind that no richer kind improves on.
 
-    The flag says whether that kind's outliers form a motion.
+    The flag says whether that kind's outliers form a motion. The result of each search follows.
     """
-    best, least, discards_move = is_rigid, math.inf, False
+    best, least, discards_move, searched = is_rigid, math.inf, False, {}
     for kind in (FIXED, PRISMATIC, REVOLUTE, BALL):
         if kind is BALL and not discards_move:
-            moved = squared_length(part.only(best).displacements()).nanmean()
+            moved = part.only(best).moved().nanmean()
             if not 3 * least > PLAY**2 * float(moved):
                 break
         used = part.only(is_rigid) if kind is BALL else part
-        found = find_inliers(kind, *used.packed, used.moves)
+        found = searched[kind] = find_inliers(kind, *used.packed, used.moves)
         inliers, errors = used.by_frame(found.mask), used.by_frame(found.errors)
         variance = float((errors * part.weights)[inliers].sum() / found.dof.clamp_min(1))
         variance += part.floor / 3
@@ -342,7 +341,7 @@ def _simplest_inliers(part: Recording, is_rigid: Tensor) -> tuple[Tensor, bool]:
         if kind is FIXED or (is_real and (recovers or MODEL_RATIO**2 * variance < least)):
             best, least = inliers, variance
             discards_move = outliers_move(part, errors, inliers, is_rigid)
-    return best, discards_move
+    return best, discards_move, searched
 
 
 def outliers_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Tensor) -> bool:
@@ -350,7 +349,7 @@ def outliers_move(part: Recording, errors: Tensor, inliers: Tensor, is_rigid: Te
 
     Three markers or more show that by keeping their shape, and fewer by following a smooth path.
     """
-    moved = squared_length(part.only(inliers).displacements()).nanmean().nan_to_num()
+    moved = part.only(inliers).moved().nanmean().nan_to_num()
     is_astray = is_rigid & ~inliers & (errors > PLAY**2 * moved) & part.is_new()
     by_shape = is_in_a_run(is_astray) & (is_rigid.sum(1, keepdim=True) >= 3)
     is_astray = by_shape | is_on_a_path(part.points, is_astray)

@@ -10,47 +10,56 @@ from ...formulas.vectors import concat, identity, unit_or
 from .. import spatial, tensors
 from ..spatial import squared_length
 from ..tensors import ROUNDING, TINY
-from .model import BALL, JOINT, PITCH, PIVOT, PRISMATIC, REVOLUTE, SCREW, Model, Start, whole_turns
+from .model import (
+    BALL,
+    JOINT,
+    PITCH,
+    PIVOT,
+    PRISMATIC,
+    REVOLUTE,
+    SCREW,
+    Direction,
+    Model,
+    Start,
+    whole_turns,
+)
 
 
-def plan(model: Model) -> Sequence[Start]:
-    """The starts to try, the most promising first."""
+def plan(model: Model) -> Sequence[tuple[Start, int]]:
+    """The starts to try, the most promising first, each with the sign of its direction."""
     if model.known is not None:
-        signs = 1, -1
-        return [Start(x, False, sign) for x in ("least", "rotation", "middle") for sign in signs]
-    if model.vectors.shape[1] == 1:
-        return model.kind.starts
+        directions: list[Direction] = ["least", "rotation", "middle"]
+        return [((x, False), sign) for x in directions for sign in (1, -1)]
     # The position of a line or plane is no point on the body, so circles are tried later.
-    return [
-        x._replace(by_circles=not x.by_circles) if x.direction == "least" else x
-        for x in model.kind.starts
-    ]
+    has_directions = model.vectors.shape[1] > 1
+    return [((x, flag != (has_directions and x == "least")), 1) for x, flag in model.kind.starts]
 
 
-def initial_joint(model: Model, start: Start) -> Tensor:
+def initial_joint(model: Model, start: Start, sign: int = 1) -> Tensor:
     """The first 12 numbers of a state: the joint's frame, with a pitch of 0."""
-    state = identity(JOINT, model.vectors)[3].repeat(len(model.vectors), 1)
+    (direction, by_circles), state = (
+        start,
+        identity(JOINT, model.vectors)[3].repeat(len(model.vectors), 1),
+    )
     if len(model.kind.basis) == 1:
-        z = start.sign * unit_or(_direction(model, start), identity(3, state)[2])
+        z = sign * unit_or(_direction(model, direction), identity(3, state)[2])
         # The rotation is the shortest arc from z, or from −z after a half turn if that is nearer.
-        x, y, height = z.unbind(-1)
-        zero = torch.zeros_like(x)
-        up, down = (
-            torch.stack([-y, x, zero, 1 + height], -1),
-            torch.stack([1 - height, zero, x, -y], -1),
+        (x, y, height), zero = z.split(1, -1), torch.zeros_like(z[:, :1])
+        quaternion = concat(-y, x, zero, 1 + height).where(
+            height > 0, concat(1 - height, zero, x, -y)
         )
-        state[:, :8] = spatial.motor(torch.where(z[:, 2:] > 0, up, down), z.new_zeros(3))
+        state[:, :8] = spatial.motor(quaternion, z.new_zeros(3))
     if model.kind is BALL:
         state[:, PIVOT] = _center(model, model.vectors)
     elif model.kind in (REVOLUTE, SCREW):
         y = model.local(state)
-        pivot = _center(model, y[:, :1, ..., :2]) if start.by_circles else _pivot(model, state, y)
+        pivot = _center(model, y[:, :1, ..., :2]) if by_circles else _pivot(model, state, y)
         state[:, 8:10] = pivot
     return state
 
 
-def initial_state(model: Model, start: Start) -> Tensor:
-    found = initial_joint(model, start)
+def initial_state(model: Model, start: Start, sign: int = 1) -> Tensor:
+    found = initial_joint(model, start, sign)
     if not model.freedoms:
         return found
     y = model.local(found)
@@ -111,23 +120,22 @@ def linked_coordinates(model: Model, state: Tensor, y: Tensor) -> Tensor:
         is_reached, back = is_reached | is_new, model.taken_back(y, state, coordinates)
 
 
-def _direction(model: Model, start: Start) -> Tensor:
-    if start.direction == "rotation":
+def _direction(model: Model, direction: Direction) -> Tensor:
+    if direction == "rotation":
         _, weights, first, second = _two_frames(model)
         outer = (second * weights[..., None]).flatten(1, 2).mT @ first.flatten(1, 2)
         return spatial.best_rotation(outer.flatten(1))[:, :3]
-    if start.direction == "acceleration":  # at a steady pace, a screw accelerates across its axis
+    if direction == "acceleration":  # at a steady pace, a screw accelerates across its axis
         is_seen = model.weights[..., None] > 0
         in_a_row = is_seen[:, :, :, 2:] & is_seen[:, :, :, 1:-1] & is_seen[:, :, :, :-2]
         changes = (model.vectors.diff(n=2, dim=3) * in_a_row).flatten(1, 3)
         return tensors.eigh(changes.mT @ changes)[1][..., 0]
     if model.vectors.shape[1] == 2:
         # The position of a line or plane is no point on the body, so its height may change.
-        vectors = slice(1, None) if start.direction == "least" else slice(None)
-        return tensors.eigh(model.scatter(model.vectors[:, vectors]))[1][..., 0]
-    return tensors.eigh(model.scatter(model.vectors))[1][
-        ..., ("least", "middle", "most").index(start.direction)
-    ]
+        used = slice(1, None) if direction == "least" else slice(None)
+        return tensors.eigh(model.scatter(model.vectors[:, used]))[1][..., 0]
+    _, vectors = tensors.eigh(model.scatter(model.vectors))
+    return vectors[..., ("least", "middle", "most").index(direction)]
 
 
 def _two_frames(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -171,9 +179,8 @@ def _pivot(model: Model, state: Tensor, y: Tensor) -> Tensor:
     elif model.known is None:
         frames, weights, *both = _two_frames(model)
         first, second = (x @ spatial.matrix(state[:, :8])[:, None, :3, :3] for x in both)
-        angle = travel_of(
-            model, (weights[..., None] * travel_terms(model, second, first)).sum((1, 2))
-        )
+        terms = weights[..., None] * travel_terms(model, second, first)
+        angle = travel_of(model, terms.sum((1, 2)))
         known = state.new_zeros(len(state), model.layout.length).scatter(1, frames[:, 1:], angle)
         is_used = (model.layout.frames[..., None] == frames[:, None, None]).any(-1)
         model = model.weighted(model.weights * is_used[:, None]).with_angles(known)

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...elements import Line, Plane, Point
+from ...elements import Line, Point
 from ...formulas.incidence import line_through, plane_through
 from ...formulas.matrices import quaternion_of
 from ...formulas.registration import fingerprint
-from ...formulas.residuals import size_of
-from ...formulas.vectors import dot, norm, unit
+from ...formulas.vectors import dot, unit
 from ...motor import Motor
 from .. import spatial, tensors
 from ..spatial import Flat, squared_length
 
-_RANKS: dict[type, tuple[int, ...]] = {Point: (3,), Line: (2, 2), Plane: (1, 2), Motor: (3, 3)}
 # Steady motion covers eight steps in eight frames, and noise covers about one. The limit is midway.
 _REACH = 4
 _STEADY_STEPS = 3
@@ -62,11 +60,12 @@ class Layout(NamedTuple):
         """From ``(B, N, T, ...)`` to ``(B, N, L, ...)``."""
         return x.contiguous() if self.is_dense else x.gather(2, _expanded(self.frames, x.shape[3:]))
 
-    def unpack(self, x: Tensor, gap: float) -> Tensor:
-        """From ``(B, N, L)`` to ``(B, N, T)``."""
-        if self.is_dense:
-            return x
-        return x.gather(2, self.columns.clamp_min(0)).masked_fill(self.columns < 0, gap)
+    def unpack(self, x: Tensor, gap: float = 0) -> Tensor:
+        """From one number for each observation to ``(B, T, N)``."""
+        x = x.view_as(self.frames)
+        if not self.is_dense:
+            x = x.gather(2, self.columns.clamp_min(0)).masked_fill(self.columns < 0, gap)
+        return x.mT
 
     def at_observations(self, x: Tensor) -> Tensor:
         """From ``(B, T, ...)`` to a tensor that broadcasts to ``(B, V, N, L, ...)``."""
@@ -95,20 +94,6 @@ def _expanded(index: Tensor, rest: torch.Size) -> Tensor:
     return index[(..., *[None] * len(rest))].expand(*index.shape, *rest)
 
 
-class Scaling(NamedTuple):
-    """The coordinates of a fit: about ``center``, in units of ``size``."""
-
-    center: Tensor
-    size: Tensor  # the length that counts as much as a radian
-    stretch: Tensor  # a further factor on the directions
-    rounding: Tensor  # of a position, in the user's units
-
-    @property
-    def floor(self) -> Tensor:
-        """The cost that the rounding of the data causes by itself."""
-        return (self.rounding / self.size.detach()) ** 2
-
-
 class Tracks(NamedTuple):
     """Each of N × L observations is a position and, unless it is a point, some directions."""
 
@@ -129,24 +114,14 @@ class Tracks(NamedTuple):
         x = layout.pack(x.transpose(1, 2)).flatten(1, 2).double()
         if element is Motor:
             columns = spatial.matrix(x)[..., :3, :].mT
-            flat, directions = (
-                Flat.of(Point, columns[..., 3, :]),
-                columns[..., :3, :] / math.sqrt(2),
-            )
+            flat, directions = Flat.of(Point, columns[:, :, 3]), columns[:, :, :3] / math.sqrt(2)
         else:
             flat = Flat.of(element, x)
-            directions = (
-                x.new_zeros(*x.shape[:2], 0, 3)
-                if flat.direction is None
-                else flat.direction[..., None, :]
-            )
+            directions = x.new_zeros(*x.shape[:2], 0, 3)
+        if flat.direction is not None:
+            directions = flat.direction[:, :, None]
         weights = layout.pack(weights.mT) * layout.is_seen()
         return cls(element, layout, flat, directions, eps), weights.flatten(1)
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The rank of an observation's position, and that of its directions if it has any."""
-        return _RANKS[self.element]
 
     def feet(self) -> Tensor:
         """The positions as tracks ``(B, N, L, 3)``."""
@@ -158,13 +133,6 @@ class Tracks(NamedTuple):
         marker = torch.arange(markers, device=foot.device).repeat_interleave(length).double()
         of_direction = fingerprint(self.directions.detach().flatten(2))
         return foot, torch.stack([of_direction, of_direction, marker.expand_as(of_direction)], -1)
-
-    def scaling(self, weights: Tensor, center: Tensor | None = None) -> Scaling:
-        """For weights that sum to 1. The default centre is the point nearest to all elements."""
-        center = spatial.locate([self.positions], [weights]) if center is None else center
-        square = (weights * self.positions.squares(center)).sum(-1)
-        size, rounding = size_of(square, norm(center)[:, 0], self.eps)
-        return Scaling(center, size, torch.ones_like(size), rounding)
 
     def without_flips(self, usable: Tensor) -> "Tracks":
         """Lines or planes, each reversed where it points away from its previous observation."""
@@ -265,11 +233,8 @@ def quantisation_noise(points: Tensor, coarsest: Tensor) -> float:
     returns = (points[3:] == points[1:-2]).all(-1) | (points[3:] == points[:-3]).all(-1)
     flickers = steps[2:][returns & (steps[2:] > 0) & (steps[2:] < coarsest)]
     is_quantised = (steps == 0).sum() > _LEAST_REPEATS * steps.isfinite().sum()
-    return (
-        float(flickers.median()) / 2
-        if is_quantised and len(flickers) > points.shape[1] / 10
-        else 0.0
-    )
+    has_flickers = is_quantised and len(flickers) > points.shape[1] / 10
+    return float(flickers.median()) / 2 if has_flickers else 0.0
 
 
 def is_in_a_run(mask: Tensor) -> Tensor:
