@@ -11,7 +11,7 @@ from .solve import ABOVE_ROUNDING, Linear
 from .tensors import CONVERGED, ROUNDING
 from .uncertainty import MODEL_RATIO, Verdict
 
-_FALSE_ALARMS = 1e-3  # the accepted probability that clean data fail a test
+_FALSE_REJECTIONS = 1e-3  # the accepted probability that clean data fail a test
 # Geary's ratio, (mean |e|)² / mean |e|², is about r / (r + 0.55) for Gaussian residuals of rank r.
 # Outliers that matter make up most of the cost, and lower the ratio to under this share of that.
 _GEARY_OFFSET, _PEAKED = 0.55, 0.8
@@ -21,7 +21,7 @@ _MIRROR_RATIO = 2
 _MOVED = 1e-3  # in radians, and as a share of the data's size. A smaller change is immaterial.
 
 
-def _is_significant(
+def _passes_f_test(
     verdict: Verdict, cost: Tensor, spent: Tensor, log_tries: Tensor | int = 0
 ) -> Tensor:
     """The F test for a model with ``spent`` more unknowns, the best of exp(``log_tries``).
@@ -31,7 +31,7 @@ def _is_significant(
     """
     a, ratio = (verdict.dof - spent) / 2, (cost.clamp_min(0) + ROUNDING) / verdict.cost
     log_chance = a * ratio.log() + log_choose(a + (spent / 2 - 1).clamp_min(0), a) + log_tries
-    return (a > 0) & (log_chance < math.log(_FALSE_ALARMS))
+    return (a > 0) & (log_chance < math.log(_FALSE_REJECTIONS))
 
 
 def is_mirrored(verdict: Verdict, cost: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def is_mirrored(verdict: Verdict, cost: Tensor) -> Tensor:
     is_lower = _MIRROR_RATIO * (cost + ROUNDING) < verdict.cost
     if not is_lower.any():
         return is_lower
-    return is_lower & _is_significant(verdict, cost, torch.ones_like(cost))
+    return is_lower & _passes_f_test(verdict, cost, torch.ones_like(cost))
 
 
 def is_peaked(cost: Tensor, length: Tensor, rank: Tensor | int) -> Tensor:
@@ -96,5 +96,5 @@ def has_outliers(
     # Weights that are no inverse variances leave fewer effective data (Kish 1965).
     share = (1 / (weights.square().sum(1) * count)).clamp_max(1)
     fewer = verdict._replace(dof=verdict.dof - (1 - share) * rank * count)
-    is_better &= _is_significant(fewer, cost, share * spent, log_choose(count, suspects))
+    is_better &= _passes_f_test(fewer, cost, share * spent, log_choose(count, suspects))
     return is_suspected & is_better & (step.abs() > _MOVED).any(1)

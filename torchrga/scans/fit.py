@@ -11,15 +11,13 @@ from torch import Tensor
 
 from .._arguments.messages import check_choice
 from .._arguments.types import Numbers
-from ..elements import Line, Point
+from ..elements import Point
 from ..fit import spatial, tensors
 from ..fit.joint import report
 from ..fit.joint.model import BY_NAME
 from ..fit.read import Output
 from ..fit.results import Cause, JointFit, JointKind
-from ..formulas.incidence import line_through
 from ..formulas.vectors import identity
-from ..motor import Motor
 from . import camera, change, clouds, icp, matching, refinement, search, surface, verdict
 from .change import Scan
 from .joints import Joints
@@ -131,13 +129,13 @@ def _find(
 
     rest = Joints.at_rest()
     joints = {name: x.joints for name, x in ranked.items()} | {"fixed": rest, joint.kind: joint}
-    z, axis = (Line(line_through(x.pivot[0], x.direction[0])) for x in (rest, joint))
     return report.Found(
         kind=BY_NAME[joint.kind],
-        frame=Motor.between(z, axis).tensor,
+        direction=joint.direction[0],
+        pivot=joint.pivot[0],
         pitch=joint.travel.new_zeros(()),
         travel=joint.travel[:, 0],
-        motion=joint._replace(direction=rest.direction, pivot=rest.pivot).motors(),
+        motions=joint.motors(),
         middle=best.part.middle[0],
         covariance=covariance,
         costs={name: _cost(x, before, after, is_moving) for name, x in joints.items()},
@@ -156,10 +154,11 @@ def _no_motion(before: Scan, after: Scan, kind: JointKind, is_still: bool) -> re
     }
     return report.Found(
         kind=BY_NAME[kind],
-        frame=rest if kind == "fixed" else math.nan * rest,
+        direction=math.nan * rest[:3],
+        pivot=math.nan * rest[:3],
         pitch=rest[0],
         travel=rest[:1],
-        motion=rest[None],
+        motions=rest[None] if kind == "fixed" else math.nan * rest[None],
         middle=math.nan * rest[:3],
         covariance=0 * identity(6, rest),
         costs=dict.fromkeys(("fixed", kind), _cost(Joints.at_rest(), before, after, every)),

@@ -26,10 +26,11 @@ class Found(NamedTuple):
     """A joint in the fit's coordinates."""
 
     kind: Kind
-    frame: Tensor  # (8,), which takes z to the axis, and the origin to the pivot
+    direction: Tensor  # (3,)
+    pivot: Tensor  # (3,)
     pitch: Tensor  # ()
     travel: Tensor  # (T,), from the first frame; 0 for kinds without a single travel
-    motion: Tensor  # (T, 8), from the first frame, in the joint's frame
+    motions: Tensor  # (T, 8), from the first frame
     middle: Tensor  # the centre of the moving part in the first frame
     covariance: Tensor  # (6, 6), of a twist of the joint, in the user's coordinates
     costs: dict[JointKind, Tensor]
@@ -74,10 +75,7 @@ def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tenso
     angles, direction = angles[..., 0], axes[..., 2]
     if model.known is None:
         angles = angles - whole_turns(angles.detach(), has_data)
-        # The direction is chosen so that the largest angle is positive.
-        farthest = (angles.detach() * has_data).abs().argmax(1, keepdim=True)
-        sign = torch.where(angles.gather(1, farthest) < 0, -1.0, 1.0)
-        angles, direction = sign * angles + 0.0, sign * direction  # adding 0 turns −0 into 0
+        angles, direction = _forwards(angles, direction, has_data)
     pivot = joint.model.center + size * pivot
 
     is_unseen = ~(model.weights > 0).any(3)[:, 0, :, None]
@@ -92,6 +90,13 @@ def _axis_and_shape(tracks: Tracks, joint: Joint) -> tuple[Tensor, Tensor, Tenso
     )
 
 
+def _forwards(travel: Tensor, direction: Tensor, has_data: Tensor) -> tuple[Tensor, Tensor]:
+    """Both negated, where that makes the largest travel ``(..., T)`` positive."""
+    farthest = (travel.detach() * has_data).abs().argmax(-1, keepdim=True)
+    sign = torch.where(travel.gather(-1, farthest) < 0, -1.0, 1.0)
+    return sign * travel + 0.0, sign * direction  # adding 0 turns −0 into 0
+
+
 def recording_result(
     pair: Pair, joint: Joint, labels: Tensor, causes: Causes, output: Output
 ) -> JointFit:
@@ -103,8 +108,10 @@ def recording_result(
     travel = coordinates[..., 0] if model.freedoms == 1 else 0 * counts[None]
     if kind is REVOLUTE:
         travel = travel - whole_turns(travel.detach(), has_data[None])
-    frame = spatial.motor(state[0, :4], joint_axes(state)[1][0])
-    motions = model.motions(state, coordinates)[0]
+    axes, pivot = joint_axes(state[0])
+    motions = spatial.compose(
+        spatial.motor(state[0, :4], pivot), model.motions(state, coordinates)[0]
+    )
     shape = model.mean(model.back(state))[0, 0, :, 0]
     middle = shape[(model.weights[0, 0] > 0).any(1)].mean(0)
 
@@ -116,11 +123,12 @@ def recording_result(
     costs = {k.name: x / size.detach() ** 2 for k, x in pair.comparison.mean_errors.items()}
     found = Found(
         kind=kind,
-        frame=frame,
+        direction=axes[:, 2],
+        pivot=pivot,
         pitch=state[0, PITCH],
         travel=travel[0] - travel[0, first],
-        motion=spatial.compose(motions, spatial.reverse(motions[first])),
-        middle=spatial.apply(spatial.compose(frame, motions[first]), middle),
+        motions=spatial.compose(motions, spatial.reverse(motions[first])),
+        middle=spatial.apply(motions[first], middle),
         covariance=covariance + pair.base_covariance,
         costs=costs | {kind.name: model.costs(state)[0][0]},
         part=labels,
@@ -136,17 +144,10 @@ def joint_result(
 
     ``has_data`` has the shape that the angles get: ``(T,)``, or ``()``.
     """
-    kind, travel = found.kind, found.travel
+    kind, direction, center, _, travel, motions, *_ = found
     nothing = torch.full_like(found.middle, math.nan)
-    direction, center = spatial.matrix(found.frame)[:3, 2:].unbind(1)
-    motions = spatial.compose(
-        spatial.compose(found.frame, found.motion), spatial.reverse(found.frame)
-    )
     if len(kind.basis) == 1:
-        # The direction is chosen so that the largest travel is positive.
-        farthest = (travel * has_data).abs().argmax()
-        sign = torch.where(travel[farthest] < 0, -1.0, 1.0)
-        travel, direction = sign * travel + 0.0, sign * direction  # adding 0 turns −0 into 0
+        travel, direction = _forwards(travel, direction, has_data)
         center = center + direction * dot(direction, found.middle - center)
         angle, distance = travel, found.pitch * travel + 0.0
         if kind is PRISMATIC:

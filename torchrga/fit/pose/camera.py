@@ -16,10 +16,17 @@ from ..robust import draw
 from ..solve import Linear
 from ..spatial import Flat
 from ..uncertainty import grid_variance
-from .camera_search import ENOUGH_POINTS, camera_minima, in_space, p3p, without_padding
 from .elements import solve_samples
 from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints
-from .reprojection import Scene, corners
+from .reprojection import (
+    ENOUGH_POINTS,
+    Scene,
+    camera_minima,
+    corners,
+    in_space,
+    p3p,
+    without_padding,
+)
 
 
 class Camera(NamedTuple):

@@ -21,11 +21,11 @@ from ..results import Cause, MotorFit
 from ..spatial import Flat
 from ..uncertainty import count_copies
 from .camera import Camera
-from .camera_search import looks_mirrored
 from .elements import Elements, ranks_of
 from .mismatches import AnyData, fit_despite_mismatches
 from .points import Points
 from .pose import Frame, Group, motor_result
+from .reprojection import looks_mirrored
 
 Correspondences: TypeAlias = tuple[Operand, Operand] | list[Operand]
 Matches: TypeAlias = tuple[Point | Numbers, Numbers] | list[Numbers]
