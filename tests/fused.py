@@ -55,12 +55,16 @@ def sample(name, batch, size):
         rows, columns = torch.triu_indices(4, 4)
         return (q[..., None] * q[..., None, :] + 0.01 * torch.eye(4))[..., rows, columns]
     if name == "definite":
-        root = randn(*batch, 6, 6)
-        return root @ root.mT / 6 + torch.eye(6)
+        root = randn(*batch, *size)
+        return root @ root.mT / size[0] + torch.eye(size[0])
     if name == "view":  # the points are well in front of it
         return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
-    if name == "root":  # of P3P, which needs a positive depth
-        return torch.rand(batch, dtype=F64)
+    if name == "corners":  # with these rays and roots, P3P has its triangle in front of the camera
+        return torch.eye(3) + 0.03 * randn(*batch, 3, 3)
+    if name == "rays":
+        return torch.nn.functional.normalize(0.5 + sample("corners", batch, size), dim=-1)
+    if name == "root":
+        return 0.2 + 0.2 * torch.rand(batch, dtype=F64)
     if name in ("scale", "square"):
         return 0.5 + torch.rand((*batch, *size), dtype=F64)
     if name == "eps":

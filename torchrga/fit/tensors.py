@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._torch_internals import is_transformed
 from ..formulas import symmetric
-from ..formulas.vectors import identity
 from ..kernel import dispatch, operations
 
 T = TypeVar("T")
@@ -182,6 +181,5 @@ def pseudoinverse(matrix: Tensor, least: Tensor) -> tuple[Tensor, Tensor | None]
 def damped_step(hessian: Tensor, gradient: Tensor, damping: Tensor) -> Tensor:
     """The step −(H + λ I)⁻¹ g, where λ is ``damping`` times the mean of H's diagonal."""
     # The least damping keeps rounding from moving the state along an unconstrained direction.
-    ridge = (damping + SINGULAR) * hessian.diagonal(0, -2, -1).mean(-1) + TINY
-    damped = torch.addcmul(hessian, ridge[..., None, None], identity(hessian.shape[-1], hessian))
-    return -(inverse(damped) * gradient[..., None, :]).sum(-1)
+    operation = operations.DAMPED_STEPS[hessian.shape[-1]]
+    return dispatch.run(operation, hessian, gradient, damping + SINGULAR)

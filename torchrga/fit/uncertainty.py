@@ -1,6 +1,7 @@
 """The covariance of an answer, and whether the data constrain it. See docs/fitting.md."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -45,6 +46,7 @@ class Noise(NamedTuple):
     merged: Tensor  # the same, with any repeated data merged
     scatter: Tensor  # the gradient's covariance for unit noise, which a drift widens
     drift: Tensor | None = None  # the residuals' correlation in time, or 0 if it is not significant
+    gain: Tensor | float = 1.0  # a further factor on the scatter
 
     @classmethod
     def white(cls, cost: Tensor, redundancy: Tensor, hessian: Tensor) -> "Noise":
@@ -120,8 +122,10 @@ def in_units(matrix: Tensor, units: Tensor | None) -> Tensor:
 def _sandwich(groups: list[Noise], inverse: Tensor, cost: Tensor, dof: Tensor) -> Tensor:
     """H⁻¹ S H⁻¹, where S is the covariance of the gradient."""
     if len(groups) == 1 and groups[0].scatter is groups[0].hessian:  # S is σ² H
-        return inverse * (_small_sample(dof) * cost / dof.clamp_min(1))[:, None, None]
-    variances = _variances(groups, inverse, cost) * _small_sample(dof)[:, None]
+        variance = _small_sample(dof) * groups[0].gain * cost / dof.clamp_min(1)
+        return inverse * variance[:, None, None]
+    gains = torch.stack([_small_sample(dof) * group.gain for group in groups], 1)
+    variances = _variances(groups, inverse, cost) * gains
     scatters = torch.stack([group.scatter for group in groups], 1)
     return inverse @ (variances[..., None, None] * scatters).sum(1).nan_to_num(0, 0, 0) @ inverse
 
@@ -163,7 +167,7 @@ def with_drift(noise: Noise, sums: Tensor) -> Noise:
         return noise
     independent = (share * noise.redundancy - _HIDDEN).clamp_min(1)
     gain = torch.where(drifts, noise.redundancy / independent, 1.0)
-    return noise._replace(drift=rho.clamp_max(1), scatter=gain[:, None, None] * noise.scatter)
+    return noise._replace(drift=rho.clamp_max(1), gain=gain)
 
 
 def corrected(groups: list[Noise], observed: Tensor, trust: Tensor, inverse: Tensor) -> list[Noise]:
@@ -279,6 +283,14 @@ def count_copies(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, 
     flags = counted.double().expand_as(weights)[..., None]
     copies = dispatch.run(operations.COPIES, first, second, flags)
     return counted.expand_as(weights).contiguous(), copies[..., 0]
+
+
+def key_of(vectors: Sequence[Tensor]) -> Tensor:
+    """One key for several vectors ``(..., 3)``. Different ones almost never get the same key."""
+    key, *others = (x.detach() for x in vectors)
+    for x in others:
+        key = x.add(key, alpha=math.e)
+    return key
 
 
 def grid_variance(x: Tensor, usable: Tensor, size: Tensor) -> Tensor:

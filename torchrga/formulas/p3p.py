@@ -15,6 +15,8 @@ import cmath
 import torch
 from torch import Tensor
 
+from .matrices import frame_of, quaternion_of
+from .motors import pose
 from .vectors import concat, dot
 
 # Noise can part a double root into a complex pair. Its real part is then still a fair start.
@@ -73,7 +75,7 @@ def real_roots(coefficients: Tensor) -> Tensor:
     return torch.where(is_real, z.real - b / 4, torch.nan)
 
 
-def depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
+def _depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
     """The three depths ``(..., 3)`` for a root y ``(...)`` of the quartic."""
     (a12, a23, a13), (e12, e23, e13) = _squared_sides(corners), _squared_sides(rays)
     y = root[..., None]
@@ -86,3 +88,17 @@ def depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
     misses = [((x - y) * (x - y) + (1 + x) * (1 + y) * e23 - a23 * g).abs() for x in (low, high)]
     x = torch.where(misses[1] < misses[0], high, low)
     return concat(torch.ones_like(x), 1 + x, (1 + y).expand_as(x)) / g.sqrt()
+
+
+def motor(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
+    """The motor that puts the points on their rays, for a root of the quartic.
+
+    It is NaN if a point would be behind the camera. The two triangles are congruent, so the
+    rotation takes a frame that is fixed to the first to the same frame of the second.
+    """
+    depths = _depths(corners, rays, root)
+    seen = (depths + 0 * depths.sqrt())[..., None] * rays  # the root of a negative depth is NaN
+    ours, theirs = (frame_of(*(x[..., 1:, :] - x[..., :1, :]).unbind(-2)) for x in (corners, seen))
+    rotation = (theirs[..., :, None, :] * ours[..., None, :, :]).sum(-1)
+    shift = (seen.sum(-2) - (rotation * corners.sum(-2, keepdim=True)).sum(-1)) / 3
+    return pose(quaternion_of(rotation, 0), shift) + 0 * shift[..., :1]

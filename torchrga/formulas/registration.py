@@ -51,7 +51,7 @@ def eigensystem(matrix: Tensor) -> Tensor:
     return concat(values, vectors.mT.flatten(-2))
 
 
-def fingerprint(rows: Tensor) -> Tensor:
+def _fingerprint(rows: Tensor) -> Tensor:
     """A hash of each row ``(..., C)``. Different rows almost never get the same number."""
     irrationals = torch.arange(1, rows.shape[-1] + 1, dtype=torch.float64, device=rows.device).cos()
     return (rows.double() * irrationals).sum(-1)
@@ -60,7 +60,7 @@ def fingerprint(rows: Tensor) -> Tensor:
 def copies(source: Tensor, target: Tensor, counted: Tensor) -> Tensor:
     """``(B, N, 1)``: k for the first of k equal pairs; 0 for repeats and where ``counted`` is 0."""
     counted = counted[..., 0]
-    keys = fingerprint(concat(source, target)).masked_fill(counted == 0, torch.nan)
+    keys = _fingerprint(concat(source, target)).masked_fill(counted == 0, torch.nan)
     ordered, order = keys.sort(stable=True)
     is_first = torch.nn.functional.pad(ordered[:, 1:] != ordered[:, :-1], (1, 0), value=True)
     positions = torch.arange(keys.shape[1], device=keys.device)

@@ -7,7 +7,7 @@ from .incidence import homogeneous
 from .matrices import alignment
 from .motors import canonical, compose, inverse, pose, translation_of
 from .skinning import affine
-from .transform import transform_direction, transform_line, transform_xyz
+from .transform import as_matrix, transform_direction, transform_line, transform_xyz
 from .vectors import concat, cross, dot, identity, root, spread
 
 # The error that is assigned to a point behind the camera, or ten focal lengths from its pixel. It
@@ -142,9 +142,16 @@ def _reproject(view: Tensor, point: Tensor, seen: Tensor) -> tuple[Tensor, Tenso
     return image, inverse_depth, torch.where(depth > 0, dot(image - seen, image - seen), LOST)
 
 
-def reprojection_error(view: Tensor, point: Tensor, seen: Tensor) -> Tensor:
-    error = _reproject(view, point, seen)[2]
-    return torch.where(error < LOST, error, LOST)[..., 0]
+def camera_matrix(lens: Tensor, motor: Tensor) -> Tensor:
+    """The 3×4 matrix ``(..., 12)`` from the scene to homogeneous pixels, for a 3×3 ``lens``."""
+    rows = as_matrix(motor)[..., :3, :]
+    return (lens[..., None] * rows[..., None, :, :]).sum(-2).flatten(-2)
+
+
+def reprojection_error(view: Tensor, point: Tensor, seen: Tensor, lost: Tensor) -> Tensor:
+    """The squared error, or ``lost`` for a point that is lost."""
+    error = _reproject(view, point, seen)[2][..., 0]
+    return torch.where(error < LOST, error, lost)
 
 
 def _reprojection_rows(view: Tensor, point: Tensor, seen: Tensor) -> list[Tensor]:
@@ -174,15 +181,16 @@ def reprojection_gradient(view: Tensor, point: Tensor, seen: Tensor, weight: Ten
 
 
 def hinge_rows(
-    axis: Tensor, vector: Tensor, normal: Tensor, gains: Tensor, angle: Tensor
+    joint: Tensor, vector: Tensor, normal: Tensor, gains: Tensor, angle: Tensor
 ) -> Tensor:
     """y = vector − P c in the axis's frame, rotated back by the angle, and its Jacobian.
 
-    ``axis`` ``(..., 11)`` is that frame's three directions, and c in the first two. P is
-    gains₁ + gains₂ n nᵀ. A tilt ω of the frame adds y × ω − P (ω × c) to y, and a shift δ of c
+    ``joint`` ``(..., 10)`` is the motor of that frame's rotation, and c in its first two axes. P
+    is gains₁ + gains₂ n nᵀ. A tilt ω of the frame adds y × ω − P (ω × c) to y, and a shift δ of c
     adds −P δ. The result ``(..., 15)`` is x, y and z of those five vectors.
     """
-    *basis, pivot = axis.split_with_sizes((3, 3, 3, 2), -1)
+    motor, pivot = joint.split_with_sizes((8, 2), -1)
+    basis = as_matrix(motor)[..., :3, :3].unbind(-1)
     whole, along = gains.split(1, -1)
     normal = concat(*(dot(direction, normal) for direction in basis))
 
@@ -191,7 +199,7 @@ def hinge_rows(
 
     c = concat(pivot, torch.zeros_like(pivot[..., :1]))
     y = concat(*(dot(direction, vector) for direction in basis)) - project(c)
-    steps = identity(3, axis)[:2].unbind()
+    steps = identity(3, joint)[:2].unbind()
     tilts = [cross(y, step) - project(cross(step, c)) for step in steps]
     shifts = [-project(step).expand_as(y) for step in steps]
     first, second, height = torch.stack([y, *tilts, *shifts], -1).unbind(-2)
@@ -205,11 +213,11 @@ def segment_rows(
 ) -> Tensor:
     """``(B, K, M, 2, 7)``: each observed end's distance from the line, and its Jacobian.
 
-    ``matrices`` are ``(B, K, 3, 4)``, ``segments`` ``(B, M, 2, 3)`` and ``ends`` ``(B, M, 2, 2)``.
+    ``matrices`` are ``(B, K, 12)``, ``segments`` ``(B, M, 2, 3)`` and ``ends`` ``(B, M, 2, 2)``.
     The images a and b of the segment's ends span the line l = a × b, and the residual is
     end · l / |l_xy|. If g is its gradient by l, those by a and b are b × g and g × a.
     """
-    corners = segments[:, None]
+    corners, matrices = segments[:, None], matrices.unflatten(-1, (3, 4))
     images = (homogeneous(segments).flatten(1, 2)[:, None] @ matrices.mT).unflatten(2, (-1, 2))
     a, b = images.split(1, -2)
     line, ends = cross(a, b), homogeneous(ends)[:, None]

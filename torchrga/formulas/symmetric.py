@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .vectors import identity
 
+_LEAST_RIDGE = 1e-100  # gives a matrix of zeros a step of zeros
+
 
 def inverse(matrix: Tensor) -> Tensor:
     """The inverse of ``(..., n, n)`` by Gauss–Jordan elimination, which needs no pivoting here."""
@@ -14,6 +16,15 @@ def inverse(matrix: Tensor) -> Tensor:
         row = (others * matrix[..., k, :] + own) * (1 / matrix[..., k, k : k + 1])
         matrix = others[:, None] * others * matrix - column[..., None] * row[..., None, :]
     return matrix
+
+
+def damped_step(matrix: Tensor, gradient: Tensor, damping: Tensor) -> Tensor:
+    """−(H + λ I)⁻¹ g, where λ is ``damping`` ``(...)`` times the mean of H's diagonal."""
+    size = matrix.shape[-1]
+    whole = identity(size, matrix)
+    mean = (matrix * whole).sum(-1, keepdim=True).sum(-2, keepdim=True) / size
+    damped = matrix + (damping[..., None, None] * mean + _LEAST_RIDGE) * whole
+    return -(inverse(damped) * gradient[..., None, :]).sum(-1)
 
 
 def exceeds(matrix: Tensor, least: Tensor) -> Tensor:

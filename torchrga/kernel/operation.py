@@ -22,7 +22,7 @@ Sizes: TypeAlias = Mapping[str, int | Shape]  # of each input: a number of compo
 # "blend" is "gather" of motors, each with the sign that is nearer to their mean.
 # "point_mean" runs the program on each point of a model, and averages the results. "point_search"
 # returns the index of the point with the largest result, in the inputs' dtype.
-# A "statistic" has no program, but a function of the same name in src/registration.h.
+# A "statistic" has no program, but hand-written C++ in src/registration.h or src/copies.h.
 Traversal: TypeAlias = Literal[
     "elementwise",
     "sum",

@@ -297,7 +297,17 @@ INVERSE_6X6 = fuse("inverse_6x6", symmetric.inverse, {"definite": (6, 6)}, deriv
 EXCEEDS_6X6 = fuse(
     "exceeds_6x6", symmetric.exceeds, {"definite": (6, 6), "least": ()}, derivatives=0
 )
-REPROJECTION_ERROR = fuse("reprojection_error", residuals.reprojection_error, _SEEN)
+DAMPED_STEPS = {
+    size: fuse(
+        f"damped_step_{size}",
+        symmetric.damped_step,
+        {"definite": (size, size), "gradient": size, "scale": ()},
+        derivatives=0,
+    )
+    for size in range(2, 7)
+}
+CAMERA_MATRIX = fuse("camera_matrix", residuals.camera_matrix, {"lens": (3, 3), "motor": 8})
+REPROJECTION_ERROR = fuse("reprojection_error", residuals.reprojection_error, {**_SEEN, "lost": ()})
 REPROJECTION_GRADIENT = fuse(
     "reprojection_gradient", residuals.reprojection_gradient, {**_SEEN, "weight": ()}
 )
@@ -306,15 +316,15 @@ REPROJECTION_ROWS = fuse(
 )
 _TRIANGLE = {"corners": (3, 3), "rays": (3, 3)}
 P3P_QUARTIC = fuse("p3p_quartic", p3p.quartic, _TRIANGLE, derivatives=0)
-P3P_DEPTHS = fuse("p3p_depths", p3p.depths, {**_TRIANGLE, "root": ()}, derivatives=0)
+P3P_MOTOR = fuse("p3p_motor", p3p.motor, {**_TRIANGLE, "root": ()}, derivatives=0)
 HINGE_ROWS = fuse(
     "hinge_rows",
     residuals.hinge_rows,
-    {"frame": 11, "vector": 3, "normal": 3, "gains": 2, "angle": ()},
+    {"joint": 10, "vector": 3, "normal": 3, "gains": 2, "angle": ()},
     derivatives=0,
 )
 
-# Sums and searches over all the points of a fit, which src/registration.h implements by hand.
+# Sums and searches over all the points of a fit, which the C++ implements by hand.
 MOMENTS = statistic(registration.moments, {**_MATCH, "weights": 1})
 POINT_SUMS = statistic(registration.point_sums, {**_MATCH, "weights": 1, "motion": 15})
 EIGENSYSTEM = statistic(registration.eigensystem, {"matrix": 16})

@@ -260,10 +260,15 @@ class Model(NamedTuple):
 
     def _rows_about_an_axis(self, state: Tensor, travel: Tensor) -> Tensor:
         """``back`` and its Jacobian by the joint's parameters, for a basis of one column."""
-        axis = concat(joint_axes(state)[0].mT.flatten(1), state[:, 8:10])[:, None, None, None]
         angle = torch.zeros_like(travel) if self.kind is PRISMATIC else travel
-        data = self.vectors, self.normals, self.gains, angle[..., 0]
-        rows = dispatch.run(operations.HINGE_ROWS, axis, *data).unflatten(-1, (3, 5))
+        data = (
+            state[:, None, None, None, :10],
+            self.vectors,
+            self.normals,
+            self.gains,
+            angle[..., 0],
+        )
+        rows = dispatch.run(operations.HINGE_ROWS, *data).unflatten(-1, (3, 5))
         if self.kind is REVOLUTE:
             return rows
         slide = (travel * -identity(3, state)[2])[..., None].expand_as(rows[..., :1])

@@ -9,11 +9,11 @@ from torch import Tensor
 from ...elements import Line, Point
 from ...formulas.incidence import line_through, plane_through
 from ...formulas.matrices import quaternion_of
-from ...formulas.registration import fingerprint
 from ...formulas.vectors import dot, unit
 from ...motor import Motor
 from .. import spatial, tensors
 from ..spatial import Flat, squared_length
+from ..uncertainty import key_of
 
 # Steady motion covers eight steps in eight frames, and noise covers about one. The limit is midway.
 _REACH = 4
@@ -131,8 +131,7 @@ class Tracks(NamedTuple):
         """For ``count_copies``. An observation can only be a copy of one of its own marker's."""
         foot, (markers, length) = self.positions.foot, self.layout.frames.shape[1:]
         marker = torch.arange(markers, device=foot.device).repeat_interleave(length).double()
-        of_direction = fingerprint(self.directions.detach().flatten(2))
-        return foot, torch.stack([of_direction, of_direction, marker.expand_as(of_direction)], -1)
+        return foot, key_of([marker[:, None].expand_as(foot), *self.directions.unbind(2)])
 
     def without_flips(self, usable: Tensor) -> "Tracks":
         """Lines or planes, each reversed where it points away from its previous observation."""

@@ -1,5 +1,6 @@
 """A pinhole camera's pose from points and segments: the data of ``fit_camera``."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ...elements import Point
-from ...formulas.residuals import LOST, size_of
+from ...formulas.residuals import size_of
 from ...formulas.vectors import concat, norm
 from .. import spatial, tensors
 from ..residuals import has_outliers
@@ -15,9 +16,9 @@ from ..results import Cause
 from ..robust import draw
 from ..solve import Linear
 from ..spatial import Flat
-from ..uncertainty import grid_variance
+from ..uncertainty import grid_variance, key_of
 from .elements import solve_samples
-from .pose import Frame, Group, Pose, attach_pose, best_pose, fingerprints
+from .pose import Frame, Group, Pose, attach_pose, best_pose
 from .reprojection import (
     ENOUGH_POINTS,
     Scene,
@@ -72,10 +73,11 @@ class Camera(NamedTuple):
         return 4 if self.groups[1].length else 3
 
     def keys(self) -> tuple[Tensor, Tensor]:
-        points, segments = self.groups
-        if segments.length:
-            return fingerprints(self.groups)
-        return points.source, pad(points.target.detach(), (0, 1))
+        (points, pixels, _, _), (segments, ends, _, _) = self.groups
+        world, image = (
+            torch.cat([x, key_of(y.unbind(2))], 1) for x, y in ((points, segments), (pixels, ends))
+        )
+        return world, pad(image, (0, 1))
 
     def fit(self, weights: Tensor, copies: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` near the answer makes P3P unnecessary."""
@@ -147,10 +149,7 @@ class Camera(NamedTuple):
         return torch.cat(found, 1)
 
     def errors(self, states: Tensor) -> Tensor:
-        errors = self.scene(self.frame).errors(states)
-        # threshold replaces small values, so the errors are negated to make the lost ones infinite.
-        negated = torch.threshold_(errors.neg_(), -LOST / 2, -torch.inf)
-        return negated.mul_(-(self.focal[:, None, None] ** 2))
+        return self.scene(self.frame).errors(states, math.inf).mul_(self.focal[:, None, None] ** 2)
 
 
 def _units(state: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from ...elements import Line, Plane, Point
 from ...formulas.incidence import homogeneous
-from ...formulas.registration import residual_sums
 from ...formulas.residuals import size_of
 from ...formulas.vectors import concat, cross, dot, identity, norm
 from .. import solve, spatial, tensors
@@ -19,8 +18,8 @@ from ..results import Cause
 from ..robust import draw
 from ..solve import Effort, Linear
 from ..spatial import CONSTRAINTS, Flat
-from ..uncertainty import Noise, grid_variance
-from .pose import Evidence, Frame, Group, Pose, attach_pose, best_pose, fingerprints, spans
+from ..uncertainty import Noise, grid_variance, key_of
+from .pose import Evidence, Frame, Group, Pose, attach_pose, best_pose, spans, sums_of
 
 _ORIENTATIONS = 48  # starts. Every orientation is within about 50° of one of them.
 _MINIMA = 6  # the number of minima that are refined. A box's corner has four.
@@ -55,7 +54,7 @@ class Rows(NamedTuple):
         """The ``residual_sums`` of the offsets in space, which do not depend on a plane's sign."""
         offsets, normals = self.residuals(state), self.planes[..., :3]
         offsets = offsets * normals[:, :, 0] if normals.shape[2] == 1 else offsets
-        sums = residual_sums(offsets, weights)
+        sums = sums_of(offsets, weights)
         # A common offset correlates two residuals only in the directions that both elements
         # constrain. So the correlation is divided by the mean overlap of neighbouring elements.
         some = normals[:, :_NEIGHBOURS]
@@ -156,7 +155,8 @@ class Elements(NamedTuple):
         return max(3, math.ceil(7 * sum(group.length for group in self.groups) / residuals))
 
     def keys(self) -> tuple[Tensor, Tensor]:
-        return fingerprints(self.groups)
+        keys = [[key_of(tensors.leaves(x)) for x in side] for side in self._sides()]
+        return tensors.concatenate(keys[0], 1), tensors.concatenate(keys[1], 1)
 
     def fit(self, weights: Tensor, copies: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` only says that the outliers are already removed."""

@@ -7,9 +7,9 @@ from typing import Generic, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from typing_extensions import NamedTuple
 
-from ...formulas.registration import fingerprint
 from ...formulas.vectors import concat, dot, identity, root
 from ...kernel import dispatch, operations
 from ...motor import Motor
@@ -78,11 +78,11 @@ def spans(groups: Sequence[Group[Tensor]] | Sequence[Group[Flat]]) -> list[slice
     return list(starmap(slice, pairwise(ends)))
 
 
-def fingerprints(groups: Sequence[Group[Element]]) -> tuple[Tensor, Tensor]:
-    """The keys for ``count_copies``, for correspondences of more than six numbers."""
-    numbers = [concat(*[x.detach().flatten(2) for x in tensors.leaves(group)]) for group in groups]
-    key = torch.cat(list(map(fingerprint, numbers)), 1)[..., None].expand(-1, -1, 3)
-    return key, key
+def sums_of(residuals: Tensor, weights: Tensor) -> Tensor:
+    """The ``residual_sums`` of residuals ``(B, N, 3)``, by the kernel that serves points."""
+    rest = pad(identity(3, weights).flatten(), (6, 0)).expand(len(weights), 1, -1)
+    data = residuals, weights.new_zeros(()).expand_as(residuals), weights[..., None], rest
+    return dispatch.run(operations.POINT_SUMS, *data)[:, 0]
 
 
 def judge_pose(

@@ -8,8 +8,7 @@ from torch.nn.functional import pad
 
 from ...formulas.incidence import homogeneous
 from ...formulas.p3p import real_roots
-from ...formulas.registration import residual_sums
-from ...formulas.residuals import segment_rows
+from ...formulas.residuals import LOST, segment_rows
 from ...formulas.vectors import concat, cross, dot, identity, unit
 from ...kernel import dispatch, operations
 from .. import solve, spatial, tensors
@@ -17,7 +16,7 @@ from ..residuals import is_mirrored
 from ..solve import Descent, Effort, Linear
 from ..uncertainty import MODEL_RATIO, Noise
 from .elements import Quadratic, Rows, explore
-from .pose import Evidence, Pose
+from .pose import Evidence, Pose, sums_of
 
 # With six points or more, a pose whose cost is a hundredth of the pixels' variance in their
 # narrowest direction has no competing minimum other than its mirror image.
@@ -52,10 +51,8 @@ class Scene(NamedTuple):
         return unit(homogeneous(pixels) @ torch.linalg.inv(self.lens).mT)
 
     def matrices(self, states: Tensor) -> Tensor:
-        """From the scene to homogeneous pixels, ``(B, K, 3, 4)``, for states ``(B, K, 8)``."""
-        # The states lie side by side, since one product is far quicker than one for each state.
-        rows = spatial.matrix(states)[..., :3, :].transpose(1, 2)
-        return (self.lens @ rows.flatten(2)).view(rows.shape).transpose(1, 2)
+        """From the scene to homogeneous pixels, ``(B, K, 12)``, for states ``(B, K, 8)``."""
+        return dispatch.run(operations.CAMERA_MATRIX, self.lens[:, None], states)
 
     def depths(self, states: Tensor) -> Tensor:
         """``(B, K, N + M)``. A segment is in front of the camera if either of its ends is."""
@@ -63,15 +60,19 @@ class Scene(NamedTuple):
         ends = (row @ homogeneous(self.segments).flatten(1, 2).mT).unflatten(-1, (-1, 2))
         return concat(row @ homogeneous(self.points).mT, ends.amax(-1))
 
-    def errors(self, states: Tensor) -> Tensor:
-        """``(B, K, N + M)``. The error of a segment is the mean over its two ends."""
+    def errors(self, states: Tensor, lost: float = LOST) -> Tensor:
+        """``(B, K, N + M)``. The error of a segment is the mean over its two ends.
+
+        ``lost`` is the cost of a point or a segment that is behind the camera or far off the image.
+        """
         matrices = self.matrices(states)
-        data = self.points[:, None], self.pixels[:, None]
-        errors = dispatch.run(operations.REPROJECTION_ERROR, matrices.flatten(2)[:, :, None], *data)
+        data = self.points[:, None], self.pixels[:, None], states.new_full((), lost)
+        errors = dispatch.run(operations.REPROJECTION_ERROR, matrices[:, :, None], *data)
         if not self.segments.shape[1]:
             return errors
         residuals = segment_rows(matrices, self.segments, self.ends, with_jacobian=False)
-        return concat(errors, residuals.square().mean((-2, -1)))
+        errors_of_segments = residuals.square().mean((-2, -1))
+        return concat(errors, errors_of_segments.where(errors_of_segments < LOST / 2, lost / 2))
 
     def costs(self, states: Tensor) -> Tensor:
         """``(B, K)``, and infinite for a state of NaN."""
@@ -85,7 +86,7 @@ class Scene(NamedTuple):
         of_points, of_segments = factors.split(self.counts, -1)
         found = []
         if of_points.shape[1]:
-            data = matrices.flatten(2), self.points, self.pixels, of_points
+            data = matrices, self.points, self.pixels, of_points
             found.append(dispatch.run(operations.REPROJECTION_ROWS, *data).unflatten(-1, (2, 7)))
         if of_segments.shape[1]:
             rows = segment_rows(matrices, self.segments, self.ends)[:, 0]
@@ -103,14 +104,14 @@ class Scene(NamedTuple):
         cost = self if factors is None else self._replace(weights=self.weights * factors)
         parts, found = [x for x in distinct.split(self.counts, -1) if x.shape[1]], []
         for rows, part in zip(cost.rows(state), parts):
-            (total, _, hessian), sums = _linear(rows), residual_sums(rows[..., 0], part)
+            (total, _, hessian), sums = _linear(rows), sums_of(pad(rows[..., 0], (0, 1)), part)
             found.append((Noise.white(total, 2 * part.sum(-1), hessian), sums))
         return found
 
     def gradient(self, state: Tensor) -> Tensor:
         matrices = self.matrices(state[:, None])
         of_points, of_segments = self.weights.split(self.counts, -1)
-        data = matrices.flatten(2), self.points, self.pixels, of_points
+        data = matrices, self.points, self.pixels, of_points
         parts = [dispatch.run(operations.REPROJECTION_GRADIENT, *data)]
         if of_segments.shape[1]:
             rows = segment_rows(matrices, self.segments, self.ends)[:, 0]
@@ -267,13 +268,4 @@ def without_padding(states: Tensor) -> Tensor:
 def p3p(points: Tensor, rays: Tensor) -> Tensor:
     """Motors ``(..., 4, 8)`` for points and unit rays ``(..., 3, 3)``, padded with NaN."""
     roots = real_roots(dispatch.run(operations.P3P_QUARTIC, points, rays))
-    depths = dispatch.run(
-        operations.P3P_DEPTHS, points[..., None, :, :], rays[..., None, :, :], roots
-    )
-    is_valid = ((depths > 0) & depths.isfinite()).all(-1)
-    seen = depths[..., None] * rays[..., None, :, :]
-    motors = seen.new_full((*is_valid.shape, 8), torch.nan)
-    motors[is_valid] = spatial.align(
-        points[..., None, :, :].expand_as(seen)[is_valid], seen[is_valid]
-    )
-    return motors
+    return dispatch.run(operations.P3P_MOTOR, points[..., None, :, :], rays[..., None, :, :], roots)

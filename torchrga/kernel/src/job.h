@@ -21,6 +21,9 @@ constexpr int kSlots = kGradient + kMaxInputs;
 // The first inputs of a gathering job. They take the place of its program's first input.
 enum { kTable, kIndex, kWeights, kGatherInputs };
 
+// The steps of formulas/registration.py, which are written by hand.
+enum { kMoments, kPointSums, kEigensystem, kCopies };
+
 // The shape of one element, which is a number, a vector or a matrix.
 struct Shape {
   int rank;
@@ -83,7 +86,8 @@ struct Task {
   // slot 0, to the elements in slot 1, and adds slot 2 if it is used. kTree composes along a tree.
   // kGather is kEach, with a weighted sum of a table's rows for the program's first input.
   // kPointMean and kPointSearch run `last` on each point of the model in the slot `model`.
-  enum { kEach, kMultiply, kTree, kGather, kPointMean, kPointSearch } kind;
+  // kRegistration has no program: its `last` is one of the steps kMoments to kCopies.
+  enum { kEach, kMultiply, kTree, kGather, kPointMean, kPointSearch, kRegistration } kind;
   int model = -1;
   int first;  // a program whose outputs are the first inputs of `last`, or -1
   int last;

@@ -3,6 +3,7 @@
 #include "functions.h"
 #include "gather.h"
 #include "points.h"
+#include "registration.h"
 
 namespace {
 
@@ -234,6 +235,8 @@ template <class T> void run(const Job& job) {
     run_each<T, Gather<T, kAffine>>(job);
   else if (job.kind == Job::kTree)
     run_tree<T>(job);
+  else if (job.kind == Job::kRegistration)
+    run_statistic<T>(job);
   else if (job.model >= 0)
     run_over_points<T>(job);
   else if (job.backward)

@@ -5,8 +5,8 @@
 #include <new>
 
 #include "call.h"
+#include "copies.h"
 #include "machine.h"
-#include "registration.h"
 #include "schedule.h"
 #include "threads.h"
 
@@ -67,6 +67,19 @@ PyObject* decline() {
   return Py_None;
 }
 
+constexpr int kMostStatisticInputs = 4;
+
+struct Statistic {
+  const char* name;  // of its formula
+  int step;
+  int inputs, widths[kMostStatisticInputs];
+  int width;  // of the result for an item, or 0 for a number for each element
+};
+constexpr Statistic kStatistics[] = {{"moments", kMoments, 3, {3, 3, 1}, 16},
+                                     {"point_sums", kPointSums, 4, {3, 3, 1, 15}, 7},
+                                     {"eigensystem", kEigensystem, 1, {16}, 20},
+                                     {"copies", kCopies, 3, {3, 3, 1}, 0}};
+
 // The inputs are (B, N, width) or (B, 1, width). The result, and all but points, hold doubles.
 PyObject* statistic(PyObject* operation, PyObject* tensors) {
   Owned name(PyObject_GetAttr(operation, fields.program));
@@ -76,8 +89,8 @@ PyObject* statistic(PyObject* operation, PyObject* tensors) {
       [&](auto& s) { return PyUnicode_CompareWithASCIIString(name.get(), s.name) == 0; });
   if (found == std::end(kStatistics)) return decline();
   const Statistic& s = *found;
-  Tensor in[kMostStatisticInputs], out;
-  Array arrays[kMostStatisticInputs];
+  Tensor in[kMostStatisticInputs] = {}, out;
+  Job job{};
   for (int i = 0; i < s.inputs; i++) {
     PyObject* tensor = PyTuple_GetItem(tensors, i);
     if (!tensor || !read(tensor, {1, 1, s.widths[i]}, in[i]) || in[i].dims != 2 ||
@@ -85,18 +98,31 @@ PyObject* statistic(PyObject* operation, PyObject* tensors) {
         in[i].shape[0] != in[0].shape[0] ||
         in[i].shape[1] != (s.widths[i] > 3 ? 1 : in[0].shape[1]))
       return decline();
-    arrays[i] = broadcast(2, in[i]);
+    job.slot[i] = broadcast(2, in[i]);
   }
   const Index items = in[0].shape[0];
   const Index size = in[0].shape[1];
   const Index shape[] = {items, s.width ? 1 : size};
   Owned result = allocate(out, in[s.inputs - 1], shape, 2, {1, 1, std::max(s.width, 1)});
   if (!result) return decline();
+  job.slot[kOutput] = broadcast(2, out);
+  job.kind = Job::kRegistration;
+  job.last = s.step;
+  job.is_64_bit = in[0].is_64_bit;
+  job.dims = 2;
+  job.shape[1] = size;
   constexpr Index kWorthThreads = 8192;  // numbers. Fewer take less time than waking a thread.
   const bool large = items * size * s.widths[0] > kWorthThreads;
+  Loops* chosen = s.step == kCopies ? run_copies : large ? loops : brief_loops;
   return fill(std::move(result), large, [&](int threads) {
-    parallel_for(items, threads, [&](Index b) {
-      s.run[in[0].is_64_bit](arrays, b, size, static_cast<double*>(out.data) + b * out.stride[0]);
+    const Index slices = std::min<Index>(threads, items);
+    parallel_for(slices, threads, [&](Index i) {
+      const Index first = items * i / slices;
+      Job slice = job;
+      slice.shape[0] = items * (i + 1) / slices - first;
+      for (Array& a : slice.slot)
+        if (a.data) a.data = static_cast<char*>(a.data) + first * a.stride[0] * itemsize(a);
+      chosen(slice);
     });
   });
 }

@@ -1,105 +1,147 @@
-// The steps of formulas/registration.py, each for one item of a batch, in doubles.
+// The sums and the eigenvectors of formulas/registration.py, in doubles. A job has the shape
+// (items, points). The sums have a point in each lane, and the eigenvectors have an item in each.
 #pragma once
-#include <algorithm>
-#include <cmath>
-#include <cstdint>
-#include <cstring>
-#include <initializer_list>
-#include <memory>
-#include <new>
-
 #include "job.h"
+#include "simd.h"
 
 namespace {
+namespace registration {
+
+using P = Pack<double>;
+constexpr int W = kLanes<double>;
+constexpr auto kLaneOrder = std::make_integer_sequence<int, W>{};
+
+template <int... L> INLINE P indices(std::integer_sequence<int, L...>) { return P{double(L)...}; }
 
 struct Vector {
-  double x, y, z;
+  P x, y, z;
 };
-Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
-Vector operator-(Vector a, Vector b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
-Vector operator*(double s, Vector a) { return {s * a.x, s * a.y, s * a.z}; }
-bool operator!=(Vector a, Vector b) { return a.x != b.x || a.y != b.y || a.z != b.z; }
-double dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+INLINE Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+INLINE Vector operator-(Vector a, Vector b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
+INLINE Vector operator*(P s, Vector a) { return {s * a.x, s * a.y, s * a.z}; }
+INLINE P dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
 
-void put(double* to, Vector a) {
-  to[0] = a.x;
-  to[1] = a.y;
-  to[2] = a.z;
+// The sum over the lanes, in every lane.
+INLINE Vector summed(Vector a) { return {splat(total(a.x)), splat(total(a.y)), splat(total(a.z))}; }
+
+// Each lane gets the value of the lane before it. The first gets the last of `earlier`.
+template <int... L> INLINE P delayed(P earlier, P x, std::integer_sequence<int, L...>) {
+  return shuffle<(W - 1 + L)...>(earlier, x);
+}
+INLINE P delayed(P earlier, P x) { return delayed(earlier, x, kLaneOrder); }
+
+template <class T> INLINE T* item_of(const Array& a, Index b) {
+  return static_cast<T*>(a.data) + b * a.stride[0];
 }
 
-// Element n of item b.
-template <class T> struct Rows {
-  const Array& a;
-  Index b;
-  double operator()(Index n, int c = 0) const {
-    return static_cast<const T*>(a.data)[b * a.stride[0] + n * a.stride[1] + c * a.step];
-  }
-  Vector vector(Index n, int c = 0) const {
-    return {(*this)(n, c), (*this)(n, c + 1), (*this)(n, c + 2)};
-  }
+// Lane i gets from[i * stride]. The lanes after the first `count` repeat the last number.
+template <class T, int... L>
+INLINE P gathered(const T* from, Index stride, Index count, std::integer_sequence<int, L...>) {
+  return P{double(from[(L < count ? L : count - 1) * stride])...};
+}
+
+struct Pairs {
+  Vector source, target;
+  P weight;
 };
 
-template <class T> void moments(const Array* in, Index b, Index size, double* out) {
-  const Rows<T> source{in[0], b}, target{in[1], b};
-  const Rows<double> weights{in[2], b};
+// Calls f(n, pairs) for the points n to n + W of item b. Lanes past the last point have no weight.
+template <class T, class F> INLINE void each_pack(const Job& job, Index b, F f) {
+  auto visit = [&](Index n, Index count) INLINED {
+    auto vector = [&](const Array& a) INLINED {
+      const T* from = item_of<T>(a, b) + n * a.stride[1];
+      auto component = [&](int c) INLINED {
+        return gathered(from + c * a.step, a.stride[1], count, kLaneOrder);
+      };
+      return Vector{component(0), component(1), component(2)};
+    };
+    const Array& weights = job.slot[2];
+    const double* from = item_of<double>(weights, b) + n * weights.stride[1];
+    const P weight = gathered(from, weights.stride[1], count, kLaneOrder);
+    const P kept = count == W ? weight : indices(kLaneOrder) < double(count) ? weight : P{};
+    f(n, Pairs{vector(job.slot[0]), vector(job.slot[1]), kept});
+  };
+  Index n = 0;
+  for (; n + W <= job.shape[1]; n += W)
+    visit(n, W);
+  if (n < job.shape[1]) visit(n, job.shape[1] - n);
+}
+
+template <class T> void moments(const Job& job, Index b) {
   Vector from{}, to{};
-  for (Index n = 0; n < size; n++) {
-    from = from + weights(n) * source.vector(n);
-    to = to + weights(n) * target.vector(n);
-  }
+  each_pack<T>(job, b, [&](Index, Pairs pairs) INLINED {
+    from = from + pairs.weight * pairs.source;
+    to = to + pairs.weight * pairs.target;
+  });
+  from = summed(from);
+  to = summed(to);
   Vector x{}, y{}, z{};
-  double square = 0;
-  for (Index n = 0; n < size; n++) {
-    const Vector p = source.vector(n) - from;
-    const Vector q = target.vector(n) - to;
-    const Vector weighted = weights(n) * p;
+  P square{};
+  each_pack<T>(job, b, [&](Index, Pairs pairs) INLINED {
+    const Vector p = pairs.source - from;
+    const Vector q = pairs.target - to;
+    const Vector weighted = pairs.weight * p;
     x = x + q.x * weighted;
     y = y + q.y * weighted;
     z = z + q.z * weighted;
-    square += weights(n) * (dot(p, p) + dot(q, q));
+    square += dot(weighted, p) + dot(pairs.weight * q, q);
+  });
+  double* out = item_of<double>(job.slot[kOutput], b);
+  const Vector parts[] = {from, to, summed(x), summed(y), summed(z)};
+  for (const Vector& part : parts) {
+    *out++ = part.x[0];
+    *out++ = part.y[0];
+    *out++ = part.z[0];
   }
-  for (const Vector part : {from, to, x, y, z}) {
-    put(out, part);
-    out += 3;
-  }
-  *out = square;
+  *out = total(square);
 }
 
-template <class T> void point_sums(const Array* in, Index b, Index size, double* out) {
-  const Rows<T> source{in[0], b}, target{in[1], b};
-  const Rows<double> weights{in[2], b}, motion{in[3], b};
-  const Vector from = motion.vector(0);
-  const Vector to = motion.vector(0, 3);
-  const Vector x = motion.vector(0, 6);
-  const Vector y = motion.vector(0, 9);
-  const Vector z = motion.vector(0, 12);
-  double cost = 0, length = 0, product = 0, product_square = 0, pair_cost = 0, slow = 0, fast = 0;
-  double last_weight = 0, last_error = 0;
-  Vector last{};
-  for (int quarter = 0; quarter < 4; quarter++) {
-    Vector total{};
-    for (Index n = size * quarter / 4; n < size * (quarter + 1) / 4; n++) {
-      const Vector p = source.vector(n) - from;
-      const Vector e = Vector{dot(x, p), dot(y, p), dot(z, p)} - (target.vector(n) - to);
-      const double weight = weights(n);
-      const double error = dot(e, e);
-      const double both = std::min(weight, last_weight);
-      const double term = both * dot(e, last);
-      cost += weight * error;
-      length += weight * std::sqrt(error);
-      product += term;
-      product_square += term * term;
-      pair_cost += both * (error + last_error);
-      total = total + weight * e;
-      fast += weight * (weight * error);
-      last = e;
-      last_weight = weight;
-      last_error = error;
-    }
-    slow += dot(total, total);
+template <class T> void point_sums(const Job& job, Index b) {
+  const Index size = job.shape[1];
+  const Index step = job.slot[3].step;
+  Vector motion[5];  // both centres, and the rows of the rotation
+  for (int i = 0; i < 5; i++) {
+    const double* at = item_of<double>(job.slot[3], b) + 3 * i * step;
+    motion[i] = {splat(at[0]), splat(at[step]), splat(at[2 * step])};
   }
-  for (const double sum : {cost, length, product, product_square, pair_cost, slow, fast})
-    *out++ = sum;
+  const P lanes = indices(kLaneOrder);
+  P cost{}, length{}, product{}, product_square{}, pair_cost{}, fast{};
+  P last_weight{}, last_error{};
+  Vector last{}, quarters[4] = {};
+  each_pack<T>(job, b, [&](Index n, Pairs pairs) INLINED {
+    const P weight = pairs.weight;
+    const Vector p = pairs.source - motion[0];
+    const Vector moved{dot(motion[2], p), dot(motion[3], p), dot(motion[4], p)};
+    const Vector e = moved - (pairs.target - motion[1]);
+    const P error = dot(e, e);
+    const P neighbour_weight = delayed(last_weight, weight);
+    const Vector neighbour{delayed(last.x, e.x), delayed(last.y, e.y), delayed(last.z, e.z)};
+    const P both = weight < neighbour_weight ? weight : neighbour_weight;
+    const P term = both * dot(e, neighbour);
+    cost += weight * error;
+    length += weight * root(error);
+    product += term;
+    product_square += term * term;
+    pair_cost += both * (error + delayed(last_error, error));
+    fast += weight * (weight * error);
+    for (int k = 0; k < 4; k++) {
+      const Index begin = size * k / 4 - n;
+      const Index end = size * (k + 1) / 4 - n;
+      if (begin >= W || end <= 0) continue;
+      const auto is_inside = (lanes >= double(begin)) & (lanes < double(end));
+      quarters[k] = quarters[k] + (is_inside ? weight : P{}) * e;
+    }
+    last = e;
+    last_weight = weight;
+    last_error = error;
+  });
+  P slow{};
+  for (const Vector& quarter : quarters)
+    slow[0] += dot(summed(quarter), summed(quarter))[0];
+  double* out = item_of<double>(job.slot[kOutput], b);
+  const P sums[] = {cost, length, product, product_square, pair_cost, slow, fast};
+  for (const P& sum : sums)
+    *out++ = total(sum);
 }
 
 constexpr int kPairs[6][2] = {{0, 1}, {2, 3}, {0, 2}, {1, 3}, {0, 3}, {1, 2}};
@@ -107,23 +149,24 @@ constexpr int kMostSweeps = 30;  // five are usual
 // Relative to the largest entry, and below its rounding error.
 constexpr double kNegligible = 1e-17;
 
-// The plane rotation that clears a[p][q], applied to the matrix and to its eigenvectors.
-inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
-  const double ratio = (a[q][q] - a[p][p]) / (2 * a[p][q]);
-  const double tangent = 1 / (ratio + std::copysign(std::sqrt(1 + ratio * ratio), ratio));
-  const double cosine = 1 / std::sqrt(1 + tangent * tangent);
-  const double sine = tangent * cosine;
-  auto rotate = [&](double& x, double& y) {
-    const double rotated = cosine * x - sine * y;
+// The plane rotation that clears a[p][q] in the `active` lanes, applied to the matrix and to its
+// eigenvectors.
+template <class M> INLINE void clear(P (&a)[4][4], P (&vectors)[4][4], int p, int q, M active) {
+  const P ratio = (a[q][q] - a[p][p]) / (2 * a[p][q]);
+  const P secant = root(1 + ratio * ratio);
+  const P tangent = active ? 1 / (ratio + (ratio < 0 ? -secant : secant)) : P{};
+  const P cosine = 1 / root(1 + tangent * tangent);
+  const P sine = tangent * cosine;
+  auto rotate = [&](P& x, P& y) INLINED {
+    const P rotated = cosine * x - sine * y;
     y = sine * x + cosine * y;
     x = rotated;
   };
   a[p][p] -= tangent * a[p][q];
   a[q][q] += tangent * a[p][q];
-  a[p][q] = 0;
-  a[q][p] = 0;
-#pragma GCC unroll 4
-  for (int k = 0; k < 4; k++) {
+  a[p][q] = active ? P{} : a[p][q];
+  a[q][p] = a[p][q];
+  UNROLL for (int k = 0; k < 4; k++) {
     if (k != p && k != q) {
       rotate(a[p][k], a[q][k]);
       a[k][p] = a[p][k];
@@ -133,111 +176,59 @@ inline void clear(double (&a)[4][4], double (&vectors)[4][4], int p, int q) {
   }
 }
 
-// The eigenvalues and eigenvectors of a symmetric 4 by 4 matrix, by Jacobi's method.
-template <class T> void eigensystem(const Array* in, Index b, Index, double* out) {
-  double a[4][4], vectors[4][4];
-  double size = 0;
+// The eigenvalues and eigenvectors of the symmetric 4 by 4 matrices b to b + W, by Jacobi's method.
+inline void eigensystems(const Job& job, Index b) {
+  const int count = job.shape[0] - b < W ? job.shape[0] - b : W;
+  P a[4][4] = {}, vectors[4][4];
+  P size{};
   for (int row = 0; row < 4; row++) {
     for (int column = 0; column < 4; column++) {
-      a[row][column] = Rows<T>{in[0], b}(0, 4 * row + column);
-      vectors[row][column] = row == column;
-      size = std::max(size, std::abs(a[row][column]));
+      const Index entry = (4 * row + column) * job.slot[0].step;
+      for (int lane = 0; lane < count; lane++)
+        a[row][column][lane] = item_of<double>(job.slot[0], b + lane)[entry];
+      vectors[row][column] = splat<double>(row == column);
+      size = larger(magnitude(a[row][column]), size);
     }
   }
   bool rotated = true;
   for (int sweep = 0; rotated && sweep < kMostSweeps; sweep++) {
     rotated = false;
-#pragma GCC unroll 6
-    for (const auto& [p, q] : kPairs) {
-      if (!(std::abs(a[p][q]) > kNegligible * size)) continue;
-      clear(a, vectors, p, q);
+    UNROLL for (const auto& [p, q] : kPairs) {
+      const auto active = magnitude(a[p][q]) > kNegligible * size;
+      if (!any(active)) continue;
+      clear(a, vectors, p, q, active);
       rotated = true;
     }
   }
-  int order[4] = {0, 1, 2, 3};
-  for (const auto& [p, q] : kPairs)  // these pairs are a sorting network too
-    if (a[order[p]][order[p]] > a[order[q]][order[q]]) std::swap(order[p], order[q]);
-  for (int i = 0; i < 4; i++) {
-    out[i] = a[order[i]][order[i]];
-    std::copy_n(vectors[order[i]], 4, out + 4 + 4 * i);
-  }
-}
-
-// The top bits of the result are a hash of the vector.
-inline std::uint64_t hash_of(Vector p) {
-  constexpr std::uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // 2⁶⁴ / φ mixes the bits well
-  const double key = dot(p, {0.5403023, -0.4161468, -0.9899925}) + 0.0;
-  std::uint64_t bits;
-  std::memcpy(&bits, &key, sizeof bits);
-  return (bits ^ bits >> 32) * kGoldenRatio;
-}
-
-inline int bits_for(Index count) {
-  int bits = 6;
-  while ((Index(1) << bits) < count)
-    bits++;
-  return bits;
-}
-
-// Most data have no copies. So a first pass marks, in a set of bits, the sources' hashes that occur
-// twice. Only the pairs with such a hash enter a hash table, which uses linear probing.
-template <class T> void copies(const Array* in, Index b, Index size, double* out) {
-  const Rows<T> source{in[0], b}, target{in[1], b};
-  const Rows<double> counted{in[2], b};
-  constexpr double kMixer = 0.7539023;  // no simple ratio, so that pairs on a grid do not collide
-  struct Marks {
-    std::uint32_t once, twice;
-  };
-  const int mark_bits = std::min(bits_for(32 * size), 31);
-  std::unique_ptr<Marks[]> marks(new (std::nothrow) Marks[Index(1) << (mark_bits - 5)]());
-  std::unique_ptr<std::uint32_t[]> hashes(new (std::nothrow) std::uint32_t[size]);
-  Index repeats = 0;
-  for (Index n = 0; n < size; n++) {
-    out[n] = counted(n);
-    if (!out[n] || !marks || !hashes) continue;
-    hashes[n] = hash_of(source.vector(n)) >> (64 - mark_bits);
-    Marks& word = marks[hashes[n] / 32];
-    const std::uint32_t bit = 1u << hashes[n] % 32;
-    repeats += (word.once & bit) != 0;
-    word.twice |= word.once & bit;
-    word.once |= bit;
-  }
-  if (!repeats) return;
-
-  const int bits = bits_for(8 * repeats);  // the table gets at most 2 * repeats entries
-  const Index last = (Index(1) << bits) - 1;
-  std::unique_ptr<Index[]> firsts(new (std::nothrow) Index[last + 1]());  // each index plus 1
-  for (Index n = 0; firsts && n < size; n++) {
-    if (!out[n] || !(marks[hashes[n] / 32].twice >> hashes[n] % 32 & 1)) continue;
-    const Vector p = source.vector(n);
-    const Vector q = target.vector(n);
-    Index slot = hash_of(p + kMixer * q) >> (64 - bits);
-    auto is_other = [&](Index first) {
-      return p != source.vector(first) || q != target.vector(first);
-    };
-    while (firsts[slot] && is_other(firsts[slot] - 1))
-      slot = (slot + 1) & last;
-    if (firsts[slot]) {
-      out[firsts[slot] - 1] += out[n];
-      out[n] = 0;
-    } else {
-      firsts[slot] = n + 1;
+  for (int lane = 0; lane < count; lane++) {
+    double* out = item_of<double>(job.slot[kOutput], b + lane);
+    int order[4] = {0, 1, 2, 3};
+    for (const auto& [p, q] : kPairs) {  // these pairs are a sorting network too
+      const int first = order[p];
+      const int second = order[q];
+      const bool falls = a[first][first][lane] > a[second][second][lane];
+      order[p] = falls ? second : first;
+      order[q] = falls ? first : second;
+    }
+    for (int i = 0; i < 4; i++) {
+      out[i] = a[order[i]][order[i]][lane];
+      for (int c = 0; c < 4; c++)
+        out[4 + 4 * i + c] = vectors[order[i]][c][lane];
     }
   }
 }
 
-constexpr int kMostStatisticInputs = 4;
+}  // namespace registration
 
-struct Statistic {
-  const char* name;  // of its formula
-  int inputs, widths[kMostStatisticInputs];
-  int width;  // of the result for an item, or 0 for a number for each element
-  void (*run[2])(const Array*, Index, Index, double*);  // on float and on double
-};
-constexpr Statistic kStatistics[] = {
-    {"moments", 3, {3, 3, 1}, 16, {moments<float>, moments<double>}},
-    {"point_sums", 4, {3, 3, 1, 15}, 7, {point_sums<float>, point_sums<double>}},
-    {"eigensystem", 1, {16}, 20, {eigensystem<float>, eigensystem<double>}},
-    {"copies", 3, {3, 3, 1}, 0, {copies<float>, copies<double>}}};
+template <class T> void run_statistic(const Job& job) {
+  for (Index b = 0; b < job.shape[0]; b++) {
+    if (job.last == kMoments)
+      registration::moments<T>(job, b);
+    else if (job.last == kPointSums)
+      registration::point_sums<T>(job, b);
+    else if (b % registration::W == 0)
+      registration::eigensystems(job, b);
+  }
+}
 
 }  // namespace
