@@ -252,7 +252,7 @@ def _may_rotate(model: Model, state: Tensor, variance: Tensor) -> Tensor:
 
     A rotation by κ for each unit of the travel q moves a marker s by κ × (q s + q² z / 2).
     """
-    (back, rows, _), whole = model.rows(state), identity(3, state)
+    (rows, _), back, whole = model.rows(state), model.back(state), identity(3, state)
     travel = model.layout.at_observations(model.coordinates(state))
     travel, back = (x - (x * model.weights[..., None]).sum((2, 3), True) for x in (travel, back))
     bends = cross(whole[:2], (travel * (back + travel / 2 * whole[2]))[..., None, :]).mT
@@ -301,7 +301,7 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor, drifts: Tens
     for share in _CHANGES_OF_HINGE:
         is_early = layout.at_observations(progress < share * progress[:, -1:])
         parts = (model.weighted(model.weights * x) for x in (is_early, ~is_early))
-        early, late = (_unexplained(_grams(x, rows[..., :-1]).sum(1)) for x in parts)
+        early, late = (_unexplained(_grams(x, rows).sum(1)[:, :-1, :-1]) for x in parts)
         is_beaten |= is_beaten_by(early + late, _BY_CHANCE + 4 * markers)
     return is_screw | is_beaten & drifts
 
@@ -312,18 +312,20 @@ def _rows_of_a_screw(model: Model, state: Tensor) -> Tensor:
     Unless the angles are known, each observation gets an angle of its own, which removes its
     component along its circle. Any subset of the observations can then have a hinge of its own.
     """
-    (back, rows, own), angles = model.rows(state), model.coordinates(state)
+    (rows, own), angles = model.rows(state), model.coordinates(state)
     if model.known is None:
         angles = angles - whole_turns(angles[..., 0], model.counts() > 0)[..., None]
     lifted = state.clone()
     lifted[:, PIVOT.stop - 1] += 1  # the pivot moves along the axis
-    slide = model.taken_back(model.local(lifted), state, angles) - back
+    slide = model.back(lifted) - model.back(state)
     rows = concat(rows, (slide * model.layout.at_observations(angles))[..., None])
     if not model.freedoms:
         return rows
-    tangent = pad(own, (0, 0, 0, 1))
-    along = (tangent * rows).sum((1, 4), True) / (tangent.square().sum((1, 4), True) + TINY)
-    return rows - tangent * along
+    (x, y), (first, second) = own.split(1, -2), rows[..., :2, :].split(1, -2)
+    along = torch.addcmul(x * first, y, second).sum(1, keepdim=True)
+    along /= torch.addcmul(x * x, y, y).sum(1, keepdim=True) + TINY
+    rows[..., :2, :].addcmul_(own, along, value=-1)
+    return rows
 
 
 def _white_noise(model: Model, residuals: Tensor) -> tuple[Tensor, Tensor]:
@@ -340,7 +342,7 @@ def _white_noise(model: Model, residuals: Tensor) -> tuple[Tensor, Tensor]:
 
 def _grams(model: Model, rows: Tensor) -> Tensor:
     """``(B, N, C, C)``: each marker's weighted scatter of ``rows`` ``(B, V, N, L, 3, C)``."""
-    away = model.deviation(rows) * model.weights.sqrt()[..., None, None]
+    away = model.deviation(rows).mul_(model.weights.sqrt()[..., None, None])
     away = away.movedim(2, 1).flatten(2, 4)
     return away.mT @ away
 

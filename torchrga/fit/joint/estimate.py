@@ -58,15 +58,16 @@ def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
     attached, state, minima = least_squares(kind, tracks, weights, Effort.FULL)
     model, best = tensors.detach(attached), Descent(*[x[:, 0] for x in minima])
     counted, copies = count_copies(tracks.keys(), model.weights.flatten(1))
-    _, rows, own = model.rows(best.state)
+    rows, own = model.rows(best.state)
     errors = squared_length(rows[..., 0]).sum(1).flatten(1) * model.size[:, None] ** 2
     verdict = _judge_joint(model, best.state, rows, own, copies.view_as(model.layout.frames))
-    offsets = _joint_steps(model, best.state, minima.state)
     causes = {
-        Cause.OTHER_MINIMUM: uncertainty.competes(verdict, offsets, solve.excess(minima)).any(1),
         Cause.NOT_CONVERGED: solve.is_unfinished(best),
         Cause.DEGENERATE: ~verdict.is_well_conditioned,
     }
+    if minima.cost.shape[1] > 2:  # the first is a copy of one of the others
+        offsets, excess = _joint_steps(model, best.state, minima.state), solve.excess(minima)
+        causes[Cause.OTHER_MINIMUM] = uncertainty.competes(verdict, offsets, excess).any(1)
     return Joint(attached, state, verdict, counted, errors, causes)
 
 
@@ -106,7 +107,7 @@ def least_squares(
 
 def dof_and_drift(tracks: Tracks, model: Model, state: Tensor) -> tuple[Tensor, Tensor]:
     """The degrees of freedom, and whether the residuals drift, without the cost of a verdict."""
-    _, residuals, own = model.rows(state)
+    residuals, own = model.rows(state)
     copies = count_copies(tracks.keys(), model.weights.flatten(1))[1].view_as(model.layout.frames)
     residuals = residuals[..., :1] * model.weights.sqrt()[..., None, None]
     groups = _noise_by_group(model, residuals, own, copies, None)
@@ -208,9 +209,10 @@ def _judge_joint(model: Model, state: Tensor, rows: Tensor, own: Tensor, copies:
     inverse, _, _ = uncertainty.constrained(hessian, model.floor, units)
     # The Jacobian becomes the total derivative, with the frames' coordinates following.
     sensitivities = model.layout.at_observations(sensitivities.nan_to_num())
+    roots = model.weights.sqrt()[..., None, None]
     for column, row in zip(own.unbind(-1), sensitivities.unbind(-2)):
-        rows[..., model.kind.moved, 1:] -= model.deviation(column[..., None] * row[..., None, :])
-    rows *= model.weights.sqrt()[..., None, None]
+        following = model.deviation(column[..., None] * row[..., None, :])
+        rows[..., model.kind.moved, 1:].addcmul_(following, roots, value=-1)
     groups = _noise_by_group(model, rows, own, copies, inverse)
     scores, is_seen = (rows[..., :1] * rows[..., 1:]).sum((1, 4)) * copies[..., None], copies > 0
     if len(groups) > 1:
@@ -295,13 +297,13 @@ def _with_derivatives(attached: Model, state: Tensor) -> Tensor:
     if not tensors.is_differentiated(attached):
         return state
     model = tensors.detach(attached)
-    (back, residuals, own), count = model.rows(state), len(model.kind.parameters)
+    (residuals, own), count = model.rows(state), len(model.kind.parameters)
+    weighted = model.weights[..., None, None] * residuals[..., :1]
     _, gradient, near = model.linear_of(residuals, own)
     steps = torch.eye(count, gradient.shape[1], dtype=state.dtype, device=state.device)
     steps = steps.expand(len(state), -1, -1)
-    rows = solve.hessian_rows(lambda x: model.linearize(model.move(state, x)).gradient, steps)
-    weighted = model.weights[..., None, None] * residuals[..., :1]
-    e = model.layout.frame_sums(weighted * back[..., None, :])
+    rows = solve.hessian_rows(lambda x: model.gradient(model.move(state, x)), steps)
+    e = model.layout.frame_sums(weighted * model.back(state)[..., None, :])
     e = (e + e.mT) / 2 - tensors.trace(e)[..., None, None] * identity(3, e)
     rotations = identity(6, e)[model.kind.basis[: model.freedoms], :3]
     exact = Blocks(
@@ -319,4 +321,4 @@ def _with_derivatives(attached: Model, state: Tensor) -> Tensor:
     def newton(gradient: Tensor) -> Tensor:
         return torch.where(is_isolated[:, None], hessian.step(gradient, 0 * model.floor), 0.0)
 
-    return solve.attach(lambda x: attached.linearize(x).gradient, model.move, newton, state)
+    return solve.attach(attached.gradient, model.move, newton, state)

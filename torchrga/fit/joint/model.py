@@ -33,7 +33,6 @@ from .. import spatial, tensors
 from ..results import JointKind
 from ..solve import Blocks, Linear
 from ..spatial import squared_length
-from ..tensors import TINY
 from .tracks import Layout, Tracks
 
 PIVOT, PITCH, JOINT = slice(8, 11), 11, 12  # positions in a state
@@ -232,12 +231,11 @@ class Model(NamedTuple):
     def cost_at_rest(self) -> Tensor:
         return tensors.trace(self.scatter(self.vectors))
 
-    def rows(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The linearisation of each observation, in three tensors that begin with ``(B, V, N, L)``.
+    def rows(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The linearisation of each observation, in two tensors that begin with ``(B, V, N, L)``.
 
-        - ``back`` ``(..., 3)``.
-        - The residual, and its Jacobian by the joint's parameters ``(..., 3, 1 + P)``.
-        - The Jacobian of ``back`` by its frame's twist ``(..., moved, D)``, which is back × ω − v.
+        The first is the residual, and its Jacobian by the joint's parameters ``(..., 3, 1 + P)``.
+        The second ``(..., moved, D)`` is back × ω − v, the Jacobian of ``back`` by a frame's twist.
         """
         coordinates, (twists, _, angular) = (
             self.coordinates(state),
@@ -256,7 +254,8 @@ class Model(NamedTuple):
             own = own - linear
         if self.kind is SCREW:
             own = own - state[:, PITCH].view(-1, 1, 1, 1, 1, 1) * identity(3, state)[:, 2:]
-        return back, self.deviation(rows), own
+        # Allocating a second tensor of this size takes longer than the arithmetic.
+        return self.deviation(rows) if torch.is_grad_enabled() else rows.sub_(self.mean(rows)), own
 
     def _rows_about_an_axis(self, state: Tensor, travel: Tensor) -> Tensor:
         """``back`` and its Jacobian by the joint's parameters, for a basis of one column."""
@@ -284,19 +283,27 @@ class Model(NamedTuple):
         """
         is_balanced = self.freedoms > 1 and self.layout.is_dense
         is_balanced = is_balanced and bool((self.weights == self.weights[..., :1]).all())
-        return self.linear_of(*self.rows(state)[1:], is_coupled=not is_balanced)
+        return self.linear_of(*self.rows(state), is_coupled=not is_balanced)
 
-    def linear_of(self, residuals: Tensor, own: Tensor, is_coupled: bool = True) -> Linear[Blocks]:
-        weights = self.weights[..., None, None]
-        total = (residuals * weights).flatten(1, 4).mT @ residuals.flatten(1, 4)
-        weighted, width = weights * own, residuals.shape[-1]
-        sums = self._frame_products(weighted, concat(residuals[..., self.kind.moved, :], own))
-        shared = sums[..., :0]
+    def linear_of(self, rows: Tensor, own: Tensor, is_coupled: bool = True) -> Linear[Blocks]:
+        """For the results of ``rows``. The first is multiplied by the weights' roots, in place."""
+        roots = self.weights.sqrt()[..., None, None]
+        rows, own = rows.mul_(roots), own * roots
+        total = rows.flatten(1, 4).mT @ rows.flatten(1, 4)
+        mixed = self._frame_products(own, rows[..., self.kind.moved, :])
+        shared = mixed[..., :0]
         if is_coupled and self.freedoms:
-            scaled = weighted.detach() * (weights.detach().sum(3, keepdim=True) + TINY).rsqrt()
+            scaled = own * self.shares.sqrt()[..., None, None]
             shared = self.layout.by_frame(scaled).permute(0, 3, 5, 1, 2, 4).flatten(3)
-        blocks = Blocks(total[:, 1:, 1:], sums[..., 1:width], sums[..., width:], shared)
-        return Linear(total[:, 0, 0], concat(total[:, 0, 1:], sums[..., 0].flatten(1)), blocks)
+        blocks = Blocks(total[:, 1:, 1:], mixed[..., 1:], self._frame_products(own, own), shared)
+        return Linear(total[:, 0, 0], concat(total[:, 0, 1:], mixed[..., 0].flatten(1)), blocks)
+
+    def gradient(self, state: Tensor) -> Tensor:
+        """That of ``linearize``, but with its derivatives."""
+        rows, own = self.rows(state)
+        weighted = self.weights[..., None, None] * rows[..., :1]
+        of_frames = self.layout.frame_sums((weighted[..., self.kind.moved, :] * own).sum(-2))
+        return concat((weighted * rows[..., 1:]).sum((1, 2, 3, 4)), of_frames.flatten(1))
 
     def _frame_products(self, a: Tensor, b: Tensor) -> Tensor:
         """Σ aᵀ b over each frame's observations: ``(B, T, D, E)`` from ``(..., rows, D or E)``."""
