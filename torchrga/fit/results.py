@@ -116,8 +116,14 @@ class Result:
 
         There is one line for each cause. For a batch, each line says to how many items it applies.
         """
-        fields = vars(self)
-        return _explanation(fields["_causes"], fields["determined"])
+        mask, determined = vars(self)["_causes"], vars(self)["determined"]
+        counts = mask.reshape(determined.numel(), mask.shape[-1]).sum(0).tolist()
+        lines = [(count, cause.value) for count, cause in zip(counts, Cause) if count]
+        if not lines and not determined.all():
+            lines = [(int((~determined).sum()), "The fit is not determined. It records no cause.")]
+        if not determined.dim():
+            return "\n".join(text for _, text in lines)
+        return "\n".join(f"{count} of {determined.numel()}: {text}" for count, text in lines)
 
     def detach(self) -> Self:
         """The same result, detached from the graph."""
@@ -290,17 +296,6 @@ class JointFit(Result):
 register_fields(JointFit, "kind")
 register_fields(AxisFit)
 register_fields(MotorFit)
-
-
-def _explanation(mask: Tensor, determined: Tensor) -> str:
-    """One line for each cause in ``mask``. For a batch, each line begins with a count of items."""
-    counts = mask.reshape(determined.numel(), mask.shape[-1]).sum(0).tolist()
-    lines = [(count, cause.value) for count, cause in zip(counts, Cause) if count]
-    if not lines and not determined.all():
-        lines = [(int((~determined).sum()), "The fit is not determined. It records no cause.")]
-    if not determined.dim():
-        return "\n".join(text for _, text in lines)
-    return "\n".join(f"{count} of {determined.numel()}: {text}" for count, text in lines)
 
 
 def text(x: Tensor) -> str:

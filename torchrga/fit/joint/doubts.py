@@ -6,16 +6,15 @@ from torch.nn.functional import one_hot, pad
 
 from ...formulas.vectors import concat, cross, identity
 from .. import tensors
-from ..residuals import has_outliers, is_exact
 from ..results import Cause, Causes
 from ..robust import student
 from ..spatial import squared_length
 from ..tensors import TINY
-from ..uncertainty import MODEL_RATIO
-from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies, distances
+from ..uncertainty import MODEL_RATIO, has_outliers, is_exact
 from .estimate import Joint
 from .model import BALL, FIXED, FREE, PIVOT, PRISMATIC, REVOLUTE, SCREW, Kind, Model, whole_turns
 from .outliers import leaves_a_motion
+from .parts import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
 from .recording import Recording, evenly
 from .select import Pair, outliers_move
 from .tracks import SHORTEST_PATH, Tracks, has_jumps, is_on_a_path
@@ -46,7 +45,7 @@ _ROTATION_SIGMAS = 2  # standard deviations, by which the rotation must be below
 
 def axis_doubts(tracks: Tracks, joint: Joint, moves: Tensor, robust: bool) -> Causes:
     """The causes for which one hinge does not explain the tracks."""
-    causes = residual_doubts(joint, moves, robust)
+    causes = _residual_doubts(joint, moves, robust)
     if robust:
         errors, inliers = joint.errors.view_as(moves), joint.inliers.view_as(moves)
         causes[Cause.UNEXPLAINED_MOTION] = leaves_a_motion(errors, inliers, moves)
@@ -103,11 +102,10 @@ def joint_doubts(
         Cause.UNPOSED_BASE: is_in_the_world and _has_moving_pair(held, ~pair.moving, noise),
         Cause.TOO_FEW: pair.comparison.dofs[kind] <= 0 or bool(is_minority | is_partial),
     }
-    causes = residual_doubts(joint, pair.part.constant.moves, has_searched)
+    causes = _residual_doubts(joint, pair.part.constant.moves, has_searched)
     if not robust:
-        causes[Cause.OUTLIERS] |= _may_follow_jumps(
-            joint, *recording.constant.of(labels >= 0).packed
-        )
+        labelled = recording.constant.of(labels >= 0)
+        causes[Cause.OUTLIERS] |= _may_follow_jumps(joint, *labelled.packed)
     for cause, applies in doubts.items():
         causes[cause] = causes.get(cause, pair.base.new_zeros(())) | applies
     return causes
@@ -141,7 +139,7 @@ def _has_moving_pair(held: Recording, is_loose: Tensor, noise: float) -> bool:
     markers = evenly(is_loose.nonzero()[:, 0], _PAIR_SAMPLE)
     sample = held.at(evenly(held.key_frames, _PAIR_SAMPLE)).of(markers)
     moved = tensors.lower_median(sample.moved(), 0)
-    change = distances(sample.with_nan(), held.floor)[1]
+    _, change = sample.distances()
     return bool(((change < BEYOND_NOISE**2 * noise) & (change < PLAY**2 * moved)).any())
 
 
@@ -210,10 +208,11 @@ def _strays_move(held: Recording) -> bool:
     return bool(((is_alike & is_near).sum(1) >= 3).any())
 
 
-def residual_doubts(joint: Joint, moves: Tensor, robust: bool) -> dict[Cause, Tensor]:
+def _residual_doubts(joint: Joint, moves: Tensor, robust: bool) -> dict[Cause, Tensor]:
     """The fit's own causes, with those for which a more general model explains the residuals.
 
-    ``moves`` ``(B, N, L)`` marks the observations in motion.
+    Each such test is a regression of the residuals on further columns of the Jacobian, and needs no
+    fit. ``moves`` ``(B, N, L)`` marks the observations in motion.
     """
     model, state, verdict, inliers, errors, _ = tensors.detach(joint)
     model = model.weighted(model.weights.flatten(1) * tensors.is_counted(model.weights.flatten(1)))

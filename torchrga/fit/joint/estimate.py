@@ -9,12 +9,11 @@ from torch import Tensor
 from ...elements import Line, Plane, Point
 from ...formulas.vectors import concat, cross, identity, norm, unit_or
 from .. import solve, spatial, tensors, uncertainty
-from ..residuals import is_gaussian
 from ..results import Cause, Causes
 from ..solve import Blocks, Descent, Effort
 from ..spatial import squared_length
 from ..tensors import CONVERGED, COST_RESOLUTION, ROUNDING, TINY
-from ..uncertainty import Noise, Verdict, count_copies, in_units
+from ..uncertainty import Noise, Verdict, count_copies, in_units, is_gaussian
 from . import starts
 from .model import JOINT, PITCH, PIVOT, Kind, Model, frame_unknowns, joint_axes
 from .tracks import Layout, Tracks, dilution_by_rests

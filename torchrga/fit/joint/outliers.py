@@ -1,4 +1,7 @@
-"""A joint of one kind from tracks with outliers: RANSAC, and then refits and gates in turn."""
+"""A joint of one kind from tracks with outliers: RANSAC, and then refits and gates in turn.
+
+Errors ``(B, N, L)`` are in a model's units. Errors ``(B, N L)`` are in the user's.
+"""
 
 import math
 from typing import NamedTuple
@@ -25,7 +28,7 @@ from .tracks import Layout, Tracks, has_jumps, running_median, spare_rests, with
 _UNCOUNTED = NEGLIGIBLE / 10
 _QUIETER = 2  # a rest is quieter than the motion if its variance is smaller by this factor
 _STILL_CHANGING = 1e-3  # the share of the inliers that may change in the last round of gating
-MINIMAL = 4  # three observations of one marker, or two of three, are as hard to draw as four
+_MINIMAL = 4  # three observations of one marker, or two of three, are as hard to draw as four
 # The median of each marker must be an inlier, so few draws suffice wherever a fit can succeed.
 _JOINT_DRAWS = 512
 _SCORED_MARKERS = 48  # on which hypotheses are scored
@@ -74,9 +77,9 @@ def fit_despite_outliers(
 
     few = tensors.select(tensors.detach((tracks, weights, moves)), items)
     found, unchanged = found or find_inliers(kind, *few, threshold), mask.double()
-    kept, factors = (
-        (found.mask, found.mask.double()) if threshold else _final_weights(found, *few[1:])
-    )
+    kept, factors = found.mask, found.mask.double()
+    if threshold is None:
+        kept, factors = _final_weights(found, *few[1:])
     new = kept, found.errors, factors
     mask, errors, factors = tensors.put((mask, errors, unchanged), items, new)
     if joint is None or not torch.equal(factors, unchanged):
@@ -114,14 +117,14 @@ def find_inliers(
     """
     usable, copies = count_copies(tracks.keys(), weights)
     moves = moves & (kind is not FIXED)  # a fixed joint must take any motion for outliers
-    joints, sample = joint_sample(kind, tracks, weights * (copies > 0), moves)
+    joints, sample = _joint_sample(kind, tracks, weights * (copies > 0), moves)
     candidates, _, variance = ransac(sample, threshold)
     hypothesis, ranks = candidates[:, 0], torch.full_like(weights, sum(joints.model.ranks))
 
     groups, floor = (moves.flatten(1), ~moves.flatten(1)), sample.floor * weights.amax(-1)
     gate = Gate(threshold, weights, usable, copies > 0, ranks, groups, floor, sample.dof)
     first = gate.above(variance)._replace(area=joints.model.size[:, None] ** 2)
-    inliers = first(errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
+    inliers = first(_errors_of_a_hypothesis(joints.model, hypothesis, first)).flatten(1)
     is_spare = spare_rests(tracks.layout, moves).flatten(1)
     thinned = weights.where(~is_spare, _UNCOUNTED * weights)
     for _ in range(ROUNDS):
@@ -129,13 +132,13 @@ def find_inliers(
         model, state, _ = least_squares(kind, tracks, thinned * fitted, Effort.ROUGH)
         dof, drifts = dof_and_drift(tracks, model, state)
         gate = gate._replace(dof=dof, area=model.size[:, None] ** 2)
-        errors = errors_of_a_fit(model, state, usable.view_as(moves), gate)
-        inliers = next_inliers(model, errors, gate, moves, drifts)
+        errors = _errors_of_a_fit(model, state, usable.view_as(moves), gate)
+        inliers = _next_inliers(model, errors, gate, moves, drifts)
         if ((inliers != fitted).sum(-1) <= _STILL_CHANGING * fitted.sum(-1)).all():
             break
 
     errors = errors.flatten(1) * gate.area
-    chance = chance_of_an_inlier(sample, hypothesis, gate.limit(errors, fitted))
+    chance = _chance_of_an_inlier(sample, hypothesis, gate.limit(errors, fitted))
     # One observation of each marker only fixes that marker's position in the shape.
     markers = (model.weights > 0).any(3).sum((1, 2))
     causes = gate.doubts(errors, fitted, chance, sample.minimal, markers)
@@ -181,11 +184,11 @@ class Hypotheses(NamedTuple):
     def errors(self, hypotheses: Tensor) -> Tensor:
         count = hypotheses.shape[1]
         copies = tensors.tree_map(lambda x: x.repeat_interleave(count, 0), self.scored)
-        errors = invariant_errors(copies, copies.local(hypotheses.flatten(0, 1)))
+        errors = _invariant_errors(copies, copies.local(hypotheses.flatten(0, 1)))
         return errors.view(len(hypotheses), count, -1) * self.model.size[:, None, None] ** 2
 
 
-def joint_sample(
+def _joint_sample(
     kind: Kind, tracks: Tracks, weights: Tensor, moves: Tensor
 ) -> tuple[Hypotheses, Sample]:
     """A few hundred observations of a few markers. Rests are thinned, since any joint fits them."""
@@ -206,10 +209,10 @@ def joint_sample(
     # The motion takes one component of an observation, or two if it is a ball's.
     ranks = torch.full_like(kept, sum(model.ranks) - min(len(kind.basis), 2))
     joints = Hypotheses(model, drawn, scored)
-    return joints, Sample(joints, kept, ranks, floor, MINIMAL, _JOINT_DRAWS)
+    return joints, Sample(joints, kept, ranks, floor, _MINIMAL, _JOINT_DRAWS)
 
 
-def chance_of_an_inlier(sample: Sample, hypothesis: Tensor, limit: Tensor) -> Tensor:
+def _chance_of_an_inlier(sample: Sample, hypothesis: Tensor, limit: Tensor) -> Tensor:
     """The probability ``(B,)`` that an outlier has an error within ``limit``.
 
     Half of the outliers lie within their median error. That density is extrapolated inwards.
@@ -236,17 +239,17 @@ def _cut(model: Model, markers: Tensor, columns: Tensor) -> Model:
     return Model(model.kind, layout, model.ranks, *data).with_angles(None)
 
 
-def invariant_errors(model: Model, y: Tensor) -> Tensor:
+def _invariant_errors(model: Model, y: Tensor) -> Tensor:
     """Errors that need no frame's coordinates: the invariants' distances from their medians."""
     invariants = model.kind.invariants(y).mT.contiguous()
     middle = tensors.typical(invariants.masked_fill(model.weights[..., None, :] == 0, torch.nan))
     return (invariants - middle[..., None]).square().sum((1, 3))
 
 
-def errors_of_a_hypothesis(model: Model, joint: Tensor, gate: Gate) -> Tensor:
+def _errors_of_a_hypothesis(model: Model, joint: Tensor, gate: Gate) -> Tensor:
     """Observations with the right invariants vote on the frames' coordinates and on the shape."""
     y, usable = model.local(joint), model.weights[:, 0] > 0
-    is_near = gate(invariant_errors(model, y), None)
+    is_near = gate(_invariant_errors(model, y), None)
     voters = model.weighted((is_near & usable)[:, None].double())
     coordinates = y.new_zeros(len(y), model.layout.length, 0)
     if model.kind is not FIXED:
@@ -266,7 +269,7 @@ def errors_of_a_hypothesis(model: Model, joint: Tensor, gate: Gate) -> Tensor:
     return errors.masked_fill(~is_near, torch.inf)
 
 
-def errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: Gate) -> Tensor:
+def _errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: Gate) -> Tensor:
     """Markers and frames without inliers get a shape and coordinates from their own outliers."""
     layout, y, is_inlier = model.layout, model.local(state), model.weights[:, 0] > 0
     has_coordinates = (model.counts() > 0) | (not model.freedoms)
@@ -296,7 +299,9 @@ def errors_of_a_fit(model: Model, state: Tensor, usable: Tensor, gate: Gate) -> 
     return _checked(model, errors, usable, is_inlier, gate)
 
 
-def next_inliers(model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts: Tensor) -> Tensor:
+def _next_inliers(
+    model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts: Tensor
+) -> Tensor:
     """The inliers ``(B, N L)`` for the errors of a fit.
 
     A body's errors are often smaller at rest, and a joint can be fitted to a rest and to a part of
@@ -305,13 +310,13 @@ def next_inliers(model: Model, errors: Tensor, gate: Gate, moves: Tensor, drifts
     fitted, flat = model.weights[:, 0] > 0, errors.flatten(1)
     if gate.threshold is not None:
         return gate(flat, fitted)
-    motion, is_smooth = model.cost_at_rest()[:, None, None], is_gradual(errors)
+    motion, is_smooth = model.cost_at_rest()[:, None, None], _is_gradual(errors)
     is_small, drifts = errors < _LOCAL_PLAY**2 * motion, drifts[:, None, None]
     # If the residuals drift and a long stretch of the motion is rejected, the gate was too tight.
     # The noise is then estimated from that stretch.
     is_left = drifts & leaves_a_motion(errors, fitted, moves)[:, None, None]
     voters = gate.distinct & (moves & (is_smooth & ~fitted).where(is_left, is_small)).flatten(1)
-    voters &= voters.sum(1, keepdim=True) > MINIMAL
+    voters &= voters.sum(1, keepdim=True) > _MINIMAL
     in_motion = tensors.median(gate.weights * flat * gate.area / gate.ranks, voters)[:, 0]
     inliers = gate.above(in_motion)(errors, fitted)
     # A real joint leaves its model gradually. A gate at the noise would cut off that stretch.
@@ -336,11 +341,11 @@ def _grows_from_inliers(errors: Tensor, inliers: Tensor) -> Tensor:
 
 def leaves_a_motion(errors: Tensor, inliers: Tensor, moves: Tensor) -> Tensor:
     """``(B,)``: whether much of the motion consists of outliers that follow smooth paths."""
-    left, kept = ((moves & x).sum((1, 2)) for x in (is_gradual(errors) & ~inliers, inliers))
+    left, kept = ((moves & x).sum((1, 2)) for x in (_is_gradual(errors) & ~inliers, inliers))
     return left > _SECOND_MOTION * (left + kept)
 
 
-def is_gradual(errors: Tensor) -> Tensor:
+def _is_gradual(errors: Tensor) -> Tensor:
     """Whether the length of each residual ``(B, N, L)`` is near that of both of its neighbours."""
     lengths = errors.sqrt()
     changes = lengths.diff(dim=2, prepend=lengths[..., :1], append=lengths[..., -1:]).abs()

@@ -1,16 +1,21 @@
 """Finds the rigid parts among markers, by consensus over their observations.
 
-The candidate body that most improves on the parts so far becomes a part. The markers are then
+Candidate bodies grow from triples of markers, and are followed by Procrustes analysis (Gower 1975).
+The candidate that most improves on the parts so far becomes a part. The markers are then
 reassigned as in k-means, and parts that never move clearly against each other are merged.
+Every statistic is a median or has bounded weights, so gross outliers do not disturb a body.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from .. import tensors
-from ..robust import is_significant, seeded, subset
-from . import bodies
-from .bodies import BEYOND_NOISE, JITTER, OUTLIER, PLAY, Bodies
+from ...formulas.vectors import cross, dot, identity, norm, unit_or
+from .. import spatial, tensors
+from ..robust import draw, is_significant, seeded, subset
+from ..spatial import squared_length
+from ..tensors import SINGULAR, TINY
 from .recording import Recording, evenly
 from .tracks import is_white_noise
 
@@ -26,6 +31,47 @@ _ASSIGNMENT_ROUNDS = 4
 _LEAST_GAIN = 0.3
 _LEAST_SHARE_MOVING = 0.03  # of the key frames, in which two parts must clearly differ
 _FEWEST_DIFFERING = 3  # frames in which two parts must differ, or a quarter of a shorter recording
+# A distance of this many times the noise is clearly more than noise.
+BEYOND_NOISE = 2.7
+# A misfit below this share of a body's size may be jitter, as three degrees in a pose are.
+JITTER = 0.05
+# Skin markers give way by a few hundredths of their part's size, and real hinges leave a few
+# hundredths of their motion. A hinge leaves half of a hip's motion. This is midway, as a ratio.
+PLAY = 0.15
+_SOFT_GATE = 9  # an observation at three times the median distance gets a quarter of its weight
+OUTLIER = 25  # an observation at five times the median distance is an outlier
+# The pose absorbs most of the noise of a marker among three. This bounds the correction for that.
+_LEAST_LEFT = 0.1
+_TRIPLES = 12  # drawn in a frame with outliers. One of four markers is then left out in 97%.
+_FEW_FRAMES = 6  # a noise level from T frames is uncertain, so a gate on it widens by 1 + this / T
+_SEED_MARKERS = 12  # markers from which triples are made
+_GROWTH_ROUNDS = 2
+_MOST_LEVERAGE = 30  # farther out, a pose is too uncertain to show whether a marker follows it
+
+
+class Bodies(NamedTuple):
+    """K sets of markers, and how well each of all N markers follows each of them."""
+
+    members: Tensor  # (K, N)
+    poses: Tensor  # (K, T, 8), from the world to the body
+    is_posed: Tensor  # (K, T)
+    shape: Tensor  # (K, N, 3), NaN for a marker that no posed frame shows
+    residuals: Tensor  # (K, T, N, 3), NaN in gaps and in frames without a pose
+    errors: Tensor  # (K, T, N), weighted, and at least the floor
+    inflation: Tensor  # (K, N): an error's expected size, as a multiple of the noise
+    misfit: Tensor  # (K, N): the median error, and infinite if fewer than two frames show it
+    noise: Tensor  # (K,): the members' median of the misfit over the inflation
+    size: Tensor  # (K,): the members' mean squared distance from their centre
+
+    @property
+    def gate(self) -> float:
+        """The factor by which a squared misfit must exceed another to be clearly larger."""
+        return BEYOND_NOISE**2 * (1 + _FEW_FRAMES / self.poses.shape[1])
+
+    @property
+    def limit(self) -> Tensor:
+        """``(K, 1, 1)``: the error beyond which an observation says nothing about the pose."""
+        return torch.maximum(OUTLIER * self.noise, JITTER**2 * self.size)[:, None, None]
 
 
 def find_parts(recording: Recording, given: Tensor | None) -> Bodies | None:
@@ -63,9 +109,9 @@ def _follow_given(recording: Recording, given: Tensor) -> Bodies | None:
     if given.sum() < 3:
         return None
     pool = subset(given, min(int(given.sum()), _POOL))
-    seeds = bodies.from_triples(recording, pool[bodies.rigid_triples(recording.of(pool))])
+    seeds = _from_triples(recording, pool[_rigid_triples(recording.of(pool))])
     best = tensors.select(seeds, (seeds.noise / seeds.size).nan_to_num(torch.inf).argmin()[None])
-    return bodies.refit(recording, best, given[None])
+    return _refit(recording, best, given[None])
 
 
 def _misfit_at_rest(recording: Recording) -> Tensor:
@@ -86,9 +132,9 @@ def _search(
     for members in [] if parts is None else parts.members:
         is_used[subset(members, min(int(members.sum()), _KEPT), generator)] = True
     used, base = recording.of(is_used), None if base is None else base[is_used]
-    proposed, pool = bodies.grow(recording.of(pool)), is_used.cumsum(0)[pool] - 1
+    proposed, pool = _grow(recording.of(pool)), is_used.cumsum(0)[pool] - 1
     if parts is not None:
-        parts = bodies.measure(used, parts.members[:, is_used], parts.poses, parts.is_posed)
+        parts = _measure(used, parts.members[:, is_used], parts.poses, parts.is_posed)
 
     is_open, moved = proposed.noise < PLAY**2 * proposed.size, _misfit_at_rest(used)
     for _ in range(_TRIES):
@@ -114,7 +160,7 @@ def _on_more_markers(recording: Recording, parts: Bodies, index: Tensor) -> Bodi
     """Bodies that were found among the markers ``index``, measured on the whole recording."""
     members = parts.members.new_zeros(len(parts.members), recording.points.shape[1])
     members[:, index] = parts.members
-    return bodies.measure(recording, members, parts.poses, parts.is_posed)
+    return _measure(recording, members, parts.poses, parts.is_posed)
 
 
 def _gains(proposed: Bodies, parts: Bodies | None, pool: Tensor) -> Tensor:
@@ -141,7 +187,7 @@ def _settle(
     if rounds > 1:
         members = _assign(parts, moved, base)
     while (is_kept := members.sum(1) >= 3).any():
-        parts = bodies.refit(recording, tensors.select(parts, is_kept), members[is_kept])
+        parts = _refit(recording, tensors.select(parts, is_kept), members[is_kept])
         members, rounds = _assign(parts, moved, base), rounds - 1
         before, posed = posed, int(parts.is_posed.sum())
         spreads = posed > before and not parts.is_posed[:, can_be_posed].all()
@@ -220,3 +266,133 @@ def _merged(parts: Bodies) -> Bodies | None:
     members[first] |= members[second]
     members[second] = False
     return parts._replace(members=members)
+
+
+def _grow(recording: Recording) -> Bodies:
+    """The bodies that grow from triples of markers, followed by those triples."""
+    grown = seeds = _from_triples(recording, _rigid_triples(recording))
+    for _ in range(_GROWTH_ROUNDS):
+        fits = grown.misfit <= grown.gate * grown.noise[:, None] * grown.inflation
+        members = grown.members | (fits & (grown.inflation < _MOST_LEVERAGE))
+        if torch.equal(members, grown.members):
+            break
+        # Of the seeds that have reached the same markers, only the first goes on.
+        is_new = ~(members[:, None] == members).all(2).tril(-1).any(1)
+        grown = _refit(recording, tensors.select(grown, is_new), members[is_new])
+    return seeds if grown is seeds else tensors.concatenate([grown, seeds])
+
+
+def _rigid_triples(recording: Recording) -> Tensor:
+    """Indices ``(K, 3)``: for each seed marker, its most rigid triple and a compact one.
+
+    A small rotation hardly changes the distances across a joint, so the most rigid triple may
+    straddle it. Neighbours mostly share a part.
+    """
+    distance, variance = recording.distances()
+    seeds = torch.arange(min(len(distance), _SEED_MARKERS), device=distance.device)
+    second = variance[seeds].argmin(1)
+    third = variance[seeds].maximum(variance[second]).argmin(1)
+
+    is_rigid = variance <= OUTLIER * variance[seeds, third].median()
+    reach = distance[seeds].masked_fill(~is_rigid[seeds], torch.inf)
+    near = reach.argmin(1)
+    positions = tensors.lower_median(recording.with_nan(), 0)
+    arms = (positions - positions[seeds, None]).nan_to_num()
+    arms = unit_or(arms, torch.zeros_like(arms))
+    sine = norm(cross(arms, arms[seeds, near, None]))[..., 0]
+    beside = (reach / sine).masked_fill(~is_rigid[near], torch.inf).nan_to_num(torch.inf).argmin(1)
+
+    both = [torch.stack(x, 1) for x in ((seeds, second, third), (seeds, near, beside))]
+    found = torch.cat(both).sort(1).values.unique(dim=0)
+    is_proper = (found.diff(dim=1) > 0).all(1)
+    return found[is_proper] if is_proper.any() else seeds[None, :3]
+
+
+def _from_triples(recording: Recording, triples: Tensor) -> Bodies:
+    """Bodies of three markers ``(K, 3)``, posed in the frames in which their sides are usual."""
+    corners = recording.points[:, triples].transpose(0, 1)
+    is_seen = (recording.weights[:, triples] > 0).all(2).mT
+    sides = squared_length(corners - corners.roll(1, 2)).sqrt()
+    changes = squared_length(sides - tensors.median(sides, is_seen[..., None], 1))
+    changes = (changes + recording.floor).nan_to_num(torch.inf).masked_fill(~is_seen, torch.inf)
+    reference = tensors.take(corners, changes.argmin(1, keepdim=True))
+    limit = torch.maximum(
+        OUTLIER * tensors.median(changes, is_seen),
+        JITTER**2 * tensors.lower_median(squared_length(sides), 1, keepdim=True),
+    )
+    members = is_seen.new_zeros(len(triples), recording.points.shape[1]).scatter(1, triples, True)
+    poses = spatial.align(corners, reference.expand_as(corners))
+    return _measure(recording, members, poses, is_seen & (changes <= limit))
+
+
+def _measure(recording: Recording, members: Tensor, poses: Tensor, is_posed: Tensor) -> Bodies:
+    """The shapes and the errors for given poses."""
+    is_seen = (recording.weights > 0) & is_posed[..., None]
+    local = spatial.apply(poses[:, :, None], recording.points)
+    local = local.masked_fill_(~is_seen[..., None], torch.nan)
+    shape = tensors.typical(local.movedim(1, -1).contiguous())
+    residuals = local.sub_(shape[:, None])
+    errors = recording.weights * squared_length(residuals) + recording.floor
+    count = is_seen.sum(1)
+    misfit = torch.where(
+        count > 1, tensors.typical(errors.mT.contiguous()) * count / (count - 1), torch.inf
+    )
+
+    # A pose's centre errs by 1 / n of the noise, and its rotation by the inverse inertia.
+    placed = members & misfit.isfinite()
+    count, known = placed.sum(1, keepdim=True).clamp_min(1), shape.nan_to_num()
+    arms = known - (known * placed[..., None]).sum(1, keepdim=True) / count[..., None]
+    scatter = (arms * placed[..., None]).mT @ arms
+    trace = tensors.trace(scatter)
+    inertia = ((1 + SINGULAR) * trace + TINY)[:, None, None] * identity(3, shape) - scatter
+    inverse = tensors.inverse(inertia)
+    across = tensors.trace(inverse)[:, None, None] * arms - arms @ inverse
+    leverage = 1 / count + dot(arms, across)[..., 0] / 3
+    inflation = torch.where(members, (1 - leverage).clamp_min(_LEAST_LEFT), 1 + leverage)
+    noise = tensors.median(misfit / inflation, placed)[:, 0].nan_to_num(torch.inf)
+    measured = shape, residuals, errors, inflation, misfit, noise, trace / count[:, 0]
+    return Bodies(members, poses, is_posed, *measured)
+
+
+def _refit(recording: Recording, bodies: Bodies, members: Tensor) -> Bodies:
+    """New poses from these members, and then new shapes."""
+    errors = bodies.errors
+    if errors.shape[1] != len(recording.points):  # the poses were for other frames
+        errors = torch.full_like(recording.weights, torch.nan).expand(len(members), -1, -1)
+    used = members.any(0)
+    points, shape = recording.points[:, used], bodies.shape[:, used].nan_to_num()
+    weights = (recording.weights * (members & bodies.misfit.isfinite())[:, None])[..., used]
+    scale = _SOFT_GATE * bodies.noise[:, None, None].clamp_max(1 / TINY)
+
+    def align(errors: Tensor) -> tuple[Tensor, Tensor]:
+        """With the weights of Geman and McClure (1987)."""
+        trust = tensors.share(weights / (1 + errors.nan_to_num(0) / scale) ** 2)
+        poses = spatial.align(
+            points.expand(*trust.shape, 3), shape[:, None].expand(*trust.shape, 3), trust
+        )
+        return poses, weights * squared_length(
+            spatial.apply(poses[:, :, None], points) - shape[:, None]
+        )
+
+    poses, errors = align(errors[..., used])
+    is_seen, limit = weights > 0, bodies.limit
+    seen, fitting = is_seen.sum(2), (is_seen & (errors <= limit)).sum(2)
+    # Least squares spreads an outlier over its whole frame, unless the old pose already exposed it.
+    is_spoilt = (seen > 3) & (fitting < (seen * 0.75).ceil().clamp_min(3))
+    if is_spoilt.any():
+        body, frame = is_spoilt.nonzero().unbind(1)
+        errors[body, frame] = _best_triple(
+            points[frame], shape[body], weights[body, frame], scale[body]
+        )
+    if (fitting < seen).any():
+        poses, errors = align(errors)
+    return _measure(recording, members, poses, (is_seen & (errors <= limit)).sum(2) >= 3)
+
+
+def _best_triple(points: Tensor, shape: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
+    """RANSAC in each of F frames: the errors ``(F, N)`` under the best triple's pose."""
+    drawn = draw(weights > 0, _TRIPLES, 3, seeded())
+    poses = spatial.align(tensors.take(points, drawn), tensors.take(shape, drawn))
+    errors = squared_length(spatial.apply(poses[:, :, None], points[:, None]) - shape[:, None])
+    errors = weights[:, None] * errors
+    return tensors.take(errors, (errors / (errors + scale)).sum(2).argmin(1))

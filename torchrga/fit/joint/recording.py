@@ -97,6 +97,20 @@ class Recording:
         """``(T, N)``: the squared lengths of the displacements."""
         return squared_length(self.displacements())
 
+    def distances(self) -> tuple[Tensor, Tensor]:
+        """``(N, N)``: the median distance of each two markers, and its typical squared change."""
+        points = self.with_nan()
+        series = squared_length(points[:, None] - points[:, :, None]).sqrt().permute(1, 2, 0)
+        distance = tensors.lower_median(series, 2)
+        squares = (series - distance[..., None]) ** 2
+        # A geometric mean is robust, and still sees a change in a minority of the frames.
+        upper_median = -tensors.lower_median(-squares, 2, keepdim=True)
+        variance = (squares + upper_median + self.floor).log().nanmean(2).exp()
+        # A pair that few frames show together may seem rigid by chance.
+        count = squares.isfinite().sum(2)
+        variance = (variance * (count.amax() / count) ** 2).masked_fill(count < 2, torch.inf)
+        return distance, variance.fill_diagonal_(torch.inf)
+
     def is_new(self) -> Tensor:
         """``(T, N)``: false where an observation repeats its marker's previous one exactly."""
         return torch.nn.functional.pad(self.points.diff(dim=0).any(-1), (0, 0, 1, 0), value=True)

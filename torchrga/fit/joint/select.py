@@ -16,11 +16,10 @@ from ..solve import Effort
 from ..spatial import squared_length
 from ..tensors import SINGULAR
 from ..uncertainty import MODEL_RATIO
-from .bodies import BEYOND_NOISE, JITTER, PLAY, Bodies
 from .estimate import Joint, find_minima, fit_tracks
 from .model import BALL, FIXED, FREE, KINDS, PRISMATIC, REVOLUTE, SCREW, Kind, frame_unknowns
 from .outliers import Inliers, find_inliers, fit_despite_outliers
-from .parts import rigid_observations
+from .parts import BEYOND_NOISE, JITTER, PLAY, Bodies, rigid_observations
 from .recording import Recording, evenly
 from .tracks import SHORTEST_PATH, is_in_a_run, is_on_a_path, is_white_noise
 

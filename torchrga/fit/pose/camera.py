@@ -11,23 +11,14 @@ from ...elements import Point
 from ...formulas.residuals import size_of
 from ...formulas.vectors import concat, norm
 from .. import spatial, tensors
-from ..residuals import has_outliers
 from ..results import Cause
 from ..robust import draw
 from ..solve import Linear
 from ..spatial import Flat
-from ..uncertainty import grid_variance, key_of
+from ..uncertainty import grid_variance, has_outliers, key_of
 from .elements import solve_samples
 from .pose import Frame, Group, Pose, attach_pose, best_pose
-from .reprojection import (
-    ENOUGH_POINTS,
-    Scene,
-    camera_minima,
-    corners,
-    in_space,
-    p3p,
-    without_padding,
-)
+from .reprojection import ENOUGH_POINTS, Scene, camera_minima, corners, in_space, p3p
 
 
 class Camera(NamedTuple):
@@ -74,10 +65,8 @@ class Camera(NamedTuple):
 
     def keys(self) -> tuple[Tensor, Tensor]:
         (points, pixels, _, _), (segments, ends, _, _) = self.groups
-        world, image = (
-            torch.cat([x, key_of(y.unbind(2))], 1) for x, y in ((points, segments), (pixels, ends))
-        )
-        return world, pad(image, (0, 1))
+        image = torch.cat([pixels, key_of(ends.unbind(2))], 1)
+        return torch.cat([points, key_of(segments.unbind(2))], 1), pad(image, (0, 1))
 
     def fit(self, weights: Tensor, copies: Tensor, start: Tensor | None = None) -> Pose:
         """The least-squares pose. A ``start`` near the answer makes P3P unnecessary."""
@@ -87,7 +76,9 @@ class Camera(NamedTuple):
         scene, init = tensors.detach(attached), frame.enter(self.init)
         start = None if start is None else frame.enter(self.frame.leave(start))
         minima = camera_minima(scene, init, start, self.search)
-        best, verdict, causes = best_pose(scene, minima, scene.noise, copies, init, floor, _units)
+        best, verdict, causes = best_pose(
+            scene, minima, scene.noise, copies, init, floor, _step_units
+        )
         is_attached = tensors.is_differentiated(attached)
         state = attach_pose(attached.gradient, best, floor) if is_attached else best
         errors = attached.errors(state[:, None])[:, 0]
@@ -104,6 +95,7 @@ class Camera(NamedTuple):
         return Pose(frame, state, (shares * errors).sum(-1) * self.focal**2, verdict, causes)
 
     def scene(self, frame: Frame, weights: Tensor | None = None) -> Scene:
+        """The data in the frame's coordinates. Without weights it gives errors, but no cost."""
         (points, pixels, _, _), (segments, ends, _, _) = self.groups
         center, factor = frame.source[:, None], 1 / frame.size[:, None, None]
         if segments.shape[1]:
@@ -142,7 +134,7 @@ class Camera(NamedTuple):
         if points:
             drawn = draw(usable[:, :points], count, 3, generator)
             three = (tensors.take(x, drawn) for x in (scene.points, scene.rays(scene.pixels)))
-            found.append(without_padding(p3p(*three).flatten(1, 2)))
+            found.append(_without_padding(p3p(*three).flatten(1, 2)))
         if segments:
             drawn = draw(usable, count, self.minimal, generator)
             found.append(solve_samples(in_space(scene), usable, drawn, is_camera=True))
@@ -152,7 +144,14 @@ class Camera(NamedTuple):
         return self.scene(self.frame).errors(states, math.inf).mul_(self.focal[:, None, None] ** 2)
 
 
-def _units(state: Tensor) -> Tensor:
+def _without_padding(states: Tensor) -> Tensor:
+    """Most triples have two poses or none, and scoring the missing ones would waste time."""
+    is_missing = states[..., 0].isnan()
+    most = max(1, int((~is_missing).sum(1).max()))
+    return tensors.take(states, is_missing.byte().argsort(dim=1, stable=True)[:, :most])
+
+
+def _step_units(state: Tensor) -> Tensor:
     """A shift by the camera's distance counts as one radian."""
     distance = norm(spatial.translation(state)).clamp_min(1).expand(-1, 3)
     return concat(torch.ones_like(distance), distance)

@@ -13,12 +13,11 @@ from ...formulas.incidence import homogeneous
 from ...formulas.residuals import size_of
 from ...formulas.vectors import concat, cross, dot, identity, norm
 from .. import solve, spatial, tensors
-from ..residuals import has_outliers
 from ..results import Cause
 from ..robust import draw
 from ..solve import Effort, Linear
 from ..spatial import CONSTRAINTS, Flat
-from ..uncertainty import Noise, grid_variance, key_of
+from ..uncertainty import Noise, grid_variance, has_outliers, key_of
 from .pose import Evidence, Frame, Group, Pose, attach_pose, best_pose, spans, sums_of
 
 _ORIENTATIONS = 48  # starts. Every orientation is within about 50° of one of them.

@@ -15,12 +15,11 @@ from ...elements import Point
 from ...formulas.vectors import concat, cross, identity, norm
 from ...kernel import composites, dispatch, operations
 from .. import spatial, tensors
-from ..residuals import has_outliers, is_mirrored, is_peaked
 from ..results import Cause
 from ..robust import draw
 from ..solve import Linear
 from ..spatial import Flat
-from ..uncertainty import Noise, Verdict, grid_variance
+from ..uncertainty import Noise, Verdict, grid_variance, has_outliers, is_mirrored, is_peaked
 from .pose import Evidence, Frame, Group, Pose, attach_pose, judge_pose, towards_init
 
 # Among the rotations that align a single vector, this bias towards the identity selects the least.

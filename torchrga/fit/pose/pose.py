@@ -128,9 +128,8 @@ def best_pose(
     def nearest_within(margin: Tensor) -> tuple[Tensor, Descent, Verdict, Tensor]:
         index = angles.masked_fill(excess > margin[:, None], torch.inf).argmin(1)
         chosen = solve.refine(cost, tensors.gather(minima, index), Effort.FULL)
-        verdict = judge_pose(
-            partial(noise, chosen.state), copies, floor, units and units(chosen.state)
-        )
+        own_units = None if units is None else units(chosen.state)
+        verdict = judge_pose(partial(noise, chosen.state), copies, floor, own_units)
         competing = torch.zeros_like(excess, dtype=torch.bool)
         if excess.isfinite().sum(1).gt(1).any():
             competing = competes(verdict, _steps_between(chosen.state, minima.state), excess)
@@ -139,9 +138,7 @@ def best_pose(
     resolution = floor + COST_RESOLUTION
     _, best, verdict, competing = nearest_within(resolution)
     if init is not None and competing.any():
-        margin = torch.where(
-            competing.any(1), tie(verdict.cost + ROUNDING, verdict.dof), resolution
-        )
+        margin = tie(verdict.cost + ROUNDING, verdict.dof).where(competing.any(1), resolution)
         index, best, verdict, competing = nearest_within(margin)
         # The guess rules out a minimum that is at least twice as far from it.
         competing &= angles < 2 * tensors.take(angles, index)[:, None]

@@ -12,9 +12,8 @@ from ...formulas.residuals import LOST, segment_rows
 from ...formulas.vectors import concat, cross, dot, identity, unit
 from ...kernel import dispatch, operations
 from .. import solve, spatial, tensors
-from ..residuals import is_mirrored
 from ..solve import Descent, Effort, Linear
-from ..uncertainty import MODEL_RATIO, Noise
+from ..uncertainty import MODEL_RATIO, Noise, is_mirrored
 from .elements import Quadratic, Rows, explore
 from .pose import Evidence, Pose, sums_of
 
@@ -256,13 +255,6 @@ def _in_front(scene: Scene, states: Tensor) -> Tensor:
     nearest = scene.depths(states).masked_fill(is_light[:, None], 1).amin(-1, keepdim=True)
     back = pad(torch.where(nearest > 0, 0.0, 1 - nearest), (2, 0))
     return spatial.motor(states[..., :4], spatial.translation(states) + back)
-
-
-def without_padding(states: Tensor) -> Tensor:
-    """Most triples have two poses or none, and scoring the missing ones would waste time."""
-    is_missing = states[..., 0].isnan()
-    most = max(1, int((~is_missing).sum(1).max()))
-    return tensors.take(states, is_missing.byte().argsort(dim=1, stable=True)[:, :most])
 
 
 def p3p(points: Tensor, rays: Tensor) -> Tensor:
