@@ -61,6 +61,12 @@ def test_three_points_are_ambiguous_until_init_chooses():
     close_up_to_sign(fit_camera(INTRINSICS, **data, init=truth).motor, truth, 1e-7)
 
 
+def test_a_guess_with_the_scene_behind_the_camera_is_refined():
+    data, truth = scene(20, 20, 0)
+    behind = Motor.translation([0, 0, -20], dtype=torch.float64) @ truth
+    close_up_to_sign(fit_camera(INTRINSICS, **data, init=behind, search=False).motor, truth, 1e-7)
+
+
 @pytest.mark.parametrize("robust", [False, True])
 def test_gaps_collinear_points_and_no_data(robust):
     data, truth = scene(3, 10, 0)

@@ -292,8 +292,9 @@ def _is_no_single_hinge(model: Model, state: Tensor, moves: Tensor, drifts: Tens
     # The markers of two hinges side by side leave residuals of opposite signs.
     is_worst = one_hot(each[..., 0, 0].argmax(1), markers)
     worst = layout.at_observations(layout.frame_sums(residuals * is_worst[:, None, :, None, None]))
-    first = (each * ((residuals * worst).sum((1, 3, 4)) > 0)[..., None, None]).sum(1)
-    is_beaten |= is_beaten_by(_unexplained(first) + _unexplained(each.sum(1) - first), _BY_CHANCE)
+    agrees = ((residuals * worst).sum((1, 3, 4)) > 0)[..., None, None]
+    first, second = (_unexplained((each * side).sum(1)) for side in (agrees, ~agrees))
+    is_beaten |= is_beaten_by(first + second, _BY_CHANCE)
 
     # Frames at rest count a little, so that a motion without steady stretches is split too.
     progress = layout.frame_sums(moves[:, None] * layout.length + 1).cumsum(1)
