@@ -61,7 +61,8 @@ def _may_follow_jumps(joint: Joint, tracks: Tracks, weights: Tensor) -> Tensor:
     """
     if joint.model.freedoms > 1:  # a ball can follow even small outliers
         return has_jumps(tracks, weights > 0, 0)
-    return has_jumps(tracks, weights > 0) & ~joint.leaves_only_noise()
+    jumps = has_jumps(tracks, weights > 0)
+    return jumps & ~joint.leaves_only_noise() if jumps.any() else jumps
 
 
 def label_markers(pair: Pair, joint: Joint, parts: Bodies | None) -> Tensor:

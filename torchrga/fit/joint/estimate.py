@@ -153,9 +153,8 @@ def _shift_along_parallels(tracks: Tracks, model: Model, state: Tensor) -> Tenso
     The noise in their directions makes them diverge from there, so the cost is least there.
     The cost is about quadratic along them, and three fits give the parabola's vertex.
     """
-    values, vectors = tensors.eigh(
-        spatial.normal_matrix(tracks.positions, model.weights.flatten(1))
-    )
+    stiffness = spatial.normal_matrix(tracks.positions, model.weights.flatten(1))
+    values, vectors = tensors.eigh(stiffness)
     is_parallel = (values[:, 0] < _PARALLEL) & (values[:, 0] > ROUNDING)
     if not is_parallel.any():
         return None
@@ -225,9 +224,8 @@ def _judge_joint(model: Model, state: Tensor, rows: Tensor, own: Tensor, copies:
             bias = state[:, 8:10] * (groups[1].cost / model.stretch**2)[:, None] / 2
             observed[:, 2:, 2:] += bias[:, None] * bias[..., None]
         spare = is_seen.sum((1, 2)) - is_seen.any(2).sum(1)
-        groups = uncertainty.corrected(
-            groups, observed, spare / (spare + _PRIOR_OBSERVATIONS), inverse
-        )
+        trust = spare / (spare + _PRIOR_OBSERVATIONS)
+        groups = uncertainty.corrected(groups, observed, trust, inverse)
     frames = model.layout.frame_sums(is_seen[:, None].double()).count_nonzero(1)
     scatters = _with_common_noise(model.layout, groups, scores, inverse, frames)
     if groups[0].drift is not None:  # a fit absorbs the misfit of a long rest, and so hides it
@@ -255,9 +253,8 @@ def _noise_by_group(
         share = (leverage[:, vectors].sum(1) + TINY) / (leverage.sum(1) + len(model.ranks) * TINY)
         free = rank - share * unknowns / spare.clamp_min(1)
         series = rows[:, vectors].movedim(1, 3).flatten(3, 4)
-        groups.append(
-            uncertainty.noise_of_series(series[..., 0], series[..., 1:], copies, free, inverse)
-        )
+        residuals, jacobian = series[..., 0], series[..., 1:]
+        groups.append(uncertainty.noise_of_series(residuals, jacobian, copies, free, inverse))
     return groups
 
 

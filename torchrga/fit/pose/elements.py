@@ -209,12 +209,10 @@ class Elements(NamedTuple):
             return Quadratic.of([(x, kept[:, x.data]) for x, _ in grams]).linearize(best)
 
         if may_have_outliers:
-            causes[Cause.OUTLIERS] = has_outliers(
-                errors.detach(), w, copies > 0, verdict, linearize
-            )
-        return Pose(
-            frame, state, torch.linalg.vecdot(weights, errors) * frame.size**2, verdict, causes
-        )
+            data = errors.detach(), w, copies > 0
+            causes[Cause.OUTLIERS] = has_outliers(*data, verdict, linearize)
+        mean_error = torch.linalg.vecdot(weights, errors) * frame.size**2
+        return Pose(frame, state, mean_error, verdict, causes)
 
     def _rows(self, frame: Frame) -> list[Rows]:
         return [x for pair in zip(self.groups, spans(self.groups)) for x in _rows_of(*pair, frame)]
@@ -239,15 +237,13 @@ class Elements(NamedTuple):
         for group, span in zip(self.groups, spans(self.groups)):
             for side in (group.source, group.target):
                 if side.kind is Point:
-                    floor = floor.maximum(
-                        grid_variance(side.foot, weights[:, span] > 0, frame.size)
-                    )
+                    usable = weights[:, span] > 0
+                    floor = floor.maximum(grid_variance(side.foot, usable, frame.size))
         return frame, floor
 
     def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
-        return solve_samples(
-            self._rows(self.frame), usable, draw(usable, count, self.minimal, generator)
-        )
+        drawn = draw(usable, count, self.minimal, generator)
+        return solve_samples(self._rows(self.frame), usable, drawn)
 
     def errors(self, states: Tensor) -> Tensor:
         return _errors_of(self._rows(self.frame), states) * self.frame.size[:, None, None] ** 2
