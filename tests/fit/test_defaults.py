@@ -127,6 +127,15 @@ def test_real_matches_are_determined_until_some_are_exchanged(data):
     assert "Pass robust=True" in fit_motor((source, target)).explain()
 
 
+@pytest.mark.parametrize("fit", [fit_axis, fit_joint])
+def test_the_search_for_outliers_runs_in_forward_mode(fit):
+    tracks = noisy(rotate(cloud()[0], Z, ANGLES))
+    tracks[20, 1] += 1
+    unit_length = torch.ones((), dtype=F64)
+    derivative = torch.func.jacfwd(lambda length: fit(length * tracks).rms)(unit_length)
+    close(derivative, fit(tracks).rms, 1e-9)  # the rms is proportional to the unit
+
+
 # A wrong model
 
 

@@ -110,8 +110,8 @@ def test_the_arctangent_in_every_octant(instructions, dtype):
     torch.testing.assert_close(angle.double(), expected, atol=0, rtol=3 * torch.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (1, 5000), (700, 17)])
-def test_the_steps_of_a_registration(dtype, shape):
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (2, 8), (1, 5000), (700, 17)])
+def test_the_steps_of_a_registration(instructions, dtype, shape):
     rng = random.Random(shape[0])
     for _ in range(6):
         points = [scrambled(rng, (*shape, 3), dtype) for _ in range(2)]
@@ -127,8 +127,8 @@ def test_the_steps_of_a_registration(dtype, shape):
 
 @pytest.mark.parametrize("size", [0, 1e-200, 1, 1e200])
 @pytest.mark.parametrize("spectrum", [[-3, 0.1, 1, 2], [0, 0, 0, 1], [-1, -1, 1, 1], [1, 1, 1, 1]])
-def test_eigenvectors_also_of_equal_eigenvalues(spectrum, size):
-    spectrum, basis = torch.tensor(spectrum, dtype=F64), torch.linalg.qr(randn(600, 4, 4)).Q
+def test_eigenvectors_also_of_equal_eigenvalues(instructions, spectrum, size):
+    spectrum, basis = torch.tensor(spectrum, dtype=F64), torch.linalg.qr(randn(601, 4, 4)).Q
     matrix = basis * spectrum @ basis.mT
     matrix = (matrix + matrix.mT) / 2 * (size > 0)
     found = cpp.forward(operations.EIGENSYSTEM, (size * matrix.view(-1, 1, 16),)).view(-1, 5, 4)

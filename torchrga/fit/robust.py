@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 
 from . import tensors
 from .results import Cause, Causes
@@ -35,16 +36,21 @@ _FALSE_ALARMS = 0.01  # the accepted probability that a lucky subset passes for 
 _FEW_DOF = 4  # with more degrees of freedom, the gate is wider than a lucky subset could make it
 
 
-def seeded() -> Generator:
-    """Gives the same numbers in every call and for every item of a batch, on any device."""
-    return Generator("cpu").manual_seed(0)
+def seeded() -> RandomState:
+    """Gives the same numbers in every call and for every item of a batch, on any device.
+
+    The generator is NumPy's, since torch's raises an error under ``torch.func.jacfwd``.
+    """
+    return RandomState(0)
 
 
-def _uniform(shape: Sequence[int], generator: Generator, like: Tensor) -> Tensor:
-    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(like.device)
+def _uniform(shape: Sequence[int], generator: RandomState, like: Tensor) -> Tensor:
+    """Multiples of 2⁻⁵³ below 1."""
+    numerators = generator.randint(2**53, size=tuple(shape), dtype="int64")
+    return torch.from_numpy(numerators / 2**53).to(like.device)
 
 
-def subset(odds: Tensor, count: int, generator: Generator | None = None) -> Tensor:
+def subset(odds: Tensor, count: int, generator: RandomState | None = None) -> Tensor:
     """Up to ``count`` different indices into the last dimension, drawn with the given odds.
 
     Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
@@ -54,7 +60,7 @@ def subset(odds: Tensor, count: int, generator: Generator | None = None) -> Tens
     return keys.topk(min(count, odds.shape[-1])).indices
 
 
-def draw(usable: Tensor, count: int, size: int, generator: Generator) -> Tensor:
+def draw(usable: Tensor, count: int, size: int, generator: RandomState) -> Tensor:
     """``(B, count, size)``: samples of different usable indices."""
     order = usable.byte().argsort(dim=-1, descending=True, stable=True)
     available = usable.sum(-1, keepdim=True)
@@ -70,7 +76,7 @@ def draw(usable: Tensor, count: int, size: int, generator: Generator) -> Tensor:
 class Robust(Protocol):
     """n data for each item of a batch: a tuple of tensors that have the batch first."""
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int, /) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int, /) -> Tensor:
         """The solutions ``(B, H, S)`` of ``count`` minimal samples, padded with NaN."""
 
     def errors(self, hypotheses: Tensor, /) -> Tensor:
@@ -93,7 +99,7 @@ class Sample(NamedTuple):
         """The degrees of freedom of a hypothesis's noise, for which LMedS uses half the sample."""
         return (self.ranks * (self.weights > 0)).sum(-1) / 2 - 6
 
-    def hypotheses(self, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, generator: RandomState, count: int) -> Tensor:
         found = self.data.hypotheses(self.weights > 0, generator, count)
         return found if self.guess is None else torch.cat([self.guess[:, None], found], 1)
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 
 from ..fit.robust import Sample, draw, ransac
 from .surface import NEIGHBOURS
@@ -20,7 +21,7 @@ class _Functions(NamedTuple):
     solve: Function
     measure: Function
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int) -> Tensor:
         return self.solve(draw(usable, count, self.minimal, generator)[0])[None]
 
     def errors(self, hypotheses: Tensor) -> Tensor:

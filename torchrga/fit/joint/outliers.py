@@ -7,7 +7,8 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 
 from ...elements import Point
 from ...formulas.vectors import concat
@@ -152,7 +153,7 @@ class Hypotheses(NamedTuple):
     drawn: Tensor  # (B, N, L): the observations from which minimal samples are drawn
     scored: Model  # of the few hundred observations on which hypotheses are scored
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int) -> Tensor:
         model = self.model.with_angles(None)
         plan = starts.plan(model)
         if not model.kind.samples:

@@ -9,7 +9,8 @@ Every statistic is a median or has bounded weights, so gross outliers do not dis
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 
 from ...formulas.vectors import cross, dot, identity, norm, unit_or
 from .. import spatial, tensors
@@ -124,7 +125,7 @@ def _search(
     parts: Bodies | None,
     pool: Tensor,
     base: Tensor | None,
-    generator: Generator,
+    generator: RandomState,
 ) -> Bodies | None:
     """The parts, with those added that the markers of ``pool`` show."""
     is_used = torch.zeros_like(recording.weights[0], dtype=torch.bool).index_fill(0, pool, True)

@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ...elements import Point
@@ -128,7 +129,7 @@ class Camera(NamedTuple):
         pixels = pixels * self.focal[:, None, None] + self.principal_point[:, None]
         return frame, floor * self.focal**2 + grid_variance(pixels, weights > 0, self.focal)
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int) -> Tensor:
         scene, found = self.scene(self.frame), []
         points, segments = scene.counts
         if points:

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ...elements import Line, Plane, Point
@@ -241,7 +242,7 @@ class Elements(NamedTuple):
                     floor = floor.maximum(grid_variance(side.foot, usable, frame.size))
         return frame, floor
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int) -> Tensor:
         drawn = draw(usable, count, self.minimal, generator)
         return solve_samples(self._rows(self.frame), usable, drawn)
 

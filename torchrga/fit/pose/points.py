@@ -7,7 +7,8 @@ So s is found first, and what remains is the rigid problem of the scaled source.
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from numpy.random import RandomState
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._arguments.constants import constant
@@ -151,7 +152,7 @@ class Points(NamedTuple):
         ratios = norm(target - spatial.translation(self.init)[:, None]) / norm(source)
         return concat(self.init, tensors.median(ratios[..., 0], usable))
 
-    def hypotheses(self, usable: Tensor, generator: Generator, count: int) -> Tensor:
+    def hypotheses(self, usable: Tensor, generator: RandomState, count: int) -> Tensor:
         drawn = draw(usable, count, self.minimal, generator)
         source, target = (tensors.take(x, drawn) for x in self.keys())
         if not self.has_translation:  # with their negatives, the points have the origin as centre
