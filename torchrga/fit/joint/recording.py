@@ -24,7 +24,7 @@ from .model import FIXED, Model
 from .tracks import Tracks, is_moving, key_frames, quantisation_noise
 
 MOST_MARKERS = 200_000
-MOST_OBSERVATIONS = 20_000_000  # frames times markers. At this limit a fit needs about 11 GB.
+MOST_OBSERVATIONS = 20_000_000  # frames times markers. At this limit a fit needs about 8 GB.
 # A pose's rotation counts as no more precise than this, in radians, so its position still matters.
 _LEAST_ROTATION_NOISE = 1e-3
 _COARSEST_STEP = 0.05  # of the data's size. A larger step is no quantisation but a motion.
