@@ -59,10 +59,10 @@ def sample(name, batch, size):
         return root @ root.mT / size[0] + torch.eye(size[0])
     if name == "view":  # the points are well in front of it
         return 0.1 * randn(*batch, 12) + 5 * torch.eye(12)[-1]
-    if name == "corners":  # with these rays and roots, P3P has its triangle in front of the camera
+    if name == "triangle":  # with the next two inputs, P3P puts it in front of the camera
         return torch.eye(3) + 0.03 * randn(*batch, 3, 3)
-    if name == "rays":
-        return torch.nn.functional.normalize(0.5 + sample("corners", batch, size), dim=-1)
+    if name == "bearings":
+        return torch.nn.functional.normalize(0.5 + sample("triangle", batch, size), dim=-1)
     if name == "root":
         return 0.2 + 0.2 * torch.rand(batch, dtype=F64)
     if name in ("scale", "square"):

@@ -11,6 +11,7 @@ from common import F64, close, lines, motors, randn, threads
 from fused import FUSED, compare, near, random_inputs, scrambled
 
 import torchrga as rga
+from torchrga.formulas import p3p
 from torchrga.kernel import composites, dispatch, operations
 from torchrga.kernel.backends import cpp
 from torchrga.kernel.generate import program, trace
@@ -136,6 +137,15 @@ def test_eigenvectors_also_of_equal_eigenvalues(instructions, spectrum, size):
     close(values, spectrum.expand_as(values) * (size > 0), 1e-14)
     close(vectors.mT * values @ vectors, matrix, 1e-14)
     close(vectors @ vectors.mT, torch.eye(4).expand_as(matrix), 1e-14)
+
+
+def test_p3p_gives_nan_for_a_triangle_behind_the_camera(instructions):
+    inputs = randn(500, 3, 3), randn(500, 3, 3), torch.rand(500, dtype=F64)
+    actual, expected = cpp.forward(operations.P3P_MOTOR, inputs), p3p.motor(*inputs)
+    is_behind = (p3p._depths(*inputs) < 0).any(-1)
+    assert 0 < is_behind.sum() < len(is_behind)
+    assert actual[is_behind].isnan().all() and expected[is_behind].isnan().all()
+    near(actual[~is_behind], expected[~is_behind])
 
 
 def turned(axes, points, dtype=torch.float32):

@@ -314,9 +314,10 @@ REPROJECTION_GRADIENT = fuse(
 REPROJECTION_ROWS = fuse(
     "reprojection_rows", residuals.reprojection_rows, {**_SEEN, "factor": ()}, derivatives=0
 )
-_TRIANGLE = {"corners": (3, 3), "rays": (3, 3)}
-P3P_QUARTIC = fuse("p3p_quartic", p3p.quartic, _TRIANGLE, derivatives=0)
-P3P_MOTOR = fuse("p3p_motor", p3p.motor, {**_TRIANGLE, "root": ()}, derivatives=0)
+P3P_QUARTIC = fuse("p3p_quartic", p3p.quartic, {"corners": (3, 3), "rays": (3, 3)}, derivatives=0)
+P3P_MOTOR = fuse(
+    "p3p_motor", p3p.motor, {"triangle": (3, 3), "bearings": (3, 3), "root": ()}, derivatives=0
+)
 HINGE_ROWS = fuse(
     "hinge_rows",
     residuals.hinge_rows,
