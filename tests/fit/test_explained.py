@@ -93,7 +93,7 @@ def test_the_stated_errors_know_that_markers_err_together():
     fit = fit_axis(shaken[..., None].apply(randn(12, 3)))
     actual = rga.losses.axis_error(fit.axis, HINGE, at=0.0)[0]
     assert 1 / 1.3 < actual.norm() / fit.direction_std.norm() < 1.3
-    # Markers that all err alike are no two hinges side by side.
+    # An error that all markers share must not be taken for a second hinge.
     assert fit.determined.double().mean() > 0.99
 
 

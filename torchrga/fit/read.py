@@ -33,7 +33,7 @@ class Output(NamedTuple):
     batch: Shape
     dtype: torch.dtype
     total: int = 0  # the number of the user's correspondences
-    indices: Tensor | None = None  # of the fitted correspondences among those, if there were gaps
+    indices: Tensor | None = None  # where the user gave each fitted one, or None without gaps
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.cast(x.reshape(self.batch + x.shape[1:]))
@@ -43,6 +43,7 @@ class Output(NamedTuple):
         return x.to(self.dtype if x.is_floating_point() else x.dtype, copy=True)
 
     def with_gaps(self, mask: Tensor) -> Tensor:
+        """Convert a mask over the fitted correspondences into one over the user's."""
         if self.indices is not None:
             mask = mask.new_zeros(len(mask), self.total).scatter(1, self.indices, mask)
         return self(mask)
@@ -104,9 +105,9 @@ def read_pairs(
 ) -> tuple[list[tuple[Tensor, Tensor]], Tensor, Tensor | None, Output]:
     """Broadcast named groups of correspondences with the batch shapes of ``others``.
 
-    ``weights`` are for all groups end to end, or a list with an entry for each group. Returns each
-    group's sources and targets ``(B, n, C)`` without their gaps, which would cost time; all their
-    weights; ``init`` as unitized motors ``(B, 8)``; and the Output.
+    ``weights`` are for all groups end to end, or a list with an entry for each group. Gaps are
+    removed, so that they cost no time. Returns each group's sources and targets ``(B, n, C)``, the
+    weights of all groups, ``init`` as unitized motors ``(B, 8)``, and the Output.
     """
     for w in weights if isinstance(weights, list) else [weights]:
         _check_weights(w)
@@ -133,24 +134,25 @@ def read_pairs(
     if not isinstance(weights, list):
         weights = list(weights.double().expand(*batch, total).split(counts, -1))
 
-    packed, has_gaps = [], False
+    pairs, kept, indices, has_gaps = [], [], [], False
     positions = torch.arange(total, device=weights[0].device).expand(math.prod(batch), -1)
     for sides, w, count, index in zip(groups.values(), weights, counts, positions.split(counts, 1)):
         (source, gaps), (target, more_gaps) = (_fill_gaps(side, w) for side in sides)
         source, target = (flatten(x, batch, count, x.shape[-1]) for x in (source, target))
-        w, masks = (
-            flatten(w.double(), batch, count),
-            [x for x in (gaps, more_gaps) if x is not None],
-        )
+        w = flatten(w.double(), batch, count)
+        masks = [x for x in (gaps, more_gaps) if x is not None]
         if masks and w.numel():
-            is_gap, has_gaps = flatten(masks[0] | masks[-1], batch, count), True
+            has_gaps = True
+            is_gap = flatten(masks[0] | masks[-1], batch, count)
             most = max(1, count - int(is_gap.sum(-1).min()))
             order = is_gap.byte().argsort(dim=-1, stable=True)[:, :most]
-            source, target, w, index = tensors.gather((source, target, w * ~is_gap, index), order)
-        packed.append(((source, target), (w, index)))
-    w, indices = tensors.concatenate([rest for _, rest in packed], 1)
-    output = Output(batch, dtype, total, indices if has_gaps else None)
-    return [pair for pair, _ in packed], w, guess, output
+            data = source, target, w * ~is_gap, index
+            source, target, w, index = tensors.take_each(data, order)
+        pairs.append((source, target))
+        kept.append(w)
+        indices.append(index)
+    output = Output(batch, dtype, total, torch.cat(indices, 1) if has_gaps else None)
+    return pairs, tensors.concatenate(kept, 1), guess, output
 
 
 def read_tracks(

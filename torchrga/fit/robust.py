@@ -37,7 +37,7 @@ _FEW_DOF = 4  # with more degrees of freedom, the gate is wider than a lucky sub
 
 
 def seeded() -> RandomState:
-    """Gives the same numbers in every call and for every item of a batch, on any device.
+    """A generator that gives the same numbers in every call, on any device.
 
     The generator is NumPy's, since torch's raises an error under ``torch.func.jacfwd``.
     """
@@ -45,7 +45,7 @@ def seeded() -> RandomState:
 
 
 def _uniform(shape: Sequence[int], generator: RandomState, like: Tensor) -> Tensor:
-    """Multiples of 2⁻⁵³ below 1."""
+    """Uniform numbers in [0, 1) with 53 random bits, on the device of ``like``."""
     numerators = generator.randint(2**53, size=tuple(shape), dtype="int64")
     return torch.from_numpy(numerators / 2**53).to(like.device)
 
@@ -53,7 +53,8 @@ def _uniform(shape: Sequence[int], generator: RandomState, like: Tensor) -> Tens
 def subset(odds: Tensor, count: int, generator: RandomState | None = None) -> Tensor:
     """Up to ``count`` different indices into the last dimension, drawn with the given odds.
 
-    Indices whose odds are 0 come last. The method is Efraimidis and Spirakis's (2006).
+    Indices whose odds are 0 come last. All items of a batch use the same random numbers. The
+    method is Efraimidis and Spirakis's (2006).
     """
     numbers = _uniform(odds.shape[1:] or odds.shape, generator or seeded(), odds)
     keys = torch.where(odds > 0, numbers ** (1 / odds.double()), numbers - 1)
@@ -105,9 +106,10 @@ class Sample(NamedTuple):
 
 
 def ransac(sample: Sample, threshold: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The best hypotheses ``(B, H, S)`` in order, and the largest error ``(B,)`` of an inlier.
+    """Draw and score hypotheses for each item.
 
-    The third result is a lower bound on the variance of a weighted residual's component.
+    Returns the best hypotheses ``(B, H, S)`` with the best first, the largest error ``(B,)`` that
+    was scored as an inlier's, and a lower bound ``(B,)`` on the noise's variance at weight 1.
     """
     # A minimal sample has up to four solutions.
     at_once = max(1, _MOST_ERRORS // (4 * _MOST_DRAWS_AT_ONCE * sample.weights.shape[1]))

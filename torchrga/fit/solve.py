@@ -207,7 +207,7 @@ def _no_minima(count: int, starts: Tensor) -> Descent:
 
 
 def lowest(minima: Descent) -> Descent:
-    return tensors.gather(minima, minima.cost.argmin(1))
+    return tensors.take_each(minima, minima.cost.argmin(1))
 
 
 def excess(minima: Descent) -> Tensor:

@@ -87,8 +87,8 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return x[items.view(-1, *[1] * (index.dim() - 1)), index]
 
 
-def gather(tree: T, index: Tensor) -> T:
-    """``take`` for each tensor."""
+def take_each(tree: T, index: Tensor) -> T:
+    """Apply ``take`` to each tensor in nested tuples."""
     return tree_map(lambda x: take(x, index), tree)
 
 

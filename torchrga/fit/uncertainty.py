@@ -53,7 +53,7 @@ class Noise(NamedTuple):
     cost: Tensor  # eᵀWe
     redundancy: Tensor  # the number of distinct residuals, less the unknowns other than the P
     hessian: Tensor  # JᵀWJ ``(B, P, P)``
-    merged: Tensor  # the same, with any repeated data merged
+    merged: Tensor  # JᵀWJ, with any repeated data merged
     scatter: Tensor  # the gradient's covariance for unit noise, which a drift widens
     drift: Tensor | None = None  # the residuals' correlation in time, or 0 if it is not significant
     gain: Tensor | float = 1.0  # a further factor on the scatter
@@ -75,7 +75,10 @@ class Verdict(NamedTuple):
 def constrained(
     hessian: Tensor, floor: Tensor, units: Tensor | None
 ) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The Hessian's inverse, the projector onto its null space, and its eigenvalues' rounding."""
+    """Invert the Hessian on the directions that the data constrain.
+
+    Also returns the projector onto any other directions, and the eigenvalues' rounding error.
+    """
     scaled = in_units(hessian, units)
     rounding = ROUNDING * (1 + tensors.trace(scaled).nan_to_num(0, 0, 0))
     inverse, null = tensors.pseudoinverse(scaled, floor + rounding)
@@ -126,6 +129,7 @@ def judge(
 
 
 def in_units(matrix: Tensor, units: Tensor | None) -> Tensor:
+    """Multiply the rows and the columns of ``matrix`` by ``units`` ``(B, P)``, if given."""
     return matrix if units is None else matrix * (units[:, None] * units[:, :, None])
 
 
@@ -296,7 +300,7 @@ def count_copies(keys: tuple[Tensor, Tensor], weights: Tensor) -> tuple[Tensor, 
 
 
 def key_of(vectors: Sequence[Tensor]) -> Tensor:
-    """One key for several vectors ``(..., 3)``. Different ones almost never get the same key."""
+    """Hash several vectors ``(..., 3)`` into one, as a key for ``count_copies``."""
     key, *others = (x.detach() for x in vectors)
     for x in others:
         key = x.add(key, alpha=math.e)

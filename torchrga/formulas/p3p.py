@@ -93,12 +93,13 @@ def _depths(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
 def motor(corners: Tensor, rays: Tensor, root: Tensor) -> Tensor:
     """The motor that puts the points on their rays, for a root of the quartic.
 
-    It is NaN if a point would be behind the camera. The two triangles are congruent, so the
-    rotation takes a frame that is fixed to the first to the same frame of the second.
+    It is NaN if a point would be behind the camera. The triangle on the rays is congruent to the
+    given one. So the rotation maps a frame built from the given sides to one built from the others.
     """
     depths = _depths(corners, rays, root)
-    seen = (depths + 0 * depths.sqrt())[..., None] * rays  # the root of a negative depth is NaN
+    seen = (depths + 0 * depths.sqrt())[..., None] * rays  # NaN for a negative depth
     ours, theirs = (frame_of(*(x[..., 1:, :] - x[..., :1, :]).unbind(-2)) for x in (corners, seen))
     rotation = (theirs[..., :, None, :] * ours[..., None, :, :]).sum(-1)
     shift = (seen.sum(-2) - (rotation * corners.sum(-2, keepdim=True)).sum(-1)) / 3
+    # The last term carries a NaN into every component.
     return pose(quaternion_of(rotation, 0), shift) + 0 * shift[..., :1]

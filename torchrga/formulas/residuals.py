@@ -149,7 +149,7 @@ def camera_matrix(lens: Tensor, motor: Tensor) -> Tensor:
 
 
 def reprojection_error(view: Tensor, point: Tensor, seen: Tensor, lost: Tensor) -> Tensor:
-    """The squared error, or ``lost`` for a point that is lost."""
+    """The squared error, or ``lost`` for a point behind the camera or far from its pixel."""
     error = _reproject(view, point, seen)[2][..., 0]
     return torch.where(error < LOST, error, lost)
 

@@ -322,6 +322,7 @@ def _rows_of_a_screw(model: Model, state: Tensor) -> Tensor:
     rows = concat(rows, (slide * model.layout.at_observations(angles))[..., None])
     if not model.freedoms:
         return rows
+    # ``own`` is the tangent to the circle. It has only x and y, and is projected out of the rows.
     (x, y), (first, second) = own.split(1, -2), rows[..., :2, :].split(1, -2)
     along = torch.addcmul(x * first, y, second).sum(1, keepdim=True)
     along /= torch.addcmul(x * x, y, y).sum(1, keepdim=True) + TINY

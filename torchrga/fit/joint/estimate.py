@@ -64,7 +64,7 @@ def fit_tracks(kind: Kind, tracks: Tracks, weights: Tensor) -> Joint:
         Cause.NOT_CONVERGED: solve.is_unfinished(best),
         Cause.DEGENERATE: ~verdict.is_well_conditioned,
     }
-    if minima.cost.shape[1] > 2:  # the first is a copy of one of the others
+    if minima.cost.shape[1] > 2:  # the best minimum is listed twice
         offsets, excess = _joint_steps(model, best.state, minima.state), solve.excess(minima)
         causes[Cause.OTHER_MINIMUM] = uncertainty.competes(verdict, offsets, excess).any(1)
     return Joint(attached, state, verdict, counted, errors, causes)
@@ -84,7 +84,7 @@ def least_squares(
         constant = tensors.detach(model)
         minima = find_minima(constant, effort)
         is_lowest = solve.excess(minima) <= (model.floor + COST_RESOLUTION)[:, None]
-        best = solve.refine(constant, tensors.gather(minima, is_lowest.byte().argmax(1)), effort)
+        best = solve.refine(constant, tensors.take_each(minima, is_lowest.byte().argmax(1)), effort)
         minima = tensors.concatenate([Descent(*[x[:, None] for x in best]), minima], 1)
         return model, _with_derivatives(model, best.state), minima
 

@@ -85,7 +85,8 @@ def fit_axis(
         data, w = Tracks.of(kind_of(tracks), x, w, is_seen, eps)
         data = _oriented(data._replace(known=known), w)
         moves = is_moving(data.feet(), data.layout.is_seen())
-        if robust := bool(robust or threshold) and len(w) > 0:
+        robust = bool(robust or threshold) and len(w) > 0
+        if robust:
             joint = fit_despite_outliers(REVOLUTE, data, w, moves, threshold)
         else:
             joint = fit_tracks(REVOLUTE, data, w)

@@ -101,9 +101,11 @@ BY_NAME = {kind.name: kind for kind in KINDS}
 @functools.cache
 @torch.inference_mode(False)
 def _matrices(kind: Kind, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The basis Bᵀ ``(D, 6)``, the same for the parameters ``(P, 6)``, and a matrix for ``rows``.
+    """A kind's three constant matrices.
 
-    y times the last is the moved components of y × ω, for each twist (ω, v) of the basis.
+    - ``(D, 6)``: the twists (ω, v) of the basis B.
+    - ``(P, 6)``: selects the kind's parameters among the six that a joint can have.
+    - ``(3, moved × D)``: y times this matrix gives the moved components of y × ω, for each twist.
     """
     whole = torch.eye(6, dtype=torch.float64, device=device)
     angular = cross(whole[:3, None, :3], whole[kind.basis, :3]).mT[:, kind.moved].flatten(1)
@@ -124,7 +126,7 @@ class Model(NamedTuple):
     center: Tensor
     size: Tensor  # the length that counts as much as a radian
     floor: Tensor  # the cost that the rounding of the data causes by itself
-    stretch: Tensor  # a further factor on the directions
+    stretch: Tensor  # the factor by which the directions have been multiplied
     known: Tensor | None = None  # the angles (B, T), if the user gave them
     freedoms: int = 0  # D, the unknown coordinates of a frame
 
@@ -137,16 +139,15 @@ class Model(NamedTuple):
         center: Tensor | None = None,
         size: Tensor | None = None,
     ) -> "Model":
-        """For weights that sum to 1. The default centre is the point nearest to all elements."""
+        """The weights must sum to 1. The default centre is the point nearest to all elements."""
         shape, positions = tracks.layout.frames.shape[1:], tracks.positions
         center = spatial.locate([positions], [weights]) if center is None else center
         square = (weights * positions.squares(center)).sum(-1)
         own_size, rounding = size_of(square, norm(center)[:, 0], tracks.eps)
         size = own_size if size is None else size
         feet = positions.about(center).foot / size[:, None, None]
-        vectors = torch.cat([feet[:, None], tracks.directions.transpose(1, 2)], 1).unflatten(
-            2, shape
-        )
+        directions = tracks.directions.transpose(1, 2)
+        vectors = torch.cat([feet[:, None], directions], 1).unflatten(2, shape)
         normals = feet.new_zeros(len(feet), 1, 1, 1, 3)
         if positions.direction is not None:
             normals = positions.direction.unflatten(1, shape)[:, None]
@@ -162,7 +163,7 @@ class Model(NamedTuple):
         return self._replace(known=known, freedoms=len(self.kind.basis) if known is None else 0)
 
     def stretched(self, factor: Tensor) -> "Model":
-        """The directions weigh more by the square of the ``factor`` ``(B,)``."""
+        """The model with its directions multiplied by ``factor`` ``(B,)``, which weights them."""
         positions, directions = self.vectors.tensor_split([1], 1)
         vectors = torch.cat([positions, factor.view(-1, 1, 1, 1, 1) * directions], 1)
         return self._replace(vectors=vectors, stretch=factor)
@@ -237,10 +238,8 @@ class Model(NamedTuple):
         The first is the residual, and its Jacobian by the joint's parameters ``(..., 3, 1 + P)``.
         The second ``(..., moved, D)`` is back × ω − v, the Jacobian of ``back`` by a frame's twist.
         """
-        coordinates, (twists, _, angular) = (
-            self.coordinates(state),
-            _matrices(self.kind, state.device),
-        )
+        coordinates = self.coordinates(state)
+        twists, _, angular = _matrices(self.kind, state.device)
         if coordinates.shape[-1] == 1:
             rows = self._rows_about_an_axis(state, self.layout.at_observations(coordinates))
         else:
@@ -254,20 +253,15 @@ class Model(NamedTuple):
             own = own - linear
         if self.kind is SCREW:
             own = own - state[:, PITCH].view(-1, 1, 1, 1, 1, 1) * identity(3, state)[:, 2:]
-        # Allocating a second tensor of this size takes longer than the arithmetic.
+        # Unless autograd needs the rows, they are centred in place, which saves a large allocation.
         return self.deviation(rows) if torch.is_grad_enabled() else rows.sub_(self.mean(rows)), own
 
     def _rows_about_an_axis(self, state: Tensor, travel: Tensor) -> Tensor:
         """``back`` and its Jacobian by the joint's parameters, for a basis of one column."""
         angle = torch.zeros_like(travel) if self.kind is PRISMATIC else travel
-        data = (
-            state[:, None, None, None, :10],
-            self.vectors,
-            self.normals,
-            self.gains,
-            angle[..., 0],
-        )
-        rows = dispatch.run(operations.HINGE_ROWS, *data).unflatten(-1, (3, 5))
+        joint = state[:, None, None, None, :10]  # the rotation, and the pivot across the axis
+        data = self.vectors, self.normals, self.gains, angle[..., 0]
+        rows = dispatch.run(operations.HINGE_ROWS, joint, *data).unflatten(-1, (3, 5))
         if self.kind is REVOLUTE:
             return rows
         slide = (travel * -identity(3, state)[2])[..., None].expand_as(rows[..., :1])
@@ -286,7 +280,7 @@ class Model(NamedTuple):
         return self.linear_of(*self.rows(state), is_coupled=not is_balanced)
 
     def linear_of(self, rows: Tensor, own: Tensor, is_coupled: bool = True) -> Linear[Blocks]:
-        """For the results of ``rows``. The first is multiplied by the weights' roots, in place."""
+        """Sum the results of ``Model.rows``. This multiplies ``rows`` by √weights in place."""
         roots = self.weights.sqrt()[..., None, None]
         rows, own = rows.mul_(roots), own * roots
         total = rows.flatten(1, 4).mT @ rows.flatten(1, 4)
@@ -299,7 +293,7 @@ class Model(NamedTuple):
         return Linear(total[:, 0, 0], concat(total[:, 0, 1:], mixed[..., 0].flatten(1)), blocks)
 
     def gradient(self, state: Tensor) -> Tensor:
-        """That of ``linearize``, but with its derivatives."""
+        """JᵀWe alone. Unlike ``linearize``, this method is differentiable."""
         rows, own = self.rows(state)
         weighted = self.weights[..., None, None] * rows[..., :1]
         of_frames = self.layout.frame_sums((weighted[..., self.kind.moved, :] * own).sum(-2))

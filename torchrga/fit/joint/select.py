@@ -105,7 +105,7 @@ class Pair(NamedTuple):
     is_rigid: Tensor  # (T, M): the observations that keep the part's shape
     comparison: Comparison
     discards_move: bool  # no kind up to a ball has left only random outliers
-    inliers: dict[Kind, Inliers]  # of the kinds that were searched on the whole part
+    inliers: dict[Kind, Inliers]  # the searches for inliers that the final fit can reuse
 
 
 def choose_pair(data: Recording, parts: Bodies | None, given: Tensor | None, robust: bool) -> Pair:
@@ -251,7 +251,10 @@ def _hold(recording: Recording, base: Tensor) -> tuple[Recording, Tensor] | None
 def _compare_inliers(
     part: Recording, is_rigid: Tensor, robust: bool
 ) -> tuple[Comparison, bool, dict[Kind, Inliers]]:
-    """The last three fields of a Pair, from a sample of the part."""
+    """The kinds' costs on a sample of the part, and whether the outliers form a motion.
+
+    If the sample is the whole part, each kind's inliers are returned for the final fit to reuse.
+    """
     frames, markers = _compared_sample(part)
     is_whole = (len(frames), len(markers)) == is_rigid.shape
     if not is_whole:
@@ -319,7 +322,7 @@ def _simplest_inliers(
 ) -> tuple[Tensor, bool, dict[Kind, Inliers]]:
     """The inliers ``(T, N)`` of the simplest kind that no richer kind improves on.
 
-    The flag says whether that kind's outliers form a motion. The result of each search follows.
+    Also returns whether that kind's outliers form a motion, and the inliers of each kind tried.
     """
     best, least, discards_move, searched = is_rigid, math.inf, False, {}
     for kind in (FIXED, PRISMATIC, REVOLUTE, BALL):

@@ -30,25 +30,22 @@ def plan(model: Model) -> Sequence[tuple[Start, int]]:
     if model.known is not None:
         directions: list[Direction] = ["least", "rotation", "middle"]
         return [((x, False), sign) for x in directions for sign in (1, -1)]
+    if model.vectors.shape[1] == 1:
+        return [(start, 1) for start in model.kind.starts]
     # The position of a line or plane is no point on the body, so circles are tried later.
-    has_directions = model.vectors.shape[1] > 1
-    return [((x, flag != (has_directions and x == "least")), 1) for x, flag in model.kind.starts]
+    return [((x, not circles if x == "least" else circles), 1) for x, circles in model.kind.starts]
 
 
 def initial_joint(model: Model, start: Start, sign: int = 1) -> Tensor:
     """The first 12 numbers of a state: the joint's frame, with a pitch of 0."""
-    (direction, by_circles), state = (
-        start,
-        identity(JOINT, model.vectors)[3].repeat(len(model.vectors), 1),
-    )
+    direction, by_circles = start
+    state = identity(JOINT, model.vectors)[3].repeat(len(model.vectors), 1)
     if len(model.kind.basis) == 1:
         z = sign * unit_or(_direction(model, direction), identity(3, state)[2])
         # The rotation is the shortest arc from z, or from −z after a half turn if that is nearer.
         (x, y, height), zero = z.split(1, -1), torch.zeros_like(z[:, :1])
-        quaternion = concat(-y, x, zero, 1 + height).where(
-            height > 0, concat(1 - height, zero, x, -y)
-        )
-        state[:, :8] = spatial.motor(quaternion, z.new_zeros(3))
+        up, down = concat(-y, x, zero, 1 + height), concat(1 - height, zero, x, -y)
+        state[:, :8] = spatial.motor(torch.where(height > 0, up, down), z.new_zeros(3))
     if model.kind is BALL:
         state[:, PIVOT] = _center(model, model.vectors)
     elif model.kind in (REVOLUTE, SCREW):

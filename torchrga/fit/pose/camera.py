@@ -96,7 +96,7 @@ class Camera(NamedTuple):
         return Pose(frame, state, (shares * errors).sum(-1) * self.focal**2, verdict, causes)
 
     def scene(self, frame: Frame, weights: Tensor | None = None) -> Scene:
-        """The data in the frame's coordinates. Without weights it gives errors, but no cost."""
+        """The data in the frame's coordinates. The Scene's ``errors`` need no ``weights``."""
         (points, pixels, _, _), (segments, ends, _, _) = self.groups
         center, factor = frame.source[:, None], 1 / frame.size[:, None, None]
         if segments.shape[1]:

@@ -285,7 +285,8 @@ def _errors_of(rows: Sequence[Rows], states: Tensor) -> Tensor:
 def explore(problem: Quadratic, seeds: int, keep: int, visible: Weighted = ()) -> Tensor:
     """The best ``keep`` distinct states after short descents from evenly spread orientations.
 
-    The centre of the ``visible`` rows is to be in front of a camera, whose rays also run backwards.
+    For a camera, ``visible`` holds the scene's rows. A pose that puts their centre behind the
+    camera fits the lines through the pixels as well, and so gets a penalty.
     """
     gram = tensors.leaves(problem)[0]
     state = spatial.motor(_spiral(seeds, gram), gram.new_zeros(len(gram), 1, 3))
@@ -318,7 +319,7 @@ def solve_samples(
         weights, terms = tensors.take(usable, index).double() / index.shape[-1], []
         for x in rows:
             within = index.clamp(x.data.start, x.data.stop - 1)
-            term = tensors.gather(x, within - x.data.start), weights * (within == index)
+            term = tensors.take_each(x, within - x.data.start), weights * (within == index)
             terms.append(tensors.tree_map(lambda part: part.flatten(0, 1), term))
         best = explore(Quadratic.of(terms), _SAMPLE_ORIENTATIONS, 1, terms if is_camera else ())
         found.append(best.view(len(index), -1, 8))

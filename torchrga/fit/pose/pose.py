@@ -73,15 +73,18 @@ class Pose(NamedTuple):
 
 
 def spans(groups: Sequence[Group[Tensor]] | Sequence[Group[Flat]]) -> list[slice]:
-    """Where each group lies among all groups end to end."""
+    """Each group's slice of a tensor that covers all groups end to end."""
     ends = accumulate((group.length for group in groups), initial=0)
     return list(starmap(slice, pairwise(ends)))
 
 
 def sums_of(residuals: Tensor, weights: Tensor) -> Tensor:
-    """The ``residual_sums`` of residuals ``(B, N, 3)``, by the kernel that serves points."""
-    rest = pad(identity(3, weights).flatten(), (6, 0)).expand(len(weights), 1, -1)
-    data = residuals, weights.new_zeros(()).expand_as(residuals), weights[..., None], rest
+    """The ``residual_sums`` of residuals ``(B, N, 3)``.
+
+    The fast kernel takes pairs of points. It is given the residuals, zeros and the identity motion.
+    """
+    motion = pad(identity(3, weights).flatten(), (6, 0)).expand(len(weights), 1, -1)
+    data = residuals, weights.new_zeros(()).expand_as(residuals), weights[..., None], motion
     return dispatch.run(operations.POINT_SUMS, *data)[:, 0]
 
 
@@ -127,7 +130,7 @@ def best_pose(
 
     def nearest_within(margin: Tensor) -> tuple[Tensor, Descent, Verdict, Tensor]:
         index = angles.masked_fill(excess > margin[:, None], torch.inf).argmin(1)
-        chosen = solve.refine(cost, tensors.gather(minima, index), Effort.FULL)
+        chosen = solve.refine(cost, tensors.take_each(minima, index), Effort.FULL)
         own_units = None if units is None else units(chosen.state)
         verdict = judge_pose(partial(noise, chosen.state), copies, floor, own_units)
         competing = torch.zeros_like(excess, dtype=torch.bool)

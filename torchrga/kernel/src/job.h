@@ -21,7 +21,7 @@ constexpr int kSlots = kGradient + kMaxInputs;
 // The first inputs of a gathering job. They take the place of its program's first input.
 enum { kTable, kIndex, kWeights, kGatherInputs };
 
-// The steps of formulas/registration.py, which are written by hand.
+// The functions of formulas/registration.py that registration.h and copies.h implement by hand.
 enum { kMoments, kPointSums, kEigensystem, kCopies };
 
 // The shape of one element, which is a number, a vector or a matrix.

@@ -226,7 +226,7 @@ template <class T> void run_statistic(const Job& job) {
       registration::moments<T>(job, b);
     else if (job.last == kPointSums)
       registration::point_sums<T>(job, b);
-    else if (b % registration::W == 0)
+    else if (b % registration::W == 0)  // one call solves W items
       registration::eigensystems(job, b);
   }
 }
